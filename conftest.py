@@ -1,0 +1,27 @@
+"""Settings shared by the tests and the doctests."""
+
+import os
+import pathlib
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, max_examples=20, deadline=None, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "JAXPDMP_DATA" not in os.environ:
+        pytest.skip("JAXPDMP_DATA is unset; docs/files.md says where to get the real data")
+    return pathlib.Path(os.environ["JAXPDMP_DATA"])

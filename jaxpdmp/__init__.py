@@ -1,0 +1,1 @@
+"""Simulate piecewise-deterministic Markov processes and learn their transition density."""
