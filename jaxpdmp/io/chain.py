@@ -1,0 +1,139 @@
+"""Put a table's rows in order within their lineages, and pair them."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxpdmp.io.pairs import FILTERED, MISSING, SUMMARY, Pairs, number_runs, tally
+from jaxpdmp.io.request import Columns, as_list
+from jaxpdmp.io.table import Table
+
+NARROW = "give every column that identifies a lineage, or keep one cell with the where option"
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """The rows that have a place in a lineage, in order. Link i joins rows i and i + 1."""
+
+    table: Table
+    order: np.ndarray  # positions in the table
+    same: np.ndarray  # whether each link stays within a lineage
+    is_whole: bool  # whether the order is that of the table, with no row left out
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        return values if self.is_whole else values[self.order]
+
+    def into(self, links: np.ndarray) -> np.ndarray:
+        """A mask of links as a mask of the rows they lead to."""
+        return np.append(False, links)[: len(self.order)]
+
+    def refuse(self, links: np.ndarray, cause: str) -> None:
+        """Raise if any of `links` is true: its two rows make the order ambiguous."""
+        if links.any():
+            i = links.argmax()
+            first, second = sorted(self.order[i : i + 2])
+            raise self.table.error(
+                second,
+                f"the linking is ambiguous, as this row and row {self.table.rows[first]} "
+                f"are in one lineage and {cause}; {NARROW}",
+            )
+
+    def pairs(
+        self,
+        columns: tuple[Columns, Columns],
+        rows: tuple[np.ndarray, np.ndarray],
+        follows: np.ndarray,
+        dropped: Mapping[str, int | np.integer],
+        *,
+        pre: np.ndarray,
+        post: np.ndarray,
+        start: np.ndarray | None,
+        dwell: np.ndarray | None,
+        forced: np.ndarray | None = None,
+    ) -> Pairs:
+        """Label pairs that came from `columns` and from `rows` of this chain."""
+        table = self.table
+        n_kept = int(np.count_nonzero(table.kept))
+        outside = {
+            SUMMARY: table.n_summaries,
+            FILTERED: len(table) - n_kept - table.n_summaries,
+            MISSING: n_kept - len(self.order),
+        }
+        before, after = (tuple(map(table.title, as_list(side))) for side in columns)
+        numbers = self.take(table.rows)
+        return Pairs(
+            pre=pre,
+            post=post,
+            forced=forced,
+            start=start,
+            dwell=dwell,
+            lineage=number_runs(follows, len(pre)),
+            dropped=tally(outside, dropped),
+            notes=(),
+            names=(before, after),
+            files=(table.name,),
+            file=np.zeros(len(pre), np.int64),
+            rows=np.stack([numbers[side] for side in rows]).T,
+        )
+
+
+def by_key(table: Table, key: np.ndarray) -> Chain:
+    """Order each lineage by `key`, such as a time; a row without one is left out."""
+    lineage = table.lineages()
+    order, lineage, key = _subset((lineage >= 0) & ~np.isnan(key), lineage, key)
+    return _sorted(table, order, lineage, key)
+
+
+def by_position(table: Table, remedy: str | None) -> tuple[Chain, np.ndarray]:
+    """Keep each lineage in the order of the file, and tell which links skip none of its rows.
+
+    With a `remedy`, which names the option that would settle them, doubts go to the notes.
+    """
+    lineage = table.lineages()
+    order, labelled = _subset(lineage >= 0, lineage)
+    chain = _sorted(table, order, labelled, order)
+    adjacent = chain.same
+    if len(order) < len(table):  # a row without a label may belong to any lineage
+        adjacent = adjacent & (np.diff(np.cumsum(lineage < 0)[chain.order]) == 0)
+    kept = chain.take(table.kept)
+    if not kept.all():
+        places = np.flatnonzero(kept)
+        same = np.diff(lineage[chain.order[places]]) == 0
+        adjacent = adjacent[places[:-1]] & (np.diff(places) == 1)
+        chain = Chain(table, chain.order[places], same, is_whole=False)
+        if remedy and (same & ~adjacent).any():
+            table.notes.append(
+                f"rows removed by the filter were taken as gaps; if they are other cells, {remedy}"
+            )
+    if remedy and (adjacent & (np.diff(chain.take(table.rows)) != 1)).any():
+        table.notes.append(
+            "rows of one lineage were linked across empty rows or those of other lineages; "
+            f"check that the lineage option names every column that identifies one, or {remedy}"
+        )
+    return chain, adjacent
+
+
+def known(states: np.ndarray) -> np.ndarray:
+    """Whether each state has all its coordinates."""
+    missing = np.isnan(states)
+    return ~(missing if states.ndim == 1 else missing.any(axis=1))
+
+
+def _subset(mask: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    if mask.all():
+        return np.arange(len(mask)), *arrays
+    return np.flatnonzero(mask), *(array[mask] for array in arrays)
+
+
+def _sorted(table: Table, order: np.ndarray, lineage: np.ndarray, key: np.ndarray) -> Chain:
+    same, rising = lineage[1:] == lineage[:-1], key[1:] >= key[:-1]
+    if ((lineage[1:] > lineage[:-1]) | (same & rising)).all():
+        return Chain(table, order, same, is_whole=len(order) == len(table))
+    if not rising.all():
+        ranked = np.argsort(key)
+        order, lineage = order[ranked], lineage[ranked]
+    # Sorting (lineage, rank) packed in one integer is several times faster than lexsort.
+    packed = np.sort(lineage.astype(np.int64) << 32 | np.arange(len(order)))
+    lineage = packed >> 32
+    return Chain(table, order[packed & 0xFFFFFFFF], lineage[1:] == lineage[:-1], is_whole=False)

@@ -1,0 +1,43 @@
+"""The readers' one exception, and the limits past which they raise it."""
+
+from collections.abc import Sequence
+
+MAX_BYTES = 500_000_000
+MAX_CELLS = 100_000_000
+MAX_COLUMNS = 16_384  # as in Excel
+# A workbook costs far more time and memory a cell than text does.
+MAX_WORKBOOK_BYTES = 250_000_000
+MAX_WORKBOOK_CELLS = 10_000_000
+
+
+class ReadError(ValueError):
+    """A table cannot be read. The message is one line: the file, the row, the cause, the remedy."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(printable(message))
+
+
+def printable(text: str) -> str:
+    """Escape line breaks and terminal codes, which names from a file may hold."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def quote(cell: object) -> str:
+    """Show a cell or a name in a message."""
+    text = str(cell).strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(cells: Sequence[object], limit: int = 40) -> str:
+    """Show the first `limit` of `cells` in a message."""
+    rest = f" and {len(cells) - limit} more" if len(cells) > limit else ""
+    return ", ".join(map(quote, cells[:limit])) + rest
+
+
+def check_size(name: str, size: int, limit: int, unit: str) -> None:
+    """Refuse the table called `name` if it is larger than `limit`."""
+    if size > limit:
+        raise ReadError(
+            f"{name}: larger than the limit of {limit:,} {unit}; "
+            "save the columns you need as CSV, or split the file by lineage"
+        )

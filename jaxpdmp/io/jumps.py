@@ -1,0 +1,81 @@
+"""Tables with a row a jump."""
+
+import numpy as np
+
+from jaxpdmp.io.chain import by_position, known
+from jaxpdmp.io.pairs import MISSING, Pairs
+from jaxpdmp.io.request import Column, Columns, Request, Where, as_list, check_states, given
+from jaxpdmp.io.sources import Sources, read
+from jaxpdmp.io.table import Table
+
+
+def read_pairs(
+    source: Sources,
+    *,
+    pre: Columns,
+    post: Columns,
+    dwell: Column | None = None,
+    start: Columns | None = None,
+    forced: Column | None = None,
+    lineage: Columns | None = None,
+    where: Where | None = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+) -> Pairs:
+    """Read a table in which each row holds the states before and after one jump.
+
+    A column is given by its name, ignoring case and spaces, or by its number from 1. The format
+    options, from `sheet` on, are detected when they are None.
+
+    Args:
+        source: a path, a pandas DataFrame, or a list of them.
+        pre, post: the state before and after the jump; a column each, or d columns each.
+        dwell, start: the length of the cycle that the jump ends, and the state it began in.
+        forced: a column of 0 and 1 that marks jumps from the boundary.
+        lineage: the columns that identify a lineage; without them a file is one lineage.
+        where: keep only the rows that have these values in these columns.
+        sheet: a workbook's sheet, by name or by number from 1.
+        decimal: "." or ",".
+        encoding: a text file's encoding, such as "cp1251".
+        delimiter: one character, "tab", or "space" for runs of spaces.
+        header: the number of the row with the column names, or 0 if there is none.
+
+    Raises:
+        ReadError: if a table cannot be read, or none holds a pair.
+
+    >>> import pandas
+    >>> table = pandas.DataFrame({"Before": [4.0, 4.4, 3.8], "After": [2.1, None, 1.9]})
+    >>> pairs = read_pairs(table, pre="before", post="after")
+    >>> pairs.post, pairs.dropped
+    (array([2.1, 1.9]), {'missing or infinite value': 1})
+    """
+    check_states(pre=pre, post=post, start=start)
+
+    def pair(table: Table) -> Pairs:
+        chain, adjacent = by_position(table, remedy=None)
+        before, after = chain.take(table.states(pre)), chain.take(table.states(post))
+        whole = known(before) & known(after)
+        flags = None if forced is None else chain.take(table.flags(forced))
+        if flags is not None:
+            whole &= known(flags)
+        rows = np.flatnonzero(whole)
+        return chain.pairs(
+            (pre, post),
+            (rows, rows),
+            follows=(adjacent & whole[1:])[rows[:-1]],
+            dropped={MISSING: len(whole) - len(rows)},
+            pre=before[rows],
+            post=after[rows],
+            start=None if start is None else chain.take(table.states(start))[rows],
+            dwell=None if dwell is None else chain.take(table.durations(dwell))[rows],
+            forced=None if flags is None else flags[rows] == 1,
+        )
+
+    numbers = given(pre, post, dwell, start, forced)
+    request = Request(
+        numbers, as_list(lineage), where or {}, sheet, decimal, encoding, delimiter, header
+    )
+    return read(source, request, pair, "check that the pre and post columns hold numbers")
