@@ -42,7 +42,7 @@ class Chain:
     def pairs(
         self,
         columns: tuple[Columns, Columns],
-        rows: tuple[np.ndarray, np.ndarray],
+        rows: tuple[np.ndarray | slice, np.ndarray | slice],
         follows: np.ndarray,
         dropped: Mapping[str, int | np.integer],
         *,
@@ -73,8 +73,9 @@ class Chain:
             notes=(),
             names=(before, after),
             files=(table.name,),
-            file=np.zeros(len(pre), np.int64),
-            rows=np.stack([numbers[side] for side in rows]).T,
+            _file=np.broadcast_to(0, len(pre)),
+            _pre_row=numbers[rows[0]],
+            _post_row=numbers[rows[1]],
         )
 
 
@@ -90,6 +91,9 @@ def by_position(table: Table, remedy: str | None) -> tuple[Chain, np.ndarray]:
 
     With a `remedy`, which names the option that would settle them, doubts go to the notes.
     """
+    if not table.request.lineage and table.kept.all() and not remedy:
+        chain = Chain(table, _all_rows(len(table)), np.ones(len(table), bool)[1:], is_whole=True)
+        return chain, chain.same
     lineage = table.lineages()
     order, labelled = _subset(lineage >= 0, lineage)
     chain = _sorted(table, order, labelled, order)
@@ -120,9 +124,13 @@ def known(states: np.ndarray) -> np.ndarray:
     return ~(missing if states.ndim == 1 else missing.any(axis=1))
 
 
+def _all_rows(n: int) -> np.ndarray:
+    return np.arange(n, dtype=np.int32)  # fresh memory is most of what pairing costs
+
+
 def _subset(mask: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     if mask.all():
-        return np.arange(len(mask)), *arrays
+        return _all_rows(len(mask)), *arrays
     return np.flatnonzero(mask), *(array[mask] for array in arrays)
 
 

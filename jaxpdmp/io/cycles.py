@@ -81,17 +81,18 @@ def read_cycles(
         if dwell is not None:
             lengths = table.durations(dwell)
         born, divided = chain.take(table.states(birth)), chain.take(table.states(division))
-        mothers = np.flatnonzero(linked & known(divided)[:-1] & known(born)[1:])
-        daughters = mothers + 1
+        paired = linked & known(divided)[:-1] & known(born)[1:]
+        daughters = chain.into(paired)
+        mothers = np.roll(daughters, -1)
         n_links, n_linked = np.count_nonzero(chain.same), np.count_nonzero(linked)
         return chain.pairs(
             (division, birth),
             (mothers, daughters),
-            follows=mothers[1:] == daughters[:-1],
+            follows=daughters[mothers][1:],
             dropped={
                 LAST_CYCLE: len(chain.order) - n_links,
                 GAP: n_links - n_linked - untimed,
-                MISSING: n_linked - len(mothers) + untimed,
+                MISSING: n_linked - np.count_nonzero(paired) + untimed,
             },
             pre=divided[mothers],
             post=born[daughters],

@@ -36,17 +36,20 @@ def find_delimiter(lines: Sequence[str], name: str, request: Request) -> str:
     lines = [line for line in lines if line.strip() and not line.startswith(("# ", "```"))]
     if lines and (declared := re.fullmatch(r'"?sep=([,;|\t])"?', lines[0])):  # Excel's hint
         return declared[1]
-    typical = lines[-40:]
+    typical = lines[-30:]
 
     def digits(delimiter: str) -> int:
         records = [record for _, record in split(typical, delimiter, name) if len(record) > 1]
         cells = [cell for record in records for cell in record if is_number(cell)]
-        return sum(c.isdigit() for cell in cells for c in cell)
+        return sum(map(str.isdigit, "".join(cells)))
 
     scores = {delimiter: digits(delimiter) for delimiter in "\t;|," + SPACES}
     best = max("\t;|,", key=scores.__getitem__)
-    # Labels such as "cell 12" would favour spaces, so they compete with commas only.
-    if scores[SPACES] > scores[best] and (best == "," or not scores[best]):
+    # Labels such as "cell 12" would favour spaces, so these never beat a regular tab or semicolon.
+    regular = (
+        best != "," and scores[best] and sum(best in line for line in typical) > len(typical) / 2
+    )
+    if scores[SPACES] > scores[best] and not regular:
         best = SPACES
     if _is_one_column(lines, request):
         return "\t"

@@ -1,4 +1,4 @@
-"""From a text file's bytes to UTF-8 with one kind of line end."""
+"""From a text file's bytes to UTF-8 with lines that end in LF or CRLF."""
 
 import codecs
 import re
@@ -15,28 +15,27 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [f"cp{n}" for n in (*range(1250, 1259), 874, 932, 936, 949, 950, 850)] + ["mac_roman"]
-_CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
 
 
 def to_utf8(data: bytes, name: str, request: Request, notes: list[str]) -> bytes:
-    """Decode `data`, and add to `notes` if its encoding had to be guessed."""
+    """Recode `data`, or return the same object if it needs nothing. A guess goes to `notes`."""
     encoding = request.encoding or _wide_encoding(data)
     if encoding:
         data = _decode(data, encoding, name).encode(errors="replace")
     head = data[:_HEAD]
-    if len(_CONTROLS.findall(head)) > len(head) / 100 or head.startswith((b"\0", b"%PDF")):
+    if len(head.translate(None, _CONTROLS)) < 0.99 * len(head) or head.startswith((b"\0", b"%PDF")):
         raise ReadError(f"{name}: not a text table or an .xlsx workbook; export it as CSV")
     if not _is_utf8(data):
-        encoding, text = _guess(data, request.names)
+        encoding, text = _guess(data.removeprefix(codecs.BOM_UTF8), request.names)
         notes.append(f"the text is not UTF-8 and was read as {encoding} (the encoding option)")
         data = text.encode()
     if b"\0" in data:  # padding, at which pandas would cut the field
         data = data.replace(b"\0", b" ")
-    if b"\r" in data:
+    if re.search(b"\r[^\n]", data[:_HEAD]):
         # Python's csv module writes CR CR LF on Windows unless it is told not to.
-        data = data.replace(b"\r\r\n" if b"\r\r\n" in head else b"\r\n", b"\n")
-        data = data.replace(b"\r", b"\n")
-    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -61,12 +61,12 @@ def read_pairs(
         flags = None if forced is None else chain.take(table.flags(forced))
         if flags is not None:
             whole &= known(flags)
-        rows = np.flatnonzero(whole)
+        rows = slice(None) if whole.all() else whole
         return chain.pairs(
             (pre, post),
             (rows, rows),
-            follows=(adjacent & whole[1:])[rows[:-1]],
-            dropped={MISSING: len(whole) - len(rows)},
+            follows=chain.into(adjacent & whole[:-1])[rows][1:],
+            dropped={MISSING: np.count_nonzero(~whole)},
             pre=before[rows],
             post=after[rows],
             start=None if start is None else chain.take(table.states(start))[rows],

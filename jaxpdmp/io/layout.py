@@ -9,10 +9,11 @@ from jaxpdmp.io.numerals import detect_decimal, is_missing, is_number
 from jaxpdmp.io.request import Request, fold, matches
 
 SAMPLE_ROWS = 1_000
-_TYPICAL_ROWS = 40
+_TYPICAL_ROWS = 30
+_COMMENT = re.compile(r"#+(\s|$)|```")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[nuμmc]?m(\^?[23])?|microns?|px|pixels?|m?s|sec(onds)?|min(utes)?|h(ours|r)?"
-    r"|frames?|a\.?u\.?|[fpnμmk]?g|[fpnμm]l|%|units?"
+    r"|frames?|a\.?u\.?|[fpnμmk]?g|[fpnμm]l|%|units?|-"
 )
 
 Row = Sequence[object]
@@ -49,7 +50,7 @@ def find_layout(sample: Sample, name: str, request: Request) -> Layout:
 def find_decimal(rows: Sequence[Row], names: Sequence[str], request: Request) -> str | None:
     """The decimal mark of the columns asked for or, if they do not show it, of the others."""
     used = [i for column in request.numbers for i in matches(column, names)]
-    rows = rows[: 5 * _TYPICAL_ROWS]
+    rows = rows[: 2 * _TYPICAL_ROWS]
     return (
         request.decimal
         or detect_decimal(row[i] for row in rows for i in used if i < len(row))
@@ -64,7 +65,7 @@ def header_names(row: Row) -> list[str]:
 
 
 def is_comment(row: Row) -> bool:
-    return isinstance(row[0], str) and bool(re.match(r"#+(\s|$)|```", row[0]))
+    return isinstance(row[0], str) and _COMMENT.match(row[0]) is not None
 
 
 def _numeric_columns(sample: Sample) -> list[int]:

@@ -12,7 +12,7 @@ _MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _SPACERS = re.compile(r"(?<=\d)[\u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _OTHER = {".": ",", ",": "."}
 _PLAIN = {
-    mark: re.compile(rf"[+-]?((\d+[{mark}]?\d*|[{mark}]\d+)(e[+-]?\d+)?|inf(inity)?)", re.I)
+    mark: re.compile(rf"[+-]?((\d+([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?|inf(inity)?)", re.I)
     for mark in _OTHER
 }
 _GROUPED = {
@@ -29,7 +29,7 @@ def is_missing(cell: object) -> bool:
 
 def is_number(cell: object) -> bool:
     if isinstance(cell, str):
-        return bool(readings(cell))
+        return bool(_PLAIN["."].fullmatch(cell) or readings(cell))
     return isinstance(cell, Real) and not is_missing(cell)
 
 
@@ -44,8 +44,6 @@ def readings(text: str) -> dict[str, float]:
         if any(unicodedata.category(c) == "No" for c in text):
             return {}  # normalising would turn 10² into 102
         text = unicodedata.normalize("NFKC", text).replace("−", "-")
-    if len(text) > 100:
-        return {}
     return {
         mark: float(text.replace(other, "").replace(mark, "."))
         for mark, other in _OTHER.items()

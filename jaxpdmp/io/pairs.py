@@ -17,7 +17,7 @@ LAST_CYCLE = "last cycle of a lineage"
 FIRST_FRAME = "jump on the first frame of a lineage"
 MISSING = "missing or infinite value"
 _EXPECTED = (FILTERED, SUMMARY, LAST_CYCLE, FIRST_FRAME)
-_ALIGNED = ("pre", "post", "forced", "start", "dwell", "lineage", "file", "rows")
+_ALIGNED = ("pre", "post", "forced", "start", "dwell", "lineage", "_file", "_pre_row", "_post_row")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,8 +35,7 @@ class Pairs:
         dropped: how many rows gave no pair, by reason.
         notes: what the reader assumed, a line each, to be shown to the user.
         names: the column names of `pre` and of `post`, as two tuples of d strings.
-        files, file, rows: the sources' names, each pair's index among them, and the (N, 2) row
-            numbers of its `pre` and `post`; see `origin`.
+        files: the names of the sources.
     """
 
     pre: np.ndarray
@@ -48,9 +47,10 @@ class Pairs:
     dropped: dict[str, int]
     notes: tuple[str, ...]
     names: tuple[tuple[str, ...], tuple[str, ...]]
-    files: tuple[str, ...] = dataclasses.field(repr=False)
-    file: np.ndarray = dataclasses.field(repr=False)
-    rows: np.ndarray = dataclasses.field(repr=False)
+    files: tuple[str, ...]
+    _file: np.ndarray = dataclasses.field(repr=False)
+    _pre_row: np.ndarray = dataclasses.field(repr=False)
+    _post_row: np.ndarray = dataclasses.field(repr=False)
 
     def __len__(self) -> int:
         return len(self.pre)
@@ -66,9 +66,9 @@ class Pairs:
 
     def origin(self, j: int) -> str:
         """Where pair `j` came from, such as "cells.csv, rows 7 and 9"."""
-        before, after = self.rows[j]
+        before, after = self._pre_row[j], self._post_row[j]
         rows = f"row {before}" if before == after else f"rows {before} and {after}"
-        return printable(f"{self.files[self.file[j]]}, {rows}")
+        return printable(f"{self.files[self._file[j]]}, {rows}")
 
     def suspects(self) -> np.ndarray:
         """Mark the pairs that look like tracking errors, as bool (N,).
@@ -99,9 +99,10 @@ class Pairs:
 
 def number_runs(follows: np.ndarray, n: int) -> np.ndarray:
     """Number the runs among `n` pairs, given whether each but the first follows the one before."""
-    runs = np.zeros(n, np.int64)
-    np.cumsum(~follows, out=runs[1:])
-    return runs
+    if follows.all():
+        return np.zeros(n, np.int64)
+    lengths = np.diff(np.flatnonzero(~follows) + 1, prepend=0, append=n)
+    return np.repeat(np.arange(len(lengths)), lengths)
 
 
 def tally(*counts: Mapping[str, int | np.integer]) -> dict[str, int]:
@@ -119,9 +120,9 @@ def concatenate(parts: Sequence[Pairs], notes: Sequence[str]) -> Pairs:
         for name in _ALIGNED:
             if getattr(parts[0], name) is not None:
                 fields[name] = np.concatenate([getattr(part, name) for part in parts])
-        fields["file"] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        follows = (np.diff(fields["file"]) == 0) & (np.diff(fields["lineage"]) == 0)
-        fields["lineage"] = number_runs(follows, len(fields["file"]))
+        fields["_file"] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        follows = (np.diff(fields["_file"]) == 0) & (np.diff(fields["lineage"]) == 0)
+        fields["lineage"] = number_runs(follows, len(fields["_file"]))
     return dataclasses.replace(
         parts[0],
         **fields,

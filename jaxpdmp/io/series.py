@@ -133,8 +133,7 @@ def _order_frames(
 
 def _longest_step(steps: np.ndarray, same: np.ndarray) -> np.ndarray | float:
     """The longest step that is no gap, by lineage, since each may have its own frame rate."""
-    regular = steps <= _LONG_STEP * steps.min(where=same, initial=np.inf)
-    if (regular | ~same).all():
+    if not (same & (steps > _LONG_STEP * steps.min(where=same, initial=np.inf))).any():
         return np.inf
     within = require("pandas", "io").Series(np.where(same, steps, np.nan))
     return _LONG_STEP * within.groupby(np.cumsum(~same)).transform("median").to_numpy()
@@ -142,12 +141,11 @@ def _longest_step(steps: np.ndarray, same: np.ndarray) -> np.ndarray | float:
 
 def _detect(signal: np.ndarray, drop: float | None, rise: float | None) -> np.ndarray:
     """Whether each link is a jump. Sizes are absolute, so that a state may be negative."""
-    change, size = np.diff(signal), np.abs(signal[:-1])
-    found = np.zeros(len(change), bool)
-    if drop is not None:
-        found |= change < -drop * size
-    if rise is not None:
-        found |= change > rise * size
+    before, after = signal[:-1], signal[1:]
+    found = np.zeros(len(before), bool)
+    for fraction, sign, beyond in ((drop, -1, np.less), (rise, 1, np.greater)):
+        if fraction is not None:
+            found |= beyond(after, np.abs(before) * (sign * fraction) + before)
     return found
 
 

@@ -79,23 +79,26 @@ def _several(names: list[str]) -> str:
     return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
 
 
-def _open(path: str, request: Request) -> Table:
+def _open(name: str, request: Request) -> Table:
     """Read a file as what its first bytes show it to be, whatever its extension."""
+    path = os.path.abspath(os.path.expanduser(name))
     if os.path.isdir(path):
-        raise ReadError(f"{path}: a folder; give the files in it")
+        raise ReadError(f"{name}: a folder; give the files in it")
     try:
-        with open(os.path.expanduser(path), "rb") as file:
+        with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
             # A pipe has no size, so it is read to one byte past the limit.
             data = b"" if size > errors.MAX_BYTES else file.read(size or errors.MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise ReadError(f"{path}: cannot be opened ({cause}); check the path") from None
-    errors.check_size(path, max(size, len(data)), errors.MAX_BYTES, "bytes")
+        raise ReadError(f"{name}: cannot be opened ({cause}); check the path") from None
+    errors.check_size(name, max(size, len(data)), errors.MAX_BYTES, "bytes")
     for signature, cause in _UNSUPPORTED.items():
         if data.startswith(signature):
-            raise ReadError(f"{path}: {cause}")
-    return (read_workbook if data.startswith(b"PK\x03\x04") else read_text)(data, path, request)
+            raise ReadError(f"{name}: {cause}")
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(data, name, request)
+    return read_text(data, name, path if size and os.path.isfile(path) else None, request)
 
 
 def _wrap(frame: DataFrame, name: str, request: Request) -> Table:
@@ -106,4 +109,4 @@ def _wrap(frame: DataFrame, name: str, request: Request) -> Table:
         frame = frame.iloc[:, np.roll(np.arange(frame.shape[1]), -len(levels))]
     names = [str(column).strip() for column in frame.columns]
     decimal = find_decimal(frame.head(SAMPLE_ROWS).to_numpy(object).tolist(), names, request)
-    return Table(name, names, frame, np.arange(1, len(frame) + 1), request, decimal, [])
+    return Table(name, names, frame.copy(), np.arange(1, len(frame) + 1), request, decimal, [])

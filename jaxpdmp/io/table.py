@@ -17,7 +17,7 @@ from jaxpdmp.io.numerals import detect_decimal, is_missing, is_number, readings,
 from jaxpdmp.io.request import Column, Columns, Request, as_list, fold, locate
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Series
+    from pandas import DataFrame, Index, Series
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
 _SUMMARY = re.compile(r"((grand)?totals?|sum|mean|average|median|count|std?(\.?dev)?|sd|sem):?")
@@ -78,7 +78,8 @@ class Table:
         """A column as float64, with NaN for a value that is missing, infinite or filtered out."""
         cells = self._cells(column)
         if cells.dtype.kind in "fiu":
-            values = cells.to_numpy(np.float64, na_value=np.nan)
+            values = cells.astype(np.float64).to_numpy()
+            values.flags.writeable = True  # the table owns its frame, so no copy is needed
         else:
             values = self._convert(cells, column)
         usable = np.isfinite(values) & self.kept
@@ -109,15 +110,15 @@ class Table:
     def lineages(self) -> np.ndarray:
         """Number the lineages from 0 as they appear, with -1 where a label is missing."""
         pandas = require("pandas", "io")
-        lineage = np.zeros(len(self), np.int64)
+        lineage = np.zeros(len(self), np.int32)
         for k, column in enumerate(self.request.lineage):
-            codes, cells = self._cells(column).factorize()
+            codes, cells = _factorize(self._cells(column))
             if cells.dtype.kind not in "fiu":
                 labels = np.array([_label(cell) for cell in cells.tolist()], object)
                 codes = np.append(pandas.factorize(labels)[0], -1)[codes]
             if k:
                 missing = (lineage < 0) | (codes < 0)
-                codes = pandas.factorize(lineage * len(cells) + codes)[0]
+                codes = pandas.factorize(lineage.astype(np.int64) * len(cells) + codes)[0]
                 codes[missing] = -1
             lineage = codes
         return lineage
@@ -157,6 +158,16 @@ class Table:
         if {fold(cell), fold(value)} & {"true", "false"}:
             return _flag(cell) == _flag(value)
         return _label(cell) == _label(value)
+
+
+def _factorize(cells: Series) -> tuple[np.ndarray, Index]:
+    """Like `cells.factorize()`, but a run of equal integers is looked up once."""
+    if cells.dtype != np.int64 or cells.empty:
+        return cells.factorize()
+    values = cells.to_numpy()
+    begins = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    codes, distinct = cells.iloc[begins].factorize()
+    return np.repeat(codes.astype(np.int32), np.diff(begins, append=len(values))), distinct
 
 
 def _value(number: object, decimal: str) -> float:

@@ -1,0 +1,100 @@
+import numpy as np
+import pandas
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxpdmp.io import ReadError, read_series
+
+NAN = np.nan
+either_rule = pytest.mark.parametrize("flag", ["flag", None])
+
+
+@pytest.fixture
+def frames():
+    x = [3.0, 4.0, 2.0, 3.0, 3.5, 4.4, 2.2, 3.1, 4.6, 2.3]
+    return pandas.DataFrame(
+        {"t": np.arange(10) * 5.0, "x": x, "flag": [0, 0, 1, 0, 0, 0, 1, 0, 0, 1]}
+    )
+
+
+def read(source, **options):
+    return read_series(source, **{"series": "x", "time": "t", **options})
+
+
+@either_rule
+def test_pairs_and_cycles(frames, flag):
+    pairs = read(frames[::-1], flag=flag)
+    assert_array_equal([pairs.pre, pairs.post], [[4.0, 4.4, 4.6], [2.0, 2.2, 2.3]])
+    assert_array_equal([pairs.start, pairs.dwell], [[NAN, 2.0, 2.2], [NAN, 20, 15]])
+    assert (pairs.lineage.tolist(), pairs.dropped, pairs.notes) == ([0, 0, 0], {}, ())
+
+
+@either_rule
+def test_no_pair_across_a_gap(frames, flag):
+    pairs = read(frames.drop(index=5), flag=flag)
+    assert_array_equal([pairs.pre, pairs.lineage], [[4.0, 4.6], [0, 1]])
+    assert pairs.dropped == {"jump across a gap": 1}
+    assert_array_equal(read(frames.drop(index=5), flag=flag, max_gap=10).pre, [4.0, 3.5, 4.6])
+
+
+@either_rule
+def test_a_gap_in_mid_cycle_hides_the_dwell(frames, flag):
+    pairs = read(frames.drop(index=3), flag=flag)
+    assert_array_equal([pairs.dwell, pairs.lineage], [[NAN, NAN, 15], [0, 1, 1]])
+
+
+@either_rule
+@pytest.mark.parametrize("time", ["t", None])
+@pytest.mark.parametrize(("row", "pre"), [(3, [4.0, 4.4, 4.6]), (5, [4.0, 4.6]), (6, [4.0, 4.6])])
+def test_a_missing_frame(frames, flag, time, row, pre):
+    frames.loc[row, "x"] = NAN
+    pairs = read(frames, flag=flag, time=time)
+    assert_array_equal(pairs.pre, pre)
+    assert pairs.n_dropped == 1
+
+
+@either_rule
+def test_interleaved_lineages_with_their_own_frame_rates(frames, flag):
+    slow = frames.assign(cell="b", t=frames.t * 3, x=frames.x / 4)
+    table = pandas.concat([frames.assign(cell="a"), slow]).sort_values("t", kind="stable")
+    pairs = read(table, flag=flag, lineage="cell")
+    assert_array_equal(pairs.post, [2.0, 2.2, 2.3, 0.5, 0.55, 0.575])
+    assert_array_equal(pairs.dwell, [NAN, 20, 15, NAN, 60, 45])
+    assert_array_equal(read(table, flag=flag, lineage="cell", time=None).post, pairs.post)
+    with pytest.raises(ReadError, match=r"row 2: the linking is ambiguous.* same time"):
+        read(table, flag=flag)
+
+
+def test_a_flag_on_the_first_frame_begins_a_cycle(frames):
+    pairs = read(frames[2:], flag="flag")
+    assert_array_equal(pairs.dwell, [20, 15])
+    assert (sum(pairs.dropped.values()), pairs.n_dropped) == (1, 0)
+
+
+def test_detection_rule():
+    table = pandas.DataFrame({"x": [4.0, 3.0, 2.0, 5.0, -4.0, -4.5, -8.0]})
+    assert_array_equal(read(table, time=None).post, [2, -4, -8])
+    assert_array_equal(read(table, time=None, drop=0.2).post, [3, 2, -4, -8])
+    assert_array_equal(read(table, time=None, drop=None, rise=1).post, [5])
+    with pytest.raises(ReadError, match=r"no pairs found.* drop \(9\)"):
+        read(table, time=None, drop=9)
+
+
+def test_two_coordinates(frames):
+    assert_array_equal(read(frames, series=["x", "t"]).post, [[2.0, 10], [2.2, 30], [2.3, 45]])
+
+
+@pytest.mark.parametrize(("no", "yes"), [(False, True), ("no", "Yes"), (None, 1)])
+def test_spellings_of_the_flag(frames, no, yes):
+    frames["flag"] = [yes if flag else no for flag in frames.flag]
+    assert_array_equal(read(frames, flag="flag").pre, [4.0, 4.4, 4.6])
+
+
+def test_wrong_flags(frames):
+    early = read(
+        frames.assign(flag=np.roll(frames.flag, -1), x=[4, 4.1, 2, 3, 4, 4.1, 2, 4, 4.1, 2]),
+        flag="flag",
+    )
+    assert "last frame before a jump" in early.notes[0]
+    with pytest.raises(ReadError, match=r"row 2: '5.0' in column 't' is not a flag"):
+        read(frames, flag="t")
