@@ -1,0 +1,1 @@
+"""The recursive estimator: points, bandwidths and the kernel sums."""

@@ -1,0 +1,114 @@
+"""The recursive estimate of the transition density from a batch of pairs."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import Jumps, as_jumps
+from jaxpdmp.estimation.bandwidth import Bandwidth, finest
+from jaxpdmp.estimation.points import PointsLike
+from jaxpdmp.estimation.sums import (
+    Estimator,
+    Sums,
+    add_jumps,
+    empty_sums,
+    make_estimator,
+    ratio,
+    unit_of_q,
+)
+from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.pytree import pytree
+
+
+@pytree
+class Estimate:
+    """Estimates at every combination of x and y.
+
+    Attributes:
+        q: the transition density ĥ/p̂, with x's axes and then y's; NaN where x has no data near.
+        h: the joint density of `pre` and `post`.
+        p: the density of `pre`. It integrates to `1 − atom`.
+        atom: the share of jumps flagged as forced.
+        q_forced: the density of `post` after a forced jump, at y; NaN if none was flagged.
+        n_jumps: the number of jumps used.
+    """
+
+    q: Array
+    h: Array
+    p: Array
+    atom: Array
+    q_forced: Array
+    n_jumps: Array
+
+
+def estimate(
+    pre: ArrayLike,
+    post: ArrayLike,
+    x: PointsLike,
+    y: PointsLike,
+    bandwidth: Bandwidth,
+    *,
+    kernel: Kernel | str = epanechnikov,
+    forced: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    method: str = "auto",
+) -> Estimate:
+    """Estimate the transition density q(x, y) from the pairs of one path.
+
+        q̂(x, y) = Σⱼ K((preⱼ − x)/wⱼ) K((postⱼ − y)/wⱼ) / wⱼ^2d  ÷  Σⱼ K((preⱼ − x)/vⱼ) / vⱼ^d
+
+    Args:
+        pre, post: the states before and after each jump, of shape (N,) or (N, d).
+        x, y: each a `Grid` or an array of states.
+        bandwidth: the sequences vⱼ and wⱼ.
+        kernel: a `Kernel`, or the name of a built-in one.
+        forced: flags of the jumps forced at the boundary. They are kept out of `q`, `h` and `p`,
+            and give `atom` and `q_forced`.
+        mask: False on rows to ignore, which may hold anything and take no index j.
+        method: "window" adds each jump to its own part of a `Grid`, "matmul" multiplies blocks of
+            kernel values, and "auto" takes the faster. They agree up to rounding.
+
+    >>> bandwidth = Bandwidth(v1=0.5, alpha=0.125, w1=0.5, beta=0.1)
+    >>> estimate([1.0], [0.5], [1.0, 9.0], 0.5, bandwidth).q.tolist()
+    [1.5, nan]
+    """
+    return _estimate(*prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method))
+
+
+def prepare(
+    pre: ArrayLike,
+    post: ArrayLike,
+    x: PointsLike,
+    y: PointsLike,
+    bandwidth: Bandwidth,
+    kernel: Kernel | str,
+    forced: ArrayLike | None,
+    mask: ArrayLike | None,
+    method: str,
+) -> tuple[Estimator, Jumps]:
+    """Check the arguments of a batch estimate."""
+    jumps, shape = as_jumps(pre, post, forced, mask, resolution=finest(bandwidth))
+    if len(jumps.pre) == 0:
+        raise ValueError("pre and post are empty; an estimate needs at least one jump")
+    return make_estimator(x, y, bandwidth, kernel, method, shape, jumps.pre.dtype), jumps
+
+
+@jax.jit
+def _estimate(estimator: Estimator, jumps: Jumps) -> Estimate:
+    return read_estimate(estimator, add_jumps(estimator, empty_sums(estimator), jumps))
+
+
+def read_estimate(estimator: Estimator, sums: Sums) -> Estimate:
+    """Turn the sums into densities."""
+    bandwidth, x, y = estimator.bandwidth, estimator.x.shape, estimator.y.shape
+    a, b = sums["A"], sums["B"]
+    count, n_forced = sums.count.astype(a.dtype), sums.n_forced.astype(a.dtype)
+    return Estimate(
+        q=ratio(a * unit_of_q(bandwidth), b[:, None]).reshape(x + y),
+        h=ratio(a / jnp.prod(bandwidth.w1), count * jnp.prod(bandwidth.w1_post)).reshape(x + y),
+        p=ratio(b, count * jnp.prod(bandwidth.v1)).reshape(x),
+        atom=ratio(n_forced, count),
+        q_forced=ratio(sums["F"], n_forced * jnp.prod(bandwidth.w1_post)).reshape(y),
+        n_jumps=sums.count,
+    )

@@ -1,0 +1,118 @@
+"""Where an estimate is asked for: a regular grid, or any array of points."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import as_array, cast, check_count, check_finite
+from jaxpdmp.pytree import is_concrete, pytree, static
+
+
+@pytree
+class Grid:
+    """`size` evenly spaced points from `low` to `high`, both included, like `linspace`.
+
+    Sequences give a grid in d dimensions. Estimates on a grid are much faster on a CPU than at
+    the same points in an array.
+
+    >>> Grid(0.0, 1.0, 3).points.tolist()
+    [0.0, 0.5, 1.0]
+    >>> Grid((0, 0), (1, 2), (4, 5)).points.shape
+    (4, 5, 2)
+    """
+
+    low: Any
+    high: Any
+    size: Any = static()
+
+    def __post_init__(self) -> None:
+        ends = as_array("low", self.low), as_array("high", self.high)
+        shapes = {*(end.shape for end in ends), np.shape(self.size)} - {()}
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+            raise ValueError(
+                "a Grid's low, high and size must be numbers, or have an entry an axis; "
+                f"got {self.low}, {self.high} and {self.size}"
+            )
+        if shapes:
+            sizes = np.broadcast_to(self.size, shapes.pop()).tolist()
+            vars(self).update(low=ends[0], high=ends[1])
+            vars(self)["size"] = tuple(check_count("a Grid's size", n) for n in sizes)
+        else:
+            vars(self)["size"] = check_count("a Grid's size", self.size)
+        if is_concrete(ends):
+            low, high = np.asarray(ends[0]), np.asarray(ends[1])
+            empty = (low == high) & (np.asarray(self.size) > 1)
+            if not (np.isfinite(low) & np.isfinite(high)).all() or empty.any():
+                raise ValueError(f"a Grid needs two distinct, finite ends; got {low} and {high}")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points on each axis."""
+        return self.size if isinstance(self.size, tuple) else (self.size,)
+
+    @property
+    def points(self) -> Array:
+        """The points, of shape (size,) or (*size, d)."""
+        points = flat(self, jnp.result_type(self.low, self.high, 1.0))
+        return points.reshape(*self.shape, -1) if isinstance(self.size, tuple) else points[:, 0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.points, dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
+@pytree
+class Scattered:
+    """Points of shape (M, d), with the batch shape that the user gave them."""
+
+    values: Any
+    shape: tuple[int, ...] = static()
+
+
+Points = Grid | Scattered
+PointsLike = Grid | ArrayLike
+
+
+def as_points(name: str, points: PointsLike, state_shape: tuple[int, ...], dtype: Any) -> Points:
+    """Check that `points` are states of the given shape."""
+    dim = math.prod(state_shape)
+    if isinstance(points, Grid):
+        if len(points.shape) != dim:
+            raise ValueError(
+                f"{name} is a Grid in {len(points.shape)} dimensions, but the states have {dim}; "
+                "give its low, high and size an entry an axis"
+            )
+        return points
+    values = cast(as_array(name, points), dtype)
+    if state_shape and values.shape[-1:] == state_shape:
+        shape = values.shape[:-1]
+    elif dim == 1:
+        shape = values.shape
+    else:
+        raise ValueError(f"{name} must have shape (..., {dim}), as states do; got {values.shape}")
+    values = values.reshape(math.prod(shape), dim)
+    check_finite(name, values)
+    return Scattered(values, shape)
+
+
+def origin_and_step(grid: Grid, dtype: Any) -> tuple[Array, Array]:
+    """Return the first point and the spacing, each of shape (d,)."""
+    dim = len(grid.shape)
+    low, high = (jnp.broadcast_to(jnp.asarray(end, dtype), dim) for end in (grid.low, grid.high))
+    gaps = np.array(grid.shape) - 1
+    return low, jnp.where(gaps > 0, (high - low) / np.maximum(gaps, 1).astype(dtype), 1)
+
+
+def flat(points: Points, dtype: Any) -> Array:
+    """Return the points as an array of shape (M, d)."""
+    if isinstance(points, Scattered):
+        return jnp.asarray(points.values, dtype)
+    low, step = origin_and_step(points, dtype)
+    nodes = jnp.indices(points.shape, dtype).reshape(len(points.shape), -1).T
+    return low[None] + nodes * step[None]

@@ -1,0 +1,1 @@
+"""Error bars, the theorems, exact laws and checks of fit."""

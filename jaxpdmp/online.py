@@ -1,0 +1,265 @@
+"""The estimator as a recursion: feed it jumps as they come, and throw them away.
+
+>>> from jaxpdmp import Bandwidth, Grid
+>>> state = init(Grid(0.0, 2.0, 3), Grid(0.0, 1.0, 3), Bandwidth(0.5, 0.125, 0.5, 0.1))
+>>> state = update(state, [1.0], [0.5])
+>>> float(result(state).q[1, 1])
+1.5
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxpdmp.checks import Jumps, as_array, as_jumps, check_positive, float_type
+from jaxpdmp.estimation.bandwidth import Bandwidth, finest
+from jaxpdmp.estimation.estimate import Estimate, read_estimate
+from jaxpdmp.estimation.points import Grid, PointsLike
+from jaxpdmp.estimation.sums import (
+    Block,
+    Estimator,
+    Sums,
+    add_block,
+    add_jumps,
+    empty_sums,
+    make_estimator,
+    merge_sums,
+)
+from jaxpdmp.inference.intervals import (
+    UNDERSMOOTH,
+    Interval,
+    check_level,
+    for_intervals,
+    read_interval,
+)
+from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.pytree import is_concrete, pytree, static
+
+__all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
+
+# Outside `jit`, short chunks wait until this many jumps can be added in one compiled call.
+# That spares a pass over the grid for every chunk, and a compilation for every new length.
+_QUEUE = 8192
+
+
+@pytree
+class State:
+    """The recursion's memory, of fixed size. It covers indices `offset + 1` to `last`."""
+
+    offset: Any
+    last: Any
+    _estimators: tuple[Estimator, ...]  # for the estimate, then for intervals if wanted
+    _sums: tuple[Sums, ...]
+    _queue: Block
+    _n_queued: Any
+    _state_shape: tuple[int, ...] = static()
+
+
+def init(
+    x: PointsLike,
+    y: PointsLike,
+    bandwidth: Bandwidth,
+    *,
+    kernel: Kernel | str = epanechnikov,
+    method: str = "auto",
+    offset: ArrayLike = 0,
+    intervals: bool = False,
+    undersmooth: ArrayLike = UNDERSMOOTH,
+    state_shape: tuple[int, ...] | None = None,
+    dtype: DTypeLike | None = None,
+) -> State:
+    """Return the state before any jump.
+
+    Args:
+        x, y, bandwidth, kernel, method: as in `estimate`.
+        offset: the number of jumps of the sequence that come before this state's first.
+        intervals: also keep the sums that `confidence_interval` needs, at `undersmooth`.
+        state_shape: () or (d,). By default, an array `x` of two or more axes holds vectors.
+        dtype: of the sums; by default that of the points, or JAX's own for a `Grid`.
+    """
+    arrays = [as_array(name, p) for name, p in (("x", x), ("y", y)) if not isinstance(p, Grid)]
+    dtype = float_type(*arrays) if dtype is None else float_type(np.empty(0, dtype))
+    if state_shape is None:
+        state_shape = _state_shape(x, bandwidth)
+    check_positive("offset", offset, or_zero=True)
+    if not jnp.issubdtype(as_array("offset", offset).dtype, jnp.integer):
+        raise TypeError(f"offset counts jumps, so it must be an integer; got {offset}")
+    estimator = make_estimator(x, y, bandwidth, kernel, method, state_shape, dtype)
+    estimators = (estimator, for_intervals(estimator, undersmooth)) if intervals else (estimator,)
+    first = _as_index(offset)
+    sums = tuple(map(empty_sums, estimators))
+    return from_sums(first, first, jax.tree.map(jnp.asarray, estimators), sums, state_shape)
+
+
+def _state_shape(x: PointsLike, bandwidth: Bandwidth) -> tuple[int, ...]:
+    if isinstance(x, Grid):
+        return np.shape(x.size)
+    return np.shape(x)[-1:] if np.ndim(x) > 1 else np.shape(getattr(bandwidth, "v1", 0))
+
+
+def _as_index(count: Any) -> Any:
+    dtype = jax.dtypes.canonicalize_dtype(np.int64)
+    if isinstance(count, jax.core.Tracer):
+        return count.astype(dtype)
+    if int(count) >= 2 ** (8 * dtype.itemsize - 1):
+        raise ValueError(
+            f"{count:,} jumps are more than {dtype} can count; "
+            "use jax.config.update('jax_enable_x64', True)"
+        )
+    return np.asarray(count, dtype)
+
+
+def from_sums(
+    offset: Any,
+    last: Any,
+    estimators: tuple[Estimator, ...],
+    sums: tuple[Sums, ...],
+    state_shape: tuple[int, ...],
+) -> State:
+    """Return the state that holds these sums, with no jump waiting."""
+    width = estimators[0].bandwidth.v1
+    batch, zero = np.shape(last), np.zeros(np.shape(last), last.dtype)
+    states = np.zeros((*batch, _QUEUE, width.shape[-1]), width.dtype)
+    index = np.zeros((*batch, _QUEUE), last.dtype)
+    queue = Block(states, states, index.astype(bool), index)
+    return State(offset, last, estimators, sums, queue, zero, state_shape)
+
+
+def update(
+    state: State,
+    pre: ArrayLike,
+    post: ArrayLike,
+    *,
+    forced: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> State:
+    """Return the state after a chunk of any length, or one jump. The old state stays valid."""
+    pre, post = (_on_host(as_array(name, z)) for name, z in (("pre", pre), ("post", post)))
+    if np.shape(pre) == state._state_shape != (1,):
+        pre, post, forced, mask = (
+            z if z is None else as_array("a jump", z)[None] for z in (pre, post, forced, mask)
+        )
+    width = state._estimators[0].bandwidth
+    will_round = np.dtype(pre.dtype) != width.v1.dtype  # type: ignore[union-attr]
+    resolution = finest(width) if will_round else None
+    jumps, shape = as_jumps(pre, post, forced, mask, dtype=width.v1.dtype, resolution=resolution)
+    if jumps.pre.shape[1:] != width.v1.shape:
+        raise ValueError(
+            f"this state expects states of shape {state._state_shape}, but pre holds states of "
+            f"shape {shape}; give state_shape= to online.init"
+        )
+    if not is_concrete(jumps, state.last, state._n_queued):
+        return _add(state, jumps)
+    if len(jumps.pre) <= 8 * _QUEUE:
+        return _enqueue(state, jumps)
+    _as_index(int(state.last) + len(jumps.pre))
+    return _add(state, jumps)
+
+
+def _on_host(array: Any) -> Any:
+    """Move a short chunk to NumPy, where reshaping it costs no dispatch."""
+    short = array.size <= 8 * _QUEUE and not isinstance(array, jax.core.Tracer)
+    return np.asarray(array) if short else array
+
+
+@jax.jit
+def _add(state: State, jumps: Jumps) -> State:
+    sums = tuple(
+        add_jumps(estimator, sums, jumps, after=state.last)
+        for estimator, sums in zip(state._estimators, state._sums, strict=True)
+    )
+    count = len(jumps.pre) if jumps.mask is None else jumps.mask.sum()
+    return dataclasses.replace(state, last=state.last + count, _sums=sums)
+
+
+def _enqueue(state: State, jumps: Jumps) -> State:
+    forced = np.zeros(len(jumps.pre), bool) if jumps.forced is None else jumps.forced
+    rows = [np.asarray(column) for column in (jumps.pre, jumps.post, forced)]
+    if jumps.mask is not None:
+        rows = [column[np.asarray(jumps.mask)] for column in rows]
+    last, used = int(state.last), int(state._n_queued)
+    new_last = _as_index(last + len(rows[0]))
+    rows.append(np.arange(last + 1, int(new_last) + 1, dtype=new_last.dtype))
+    queue, sums = state._queue, state._sums
+    while taken := min(_QUEUE - used, len(rows[0])):
+        queue = Block(*map(np.array, queue))
+        for held, column in zip(queue, rows, strict=True):
+            held[used : used + taken] = column[:taken]
+        rows, used = [column[taken:] for column in rows], used + taken
+        if used == _QUEUE:
+            sums = _add_queue(state._estimators, sums, queue)
+            queue, used = queue._replace(index=np.zeros_like(queue.index)), 0
+    n_queued = np.asarray(used, new_last.dtype)
+    return State(
+        state.offset, new_last, state._estimators, sums, queue, n_queued, state._state_shape
+    )
+
+
+@jax.jit
+def _add_queue(
+    estimators: tuple[Estimator, ...], sums: tuple[Sums, ...], queue: Block
+) -> tuple[Sums, ...]:
+    return tuple(add_block(*pair, queue) for pair in zip(estimators, sums, strict=True))
+
+
+def all_sums(state: State) -> tuple[Sums, ...]:
+    """Return the sums over every jump seen, the waiting ones included."""
+    if is_concrete(state._n_queued) and not np.any(state._n_queued):
+        return state._sums
+    return _add_queue(state._estimators, state._sums, state._queue)
+
+
+_read_estimate, _read_interval = jax.jit(read_estimate), jax.jit(read_interval)
+
+
+def result(state: State) -> Estimate:
+    """Return what `estimate` gives for all the jumps seen so far."""
+    return _read_estimate(state._estimators[0], all_sums(state)[0])
+
+
+def confidence_interval(state: State, level: ArrayLike = 0.95) -> Interval:
+    """Return what `jaxpdmp.confidence_interval` gives for all the jumps seen so far."""
+    check_level(level)
+    if len(state._estimators) == 1:
+        raise ValueError("this state keeps no sums for intervals; use init(..., intervals=True)")
+    return _read_interval(state._estimators[1], all_sums(state)[1], level)
+
+
+def merge(state: State, *others: State) -> State:
+    """Join states with the same settings that saw separate parts of one sequence.
+
+    Each part's state must have been made with `offset`, the number of jumps before that part.
+    """
+    return functools.reduce(_merge, others, state)
+
+
+def _merge(a: State, b: State) -> State:
+    settings = a._estimators, b._estimators
+    if jax.tree.structure(settings[0]) != jax.tree.structure(settings[1]) or (
+        is_concrete(settings) and not jax.tree.all(jax.tree.map(np.array_equal, *settings))
+    ):
+        raise ValueError("states merge only if they have the same points, bandwidth and options")
+    sums = tuple(map(merge_sums, all_sums(a), all_sums(b)))
+    # A state that saw nothing covers no indices, wherever it was to begin.
+    a_empty, b_empty = a.last == a.offset, b.last == b.offset
+    offset = jnp.where(b_empty | (~a_empty & (a.offset < b.offset)), a.offset, b.offset)
+    last = jnp.where(b_empty | (~a_empty & (a.last > b.last)), a.last, b.last)
+    overlap: Array = sums[0].count > last - offset
+    if is_concrete(overlap) and overlap:
+        raise ValueError(
+            f"the states overlap: one covers jumps {a.offset + 1} to {a.last} and the other "
+            f"{b.offset + 1} to {b.last}; give each part's init its offset="
+        )
+    sums = tuple(
+        dataclasses.replace(
+            s, error={k: jnp.where(overlap, jnp.nan, e) for k, e in s.error.items()}
+        )
+        for s in sums
+    )
+    return from_sums(offset, last, a._estimators, sums, a._state_shape)
