@@ -1,0 +1,174 @@
+"""Ready-made processes, each short enough to copy as a template.
+
+Their functions are written once, at the top level, and read every number from `params`. New
+values then reuse the compiled program, and `jax.vmap` can map over them.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import check_positive
+from jaxpdmp.simulation.law import Law
+from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.transitions import ExponentialBurst, TruncatedNormal
+
+__all__ = ["bursty_gene", "cell_growth", "leaky_neuron", "spiral", "tcp_window", "two_state_gene"]
+
+
+def _with(model: PDMP, signed: dict[str, Any] | None = None, **positive: Any) -> PDMP:
+    for name, value in positive.items():
+        check_positive(name, value)
+    return dataclasses.replace(model, params=positive | (signed or {}))
+
+
+_CELL = PDMP(
+    flow=lambda x, t, p: x * jnp.exp(p["growth"] * t),
+    dwell=Law(
+        quantile=lambda u, x, p: jnp.exp(x * jnp.log(-jnp.log(1 - u))),
+        cdf=lambda x, t, p: -jnp.expm1(-(t ** (1 / x))),
+    ),
+    jump=TruncatedNormal(
+        mean=lambda x, p: x / 2,
+        scale=lambda x, p: p["sd"],
+        low=lambda x, p: jnp.maximum(x / 2 - p["sd"], 0),
+        high=lambda x, p: jnp.minimum(x / 2 + p["sd"], p["max_size"]),
+    ),
+    boundary=lambda x, p: jnp.minimum(x, p["max_size"] - x),
+    exit_time=lambda x, p: jnp.log(p["max_size"] / x) / p["growth"],
+    state_shape=(),
+)
+
+
+def cell_growth(growth: ArrayLike = 0.9, max_size: ArrayLike = 3.0, sd: ArrayLike = 0.1) -> PDMP:
+    """The paper's cell, which grows exponentially and divides.
+
+    Born at size z, it waits a Weibull time of shape 1/z, or until it reaches `max_size`. Its
+    daughter's size is normal about half its own, cut at one `sd` on either side.
+    """
+    return _with(_CELL, growth=growth, max_size=max_size, sd=sd)
+
+
+_TCP = PDMP(
+    flow=lambda x, t, p: x + t,
+    rate=lambda x, p: p["loss"] * x,
+    inverse_hazard=lambda x, e, p: 2 * e / p["loss"] / (x + jnp.sqrt(x**2 + 2 * e / p["loss"])),
+    jump=Law(quantile=lambda u, x, p: x / 2),
+    boundary=lambda x, p: x,
+    exit_time=lambda x, p: jnp.inf,
+    state_shape=(),
+)
+
+
+def tcp_window(loss: ArrayLike = 1.0) -> PDMP:
+    """A window that grows at unit speed and is halved at rate `loss` × its size.
+
+    Halving is deterministic, so this model has no transition density.
+    """
+    return _with(_TCP, loss=loss)
+
+
+_BURSTY = PDMP(
+    flow=lambda x, t, p: x * jnp.exp(-p["decay"] * t),
+    rate=lambda x, p: p["rate"],
+    inverse_hazard=lambda x, e, p: e / p["rate"],
+    jump=ExponentialBurst(mean=lambda x, p: p["burst"]),
+    state_shape=(),
+)
+
+
+def bursty_gene(rate: ArrayLike = 3.0, decay: ArrayLike = 1.0, burst: ArrayLike = 1.0) -> PDMP:
+    """A protein that decays, and is made at a constant rate in exponential bursts of mean `burst`.
+
+    In the long run `pre` is Gamma, with shape rate/decay and scale `burst`.
+    """
+    return _with(_BURSTY, rate=rate, decay=decay, burst=burst)
+
+
+def _express(x: Array, t: Array, p: Any) -> Array:
+    level, on = x
+    target = on * p["production"] / p["decay"]
+    return jnp.stack([target + (level - target) * jnp.exp(-p["decay"] * t), on])
+
+
+def _switching(x: Array, p: Any) -> Array:
+    return jnp.where(x[1] > 0.5, p["k_off"], p["k_on"])
+
+
+_TWO_STATE = PDMP(
+    flow=_express,
+    rate=_switching,
+    inverse_hazard=lambda x, e, p: e / _switching(x, p),
+    jump=Law(quantile=lambda u, x, p: jnp.stack([x[0], 1 - x[1]])),
+    state_shape=(2,),
+)
+
+
+def two_state_gene(
+    k_on: ArrayLike = 2.0,
+    k_off: ArrayLike = 3.0,
+    production: ArrayLike = 1.0,
+    decay: ArrayLike = 1.0,
+) -> PDMP:
+    """A gene that switches on and off. The state is (protein level, 1 if on and 0 if off).
+
+    Over time, level × decay/production is Beta(k_on/decay, k_off/decay).
+    """
+    return _with(_TWO_STATE, k_on=k_on, k_off=k_off, production=production, decay=decay)
+
+
+def _time_to_threshold(v: Array, p: Any) -> Array:
+    excess = p["drive"] - p["threshold"]
+    time = p["tau"] * jnp.log1p((p["threshold"] - v) / jnp.where(excess > 0, excess, 1))
+    return jnp.where(excess > 0, time, jnp.inf)
+
+
+_NEURON = PDMP(
+    flow=lambda v, t, p: p["drive"] + (v - p["drive"]) * jnp.exp(-t / p["tau"]),
+    rate=lambda v, p: p["escape"] * jnp.exp(2 * (v - p["threshold"])),
+    jump=TruncatedNormal(
+        mean=lambda v, p: -v / 4, scale=lambda v, p: p["sd"], high=lambda v, p: p["threshold"]
+    ),
+    boundary=lambda v, p: p["threshold"] - v,
+    exit_time=_time_to_threshold,
+    state_shape=(),
+)
+
+
+def leaky_neuron(
+    drive: ArrayLike = 1.5,
+    threshold: ArrayLike = 1.0,
+    tau: ArrayLike = 1.0,
+    escape: ArrayLike = 2.0,
+    sd: ArrayLike = 0.2,
+) -> PDMP:
+    """A leaky integrate-and-fire neuron, whose potential v relaxes to `drive` in time `tau`.
+
+    It fires at rate escape × exp(2(v − threshold)), and by force at the threshold. It then
+    resets to a normal value about −v/4.
+    """
+    return _with(_NEURON, {"drive": drive}, threshold=threshold, tau=tau, escape=escape, sd=sd)
+
+
+def _rotate(x: Array, t: Array, p: Any) -> Array:
+    cos, sin = jnp.cos(p["spin"] * t), jnp.sin(p["spin"] * t)
+    return jnp.exp(-p["decay"] * t) * jnp.stack([cos * x[0] - sin * x[1], sin * x[0] + cos * x[1]])
+
+
+_SPIRAL = PDMP(
+    flow=_rotate,
+    rate=lambda x, p: p["rate"],
+    inverse_hazard=lambda x, e, p: e / p["rate"],
+    jump=TruncatedNormal(mean=lambda x, p: x / 2, scale=lambda x, p: p["sd"]),
+    state_shape=(2,),
+)
+
+
+def spiral(
+    spin: ArrayLike = 2.0, decay: ArrayLike = 0.2, rate: ArrayLike = 1.0, sd: ArrayLike = 0.5
+) -> PDMP:
+    """A point of the plane that spirals inwards and, at a constant rate, jumps to N(x/2, sd² I)."""
+    return _with(_SPIRAL, {"spin": spin}, decay=decay, rate=rate, sd=sd)

@@ -1,0 +1,86 @@
+"""A simulated path, and its state between jumps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import as_array
+from jaxpdmp.pytree import is_concrete, pytree
+from jaxpdmp.simulation.pdmp import PDMP, free_motion
+from jaxpdmp.simulation.wait import follow
+
+
+@pytree
+class Path:
+    """The jumps of one path, an entry a jump. Where `mask` is False, numbers are NaN.
+
+    Attributes:
+        start: the state from which the flow set out: x0, then the previous `post`.
+        dwell: the time from there to the jump.
+        pre, post: the states just before and just after it.
+        forced: whether the boundary forced it.
+        mask: whether it happened, that is, before the horizon and before any failure.
+        extrapolated: whether a learned law had to go beyond its data for it.
+        status: a `Status` code, zero when all went well.
+        start_time: the time of `start[0]`; zero unless the path continues another.
+        end, end_time: the state and time at the horizon, or else at the last landing.
+    """
+
+    start: Array
+    dwell: Array
+    pre: Array
+    post: Array
+    forced: Array
+    mask: Array
+    extrapolated: Array
+    status: Array
+    start_time: Array
+    end: Array
+    end_time: Array
+    # The wait under way at the end, which a continuation must finish rather than draw anew.
+    _landing: Array
+    _landing_time: Array
+    _held: Array
+
+    @property
+    def times(self) -> Array:
+        """The time of each jump."""
+        return self.start_time[..., None] + jnp.cumsum(self.dwell, axis=-1)
+
+
+def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
+    """Return the states of a path at any times from its `start_time` to its `end_time`.
+
+    At the time of a jump the state is the landing state. Other times raise an error, or give NaN
+    under `jit` and `vmap`.
+    """
+    if path.dwell.ndim != 1:
+        raise ValueError("state_at takes one path; for a batch of them, use jax.vmap")
+    times = jnp.asarray(as_array("times", times), path.dwell.dtype)
+    states, covered = _state_at(model, path, times.ravel())
+    if is_concrete(covered) and not covered.all():
+        raise ValueError(
+            f"time {times.ravel()[np.argmin(covered)]:g} is outside the path, which runs from "
+            f"{path.start_time:g} to {path.end_time:g}; simulate further"
+        )
+    return states.reshape(times.shape + path.end.shape)
+
+
+@jax.jit
+def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
+    landed_at = jnp.append(path.start_time, jnp.where(path.mask, path.times, jnp.inf))
+    first = jnp.where(path.mask[0], path.start[0], path._landing)
+    landings = jnp.concatenate([first[None], path.post])
+    # The slack admits an end time that the user summed in another order.
+    slack = 1 + 8 * jnp.finfo(times.dtype).eps
+    covered = (times >= path.start_time) & (times <= path.end_time * slack)
+
+    def at(time: Array, wanted: Array) -> Array:
+        j = jnp.searchsorted(landed_at, time, side="right") - 1
+        x, age = landings[j], time - landed_at[j]
+        arrival = follow(free_motion(model, x), model.solver, x, jnp.ones_like(age), age, wanted)
+        return jnp.where(wanted & (arrival.status == 0), arrival.state, jnp.nan)
+
+    return jax.vmap(at)(times, covered), covered

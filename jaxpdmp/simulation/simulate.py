@@ -1,0 +1,125 @@
+"""Simulate one path."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import check_count, check_memory, check_positive
+from jaxpdmp.pytree import is_concrete
+from jaxpdmp.simulation.chain import BLOCK, Cursor, Timer, begin, run_block
+from jaxpdmp.simulation.path import Path
+from jaxpdmp.simulation.pdmp import PDMP, as_start
+from jaxpdmp.simulation.status import SimulationError, Status
+
+
+def simulate(
+    key: Array, model: PDMP, x0: ArrayLike | Path, n_jumps: int, *, horizon: ArrayLike | None = None
+) -> Path:
+    """Simulate `n_jumps` jumps, or all those up to time `horizon` with `n_jumps` as the cap.
+
+    Args:
+        key: a JAX random key. With the same key, a longer path extends a shorter one.
+        model: the process.
+        x0: the starting state, whose type the path takes. Or a `Path`, to go on from its end
+            with a new key; time then runs on, and `horizon` counts from the very beginning.
+        n_jumps: the length of the path's arrays; static under `jit`.
+        horizon: the time at which to stop. `Path.mask` marks the jumps before it.
+
+    Raises:
+        SimulationError: if the path fails. Under `jit` and `vmap`, `Path.status` tells instead.
+
+    >>> from jaxpdmp import models
+    >>> path = simulate(jax.random.key(0), models.cell_growth(), 1.0, 100)
+    >>> path.pre.shape, bool(path.status)
+    ((100,), False)
+    """
+    check_key(key)
+    n_jumps = check_count("n_jumps", n_jumps)
+    state = as_start(model, x0.end if isinstance(x0, Path) else x0)
+    needed = 2 * n_jumps * (3 * state.size + 2) * state.dtype.itemsize
+    check_memory(f"a path of {n_jumps:,} jumps", needed, "use monte_carlo, which stores none")
+    if horizon is not None:
+        check_positive("horizon", horizon, or_zero=True)
+        if np.ndim(horizon):
+            raise ValueError(f"horizon must be one number; got shape {np.shape(horizon)}")
+        if isinstance(x0, Path) and is_concrete(x0.end_time, horizon) and x0.end_time > horizon:
+            raise ValueError(f"horizon {horizon} is before the path's end, at time {x0.end_time:g}")
+    path = _simulate(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
+    if is_concrete(path):
+        _report(path)
+    return path
+
+
+def check_key(key: Any) -> None:
+    """Refuse anything but one random key."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (typed and key.ndim == 0) and not (dtype == np.uint32 and key.ndim == 1):
+        raise TypeError(f"key must be one key, such as jax.random.key(0); got {key!r}")
+
+
+def _report(path: Path) -> None:
+    if status := Status(int(path.status)):
+        where = f"after {int(path.mask.sum())} jumps, from state {path.end}"
+        raise SimulationError(f"{status.message} ({status.name}, {where})", path)
+
+
+def _resume(model: PDMP, x0: Array | Path, horizon: Any) -> tuple[Cursor, Array]:
+    """Return the cursor at which the path begins, and the time there."""
+    if isinstance(x0, Path):
+        cursor, time, held = begin(model, x0._landing), x0._landing_time, x0._held
+        broken = (x0.status != 0) & (x0.status != Status.TOO_MANY_JUMPS)
+        cursor = cursor._replace(status=jnp.where(broken, x0.status, cursor.status))
+    else:
+        cursor, time, held = begin(model, x0), jnp.zeros((), x0.dtype), None
+    if horizon is None and held is None:
+        return cursor, time
+    horizon = jnp.asarray(jnp.inf if horizon is None else horizon, time.dtype)
+    held = time + jnp.nan if held is None else held
+    timer = Timer(horizon, time, jnp.zeros_like(time), held, cursor.state, jnp.zeros((), bool))
+    return cursor._replace(timer=timer), time
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any) -> Path:
+    first, start_time = _resume(model, x0, horizon)
+    n_steps = n_jumps + (horizon is not None)
+    last, blocks = lax.scan(
+        lambda cursor, block: run_block(model, key, cursor, block, n_jumps, min(BLOCK, n_steps)),
+        first,
+        jnp.arange(-(-n_steps // BLOCK)),
+    )
+    rows = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n_jumps], blocks)
+    mask = jnp.arange(n_jumps) < last.count
+
+    def masked(column: Array) -> Array:
+        return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, jnp.nan)
+
+    if (timer := last.timer) is None:
+        time = start_time + jnp.sum(rows.dwell, where=mask)
+        end, end_time, held = last.state, time, jnp.full_like(time, jnp.nan)
+    else:
+        time, held = timer.time, timer.held
+        end = jnp.where(timer.over, timer.end, last.state)
+        end_time = jnp.where(timer.over, timer.horizon, time)
+    return Path(
+        start=masked(jnp.concatenate([first.state[None], rows.post[:-1]])),
+        dwell=masked(rows.dwell),
+        pre=masked(rows.pre),
+        post=masked(rows.post),
+        forced=rows.forced & mask,
+        mask=mask,
+        extrapolated=mask & (False if rows.extrapolated is None else rows.extrapolated),
+        status=last.status,
+        start_time=start_time,
+        end=end,
+        end_time=end_time,
+        _landing=last.state,
+        _landing_time=time,
+        _held=held,
+    )

@@ -1,0 +1,64 @@
+"""How a simulation can fail."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The codes of `Path.status`; only `OK` is falsy.
+
+    >>> Status(1).message
+    'the starting state is outside E or not finite'
+    """
+
+    OK = 0
+    START_OUTSIDE = 1
+    LANDED_OUTSIDE = 2
+    NEGATIVE_RATE = 3
+    NAN_RATE = 4
+    INVALID_DWELL = 5
+    NO_JUMP = 6
+    BLOW_UP = 7
+    OUT_OF_STEPS = 8
+    TOO_MANY_JUMPS = 9
+
+    @property
+    def message(self) -> str:
+        """The cause in words, with the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "all went well",
+    Status.START_OUTSIDE: "the starting state is outside E or not finite",
+    Status.LANDED_OUTSIDE: "a jump landed outside E or on a state that is not finite; "
+    "truncate the jump's law to E",
+    Status.NEGATIVE_RATE: "the rate is negative somewhere along the flow; clip it at zero",
+    Status.NAN_RATE: "the rate is NaN somewhere along the flow",
+    Status.INVALID_DWELL: "dwell, inverse_hazard or exit_time gave a time that is negative or NaN; "
+    "return jnp.inf for a jump that never comes",
+    Status.NO_JUMP: "the process never jumps again; to follow it anyway, give horizon=",
+    Status.BLOW_UP: "the flow blew up, or turned NaN, before the next jump",
+    Status.OUT_OF_STEPS: "the solver ran out of steps before the next jump; raise "
+    "Solver(max_steps=...), loosen its tolerances, or give a stiff flow an implicit method",
+    Status.TOO_MANY_JUMPS: "n_jumps ran out before the horizon; raise it",
+}
+
+
+class SimulationError(RuntimeError):
+    """A path failed outside `jit` and `vmap`. `path` holds its jumps up to the failure."""
+
+    def __init__(self, message: str, path: Any = None) -> None:
+        super().__init__(message)
+        self.path = path
+
+
+def first_fault(*faults: tuple[Any, Any]) -> Array:
+    """Return the code of the first (condition, code) pair that holds, or `OK`."""
+    status = jnp.int32(0)
+    for condition, code in reversed(faults):
+        status = jnp.where(condition, jnp.int32(code), status)
+    return status

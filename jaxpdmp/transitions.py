@@ -1,0 +1,206 @@
+"""Ready-made laws for a PDMP's `jump`, each of which knows its density.
+
+Every parameter is a number, an array with an entry an axis, or a function of `(x, params)`. In d
+dimensions the axes are independent given x. `density(x, y, params)` and `cdf(x, y, params)` take
+one pair of states; `PDMP.density` gives every combination.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from jaxpdmp.checks import check_positive
+from jaxpdmp.pytree import is_concrete, pytree
+from jaxpdmp.simulation.law import Sampler, as_sampler, uniform
+
+__all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
+
+
+def _at(parameter: Any, x: Array, params: Any) -> Array:
+    value = parameter(x, params) if callable(parameter) else parameter
+    return jnp.asarray(value, jnp.result_type(x, 1.0))
+
+
+def _check_order(low: Any, high: Any) -> None:
+    known = not callable(low) and not callable(high) and is_concrete(low, high)
+    if known and not np.all(np.less(low, high)):
+        raise ValueError(f"low must be below high; got {low} and {high}")
+
+
+@pytree
+class TruncatedNormal(Sampler):
+    """y is N(mean, scale²), cut to the interval from `low` to `high`.
+
+    >>> halving = TruncatedNormal(mean=lambda x, params: x / 2, scale=0.1, low=0.0)
+    >>> round(float(halving.density(2.0, 1.0)), 3)
+    3.989
+    """
+
+    mean: Any
+    scale: Any
+    low: Any = -np.inf
+    high: Any = np.inf
+
+    def __post_init__(self) -> None:
+        if not callable(self.scale):
+            check_positive("scale", self.scale)
+        _check_order(self.low, self.high)
+
+    def _standard(self, x: Array, params: Any) -> tuple[Array, ...]:
+        """Return the mean, a signed scale, and the cuts in standard units.
+
+        The sign mirrors the cuts into the lower tail, where the normal CDF keeps its precision.
+        """
+        mean, scale = _at(self.mean, x, params), _at(self.scale, x, params)
+        inverse = jnp.where(scale > 0, 1 / scale, jnp.nan)
+        # Infinite cuts become distant ones, so that gradients stay finite.
+        a, b = (
+            (jnp.clip(_at(end, x, params) - mean, -1e6 * scale, 1e6 * scale)) * inverse
+            for end in (self.low, self.high)
+        )
+        flip = a > 0
+        return mean, jnp.where(flip, -scale, scale), jnp.where(flip, -b, a), jnp.where(flip, -a, b)
+
+    def apply(self, noise: Array, x: Array, params: Any) -> Array:
+        mean, scale, a, b = self._standard(x, params)
+        limits = jnp.finfo(noise.dtype)
+        level = (1 - noise) * lax.erf(a * 0.5**0.5) + noise * lax.erf(b * 0.5**0.5)
+        z = 2**0.5 * lax.erf_inv(jnp.clip(level, limits.epsneg - 1, 1 - limits.epsneg))
+        # So far out that erf has three digits left, z² − b² is exponential to as many.
+        far = jnp.minimum(b, -4.2 if limits.bits == 32 else -7.3)
+        rate = 0.5 + 0.5 * (far**2 - 1) / (far**2 * (far**2 + 1))
+        rest = jnp.exp(rate * jnp.minimum((far - a) * (far + a), 0))
+        tail = -jnp.sqrt(far**2 - jnp.log(noise + (1 - noise) * rest) / rate)
+        y = mean + scale * jnp.where(b == far, tail, z)
+        y = jnp.clip(y, _at(self.low, x, params), _at(self.high, x, params))
+        return jnp.where(a < b, y, jnp.nan)
+
+    def density(self, x: Array, y: Array, params: Any = None) -> Array:
+        mean, scale, a, b = self._standard(x, params)
+        z = (y - mean) / scale
+        log_mass = log_ndtr(b) + jnp.log(-jnp.expm1(log_ndtr(a) - log_ndtr(b)))
+        height = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_mass) / jnp.abs(scale)
+        return jnp.prod(jnp.where((z >= a) & (z <= b), height, 0))
+
+    def cdf(self, x: Array, y: Array, params: Any = None) -> Array:
+        mean, scale, a, b = self._standard(x, params)
+        z = jnp.clip((y - mean) / scale, a, b)
+        below, upto = (jnp.exp(log_ndtr(u) - log_ndtr(b)) for u in (a, z))
+        share = (upto - below) / (1 - below)
+        return jnp.prod(jnp.where(scale > 0, share, 1 - share))
+
+
+@pytree
+class RandomFraction(Sampler):
+    """y = F x, with F uniform between `low` and `high`."""
+
+    low: Any = 0.0
+    high: Any = 1.0
+
+    def __post_init__(self) -> None:
+        _check_order(self.low, self.high)
+
+    def _ends(self, x: Array, params: Any) -> tuple[Array, Array]:
+        ends = _at(self.low, x, params) * x, _at(self.high, x, params) * x
+        return jnp.minimum(*ends), jnp.maximum(*ends)
+
+    def apply(self, noise: Array, x: Array, params: Any) -> Array:
+        low, high = self._ends(x, params)
+        return low + noise * (high - low)
+
+    def density(self, x: Array, y: Array, params: Any = None) -> Array:
+        low, high = self._ends(x, params)
+        return jnp.prod(jnp.where((y >= low) & (y <= high), 1 / (high - low), 0))
+
+    def cdf(self, x: Array, y: Array, params: Any = None) -> Array:
+        low, high = self._ends(x, params)
+        return jnp.prod(jnp.where(y >= high, 1, jnp.clip((y - low) / (high - low), 0, 1)))
+
+
+@pytree
+class ExponentialBurst(Sampler):
+    """y = x + an exponential amount with the given mean."""
+
+    mean: Any = 1.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.mean):
+            check_positive("mean", self.mean)
+
+    def _mean(self, x: Array, params: Any) -> Array:
+        mean = _at(self.mean, x, params)
+        return jnp.where(mean > 0, mean, jnp.nan)
+
+    def apply(self, noise: Array, x: Array, params: Any) -> Array:
+        return x - self._mean(x, params) * jnp.log(noise)
+
+    def density(self, x: Array, y: Array, params: Any = None) -> Array:
+        mean = self._mean(x, params)
+        return jnp.prod(jnp.where(y >= x, jnp.exp(-jnp.abs(y - x) / mean) / mean, 0))
+
+    def cdf(self, x: Array, y: Array, params: Any = None) -> Array:
+        return jnp.prod(-jnp.expm1(-jnp.maximum(y - x, 0) / self._mean(x, params)))
+
+
+@pytree
+class Mixture(Sampler):
+    """y follows one of `components`, chosen with probabilities proportional to `weights`.
+
+    A component is anything that `jump` accepts. The density is known if theirs all are.
+    """
+
+    components: Any
+    weights: Any
+
+    def __post_init__(self) -> None:
+        laws = tuple(as_sampler("jump", law) for law in self.components)
+        object.__setattr__(self, "components", laws)
+        if not callable(self.weights):
+            if np.shape(self.weights) != (len(laws),) or not laws:
+                raise ValueError(f"{len(laws)} components need as many weights; got {self.weights}")
+            check_positive("weights", self.weights, or_zero=True)
+            check_positive("the sum of the weights", sum(self.weights))
+
+    def _shares(self, x: Array, params: Any) -> Array:
+        weights = _at(self.weights, x, params)
+        return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
+
+    @property
+    def is_learned(self) -> bool:  # type: ignore[override]
+        return any(law.is_learned for law in self.components)
+
+    def noise(self, key: Array, n: int, like: Any) -> Any:
+        key, *keys = jax.random.split(key, len(self.components) + 1)
+        choice = uniform(key, n, jax.ShapeDtypeStruct((), like.dtype))
+        return choice, [law.noise(k, n, like) for law, k in zip(self.components, keys, strict=True)]
+
+    def draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
+        choice, noises = noise
+        steps = jnp.cumsum(self._shares(x, params))
+        chosen = jnp.sum(choice * steps[-1] > steps[:-1])
+        pairs = zip(self.components, noises, strict=True)
+        values, strayed = zip(*(law.draw(u, x, params, forced) for law, u in pairs), strict=True)
+        value = jnp.where(jnp.isnan(steps[-1]), jnp.nan, jnp.stack(values)[chosen])
+        return value, jnp.stack(strayed)[chosen]
+
+    def _mixed(self, name: str) -> Any:
+        functions = [getattr(law, name) for law in self.components]
+
+        def mixed(x: Array, y: Array, params: Any = None) -> Array:
+            return jnp.sum(
+                self._shares(x, params) * jnp.stack([f(x, y, params) for f in functions])
+            )
+
+        return None if None in functions else mixed
+
+    @property
+    def density(self) -> Any:  # type: ignore[override]
+        return self._mixed("density")
+
+    @property
+    def cdf(self) -> Any:  # type: ignore[override]
+        return self._mixed("cdf")
