@@ -90,7 +90,7 @@ class Body:
 
     def row_numbers(self, frame: DataFrame, notes: list[str]) -> np.ndarray:
         """The line on which each row of `frame` begins."""
-        if len(frame) >= self.n_lines:
+        if len(frame) >= self.n_lines or self.data.find(b'"', self.offset) < 0:
             return np.arange(self.first, self.first + len(frame), dtype=np.int32)
         records = split([line.decode() for line in self.lines], self.delimiter, self.name)
         numbers = np.array([n for n, _ in records]) + self.first - 1
@@ -109,7 +109,7 @@ class Body:
             cause = "so it is unclear which is missing; write NA for a missing value"
         else:
             cause = "so the file seems cut off; export it again, or delete the row"
-            doubtful = doubtful[(doubtful == numbers[-1]) & (not self.data.endswith(b"\n"))]
+            doubtful = doubtful[np.isin(doubtful, numbers[-1:]) & (not self.data.endswith(b"\n"))]
         for number in doubtful:
             _, fields = next(split([self.line(number)], self.delimiter, self.name))
             if len(fields) < width and "".join(fields).strip():

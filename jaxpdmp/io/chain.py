@@ -138,10 +138,21 @@ def _sorted(table: Table, order: np.ndarray, lineage: np.ndarray, key: np.ndarra
     same, rising = lineage[1:] == lineage[:-1], key[1:] >= key[:-1]
     if ((lineage[1:] > lineage[:-1]) | (same & rising)).all():
         return Chain(table, order, same, is_whole=len(order) == len(table))
+    # Two passes are several times faster than lexsort; only the second needs to be stable.
     if not rising.all():
-        ranked = np.argsort(key)
+        ranked = _argsort(key)
         order, lineage = order[ranked], lineage[ranked]
-    # Sorting (lineage, rank) packed in one integer is several times faster than lexsort.
-    packed = np.sort(lineage.astype(np.int64) << 32 | np.arange(len(order)))
-    lineage = packed >> 32
-    return Chain(table, order[packed & 0xFFFFFFFF], lineage[1:] == lineage[:-1], is_whole=False)
+    ranked = _argsort(lineage)
+    lineage = lineage[ranked]
+    return Chain(table, order[ranked], lineage[1:] == lineage[:-1], is_whole=False)
+
+
+def _argsort(values: np.ndarray) -> np.ndarray:
+    """The fastest sort that `values` allow; stable for integers."""
+    if values.min() >= 0 and values.max() < 1 << 16:
+        short = values.astype(np.uint16)
+        if (short == values).all():
+            return np.argsort(short, kind="stable")  # a radix sort
+    if values.dtype.kind == "f":
+        return np.argsort(values)
+    return np.sort(values.astype(np.int64) << 32 | np.arange(len(values))) & 0xFFFFFFFF

@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator, Sequence
 
 from jaxpdmp.io.errors import ReadError
+from jaxpdmp.io.layout import header_names
 from jaxpdmp.io.numerals import is_number
-from jaxpdmp.io.request import Request, position
+from jaxpdmp.io.request import Request, fold, position
 
 SPACES = " "
 _SPELLINGS = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
@@ -30,7 +31,7 @@ def split(lines: Sequence[str], delimiter: str, name: str) -> Iterator[tuple[int
 
 
 def find_delimiter(lines: Sequence[str], name: str, request: Request) -> str:
-    """The delimiter that leaves the most digits in fields that are numbers."""
+    """The delimiter that reveals the names asked for, or else leaves most digits in numbers."""
     if request.delimiter is not None:
         return _checked(request.delimiter)
     lines = [line for line in lines if line.strip() and not line.startswith(("# ", "```"))]
@@ -43,6 +44,13 @@ def find_delimiter(lines: Sequence[str], name: str, request: Request) -> str:
         cells = [cell for record in records for cell in record if is_number(cell)]
         return sum(map(str.isdigit, "".join(cells)))
 
+    def shows_names(delimiter: str) -> bool:
+        records = (header_names(row) for _, row in split(lines[:30], delimiter, name) if row)
+        return any(wanted <= set(map(fold, record)) for record in records)
+
+    wanted = request.names
+    if len(wanted) > 1 and len(found := list(filter(shows_names, "\t;|,"))) == 1:
+        return found[0]
     scores = {delimiter: digits(delimiter) for delimiter in "\t;|," + SPACES}
     best = max("\t;|,", key=scores.__getitem__)
     # Labels such as "cell 12" would favour spaces, so these never beat a regular tab or semicolon.

@@ -39,8 +39,13 @@ def find_layout(sample: Sample, name: str, request: Request) -> Layout:
         )
     header = _find_header(sample, numeric, request) if request.header is None else request.header
     if not header:
-        data = (n for n, row in sample.items() if not _is_title(row, numeric))
-        return Layout(None, next(data, min(sample)), [])
+        width = len(sample[max(sample)])
+        first = next((n for n in sample if not _is_title(sample[n], numeric, width)), min(sample))
+        cells = [str(cell) for cell in sample[first] if not is_missing(cell)]
+        # pandas calls unnamed columns 0, 1, 2 and so on, but so may data begin.
+        counts = request.header is None and cells == list(map(str, range(max(len(cells), 2))))
+        note = f"row {first} was taken as data; if it numbers the columns, set the header option"
+        return Layout(None, first, [note] if counts else [])
     below = next((n for n in sample if n > header), None)
     if below and _is_units(sample[below]):
         return Layout(int(header), below + 1, [f"row {below} was taken as units and skipped"])
@@ -105,10 +110,11 @@ def _find_header(sample: Sample, numeric: Sequence[int], request: Request) -> in
     return max(worded, key=lambda n: (not _is_units(sample[n]), n), default=None)
 
 
-def _is_title(row: Row, numeric: Sequence[int]) -> bool:
-    """Whether `row` has words and nothing that data would have."""
-    words = not all(map(is_missing, row))
-    return is_comment(row) or (words and not _count(row, numeric)[0])
+def _is_title(row: Row, numeric: Sequence[int], width: int) -> bool:
+    """Whether `row` is words, with no number where data has one or too many for a row of data."""
+    numbers, texts = _count(row, range(len(row)))
+    prose = len(row) > width and texts >= numbers
+    return is_comment(row) or (texts > 0 and (prose or not _count(row, numeric)[0]))
 
 
 def _is_units(row: Row) -> bool:

@@ -132,14 +132,16 @@ class Table:
 
     def _cell_error(self, i: int, column: Column, cause: str) -> ReadError:
         cell = quote(self._cells(column).iloc[i])
-        return self.error(i, f"{cell} in column {quote(self.title(column))} {cause}")
+        index = locate(column, self.names, self.name)
+        name = quote(self.names[index]) if self.names[index] else index + 1
+        return self.error(i, f"{cell} in column {name} {cause}")
 
     def _convert(self, cells: Series, column: Column) -> np.ndarray:
         """Read a column that pandas could not, one cell at a time where need be."""
         objects = cells.to_numpy(object)
-        plain = np.fromiter((type(cell) in (float, int) for cell in objects), bool, len(objects))
+        plain = np.fromiter(map(_is_plain, objects), bool, len(objects))
         values = np.full(len(objects), np.nan)
-        values[plain] = require("pandas", "io").to_numeric(objects[plain], errors="coerce")
+        values[plain] = objects[plain]
         others = np.flatnonzero(~plain & cells.notna().to_numpy() & self.kept)
         decimal = self.decimal or detect_decimal(objects[others])
         for i in others.tolist():
@@ -165,9 +167,16 @@ def _factorize(cells: Series) -> tuple[np.ndarray, Index]:
     if cells.dtype != np.int64 or cells.empty:
         return cells.factorize()
     values = cells.to_numpy()
-    begins = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    changes = np.append(True, values[1:] != values[:-1])
+    if np.count_nonzero(changes) > len(values) / 4:
+        return cells.factorize()
+    begins = np.flatnonzero(changes)
     codes, distinct = cells.iloc[begins].factorize()
     return np.repeat(codes.astype(np.int32), np.diff(begins, append=len(values))), distinct
+
+
+def _is_plain(cell: object) -> bool:
+    return type(cell) is float or (type(cell) is int and cell.bit_length() < 64)
 
 
 def _value(number: object, decimal: str) -> float:
@@ -175,14 +184,18 @@ def _value(number: object, decimal: str) -> float:
         return number  # type: ignore[return-value]  # a long integer would lose digits as a float
     found = readings(str(number))
     digits = str(number).strip()
-    return int(digits) if digits.isdecimal() else found.get(decimal, next(iter(found.values())))
+    if digits.isdecimal() and len(digits) < 100:
+        return int(digits)
+    return found.get(decimal, next(iter(found.values())))
 
 
 def _flag(cell: object) -> float:
-    """0.0 or 1.0 for a flag, NaN for a missing one, and another number for anything else."""
+    """0.0 or 1.0 for a flag, NaN for a missing one, and -1.0 for anything else."""
     if is_missing(cell):
         return np.nan
-    return float(_value(cell, ".")) if is_number(cell) else _TRUTH.get(fold(cell), -1.0)
+    if is_number(cell):
+        return {0.0: 0.0, 1.0: 1.0}.get(_value(cell, "."), -1.0)
+    return _TRUTH.get(fold(cell), -1.0)
 
 
 def _label(cell: object) -> str | None:

@@ -29,8 +29,7 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
     data = to_utf8(raw, name, request, notes)
     end = sum(map(len, itertools.islice(io.BytesIO(data), SAMPLE_ROWS)))
     head = data[: min(end, _SAMPLE_BYTES)].splitlines(keepends=True)
-    lines = [line.decode(errors="ignore").rstrip("\r\n") for line in head]
-    lines[:1] = [line.removeprefix("\ufeff") for line in lines[:1]]
+    lines = list(map(_sample_line, head))
     delimiter = find_delimiter(lines, name, request)
     records = dict(split(lines, delimiter, name))
     sample = {n: row for n, row in records.items() if "".join(row).strip()}
@@ -58,6 +57,8 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
     if decimal is None and delimiter == ";" and any(map(is_number, commas)):
         decimal = ","
         notes.append("commas were taken as decimal marks, as is usual beside semicolons")
+    if decimal == "," and len(names) == 1 and not (request.decimal or layout.header):
+        notes.append("commas were taken as decimal marks; if not, set the delimiter option")
 
     first = next(n for n in records if n >= layout.first)  # a header may span lines
     offset = sum(map(len, head[: first - 1]))
@@ -74,6 +75,12 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
     if len(empty := body.empty_rows(frame, numbers)):
         frame, numbers = frame.drop(index=empty), np.delete(numbers, empty)
     return Table(name, names, frame, numbers, request, decimal, notes + layout.notes)
+
+
+def _sample_line(line: bytes) -> str:
+    text = line.decode(errors="ignore").rstrip("\r\n").removeprefix("\ufeff")
+    # A lone quote in a comment would swallow the header.
+    return text.replace('"', "") if text.startswith("#") and text.count('"') % 2 else text
 
 
 def _without_comments(data: bytes, offset: int) -> bytes:
@@ -93,7 +100,8 @@ def _align(
         return names
     # R's write.table leaves the column of row names out of the header.
     firsts = [row[0] for row in rows]
-    row_names = len(set(firsts)) == len(firsts) > 1 and not any("." in cell for cell in firsts)
+    counted = firsts == [str(i + 1) for i in range(len(rows))]
+    row_names = counted or line.startswith('"') or not any(map(is_number, firsts))
     if len(names) == width - 1 and row_names and any(row[-1].strip() for row in rows):
         notes.append("the header is one name short, so column 1 was taken as row names")
         return ["", *names]

@@ -41,6 +41,18 @@ def test_links_stop_at_gaps_and_lineages(cells, rule, order):
     assert pairs.origin(2) == f"the data frame, rows {order.index(4) + 1} and {order.index(5) + 1}"
 
 
+@pytest.mark.parametrize("n_lineages", [5, 70_000])
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_shuffled_rows(n_lineages, step):
+    cell, gen = np.divmod(np.arange(8 * n_lineages), 8)
+    birth = 10.0 * cell + gen
+    table = pandas.DataFrame({"id": cell, "t0": gen * step, "t1": (gen + 1) * step, "sb": birth})
+    for rows in (table, table.sample(frac=1, random_state=0)):
+        pairs = read(rows, division="sb", lineage="id", **TIMES)
+        assert_array_equal(np.sort(pairs.pre), birth[gen < 7])
+        assert_array_equal(pairs.post, pairs.pre + 1)
+
+
 def test_start_and_dwell_are_the_mothers(cells):
     cells.loc[0, ["sb", "t0"]] = np.nan
     pairs = read(cells, **TIMES)

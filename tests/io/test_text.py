@@ -42,6 +42,7 @@ HEADED = {
     "mark": "\ufeff" + CLEAN,
     "case and spaces": " PRE , Post \n" + ROWS,
     "title": 'Run 7, on the 5" plate\n\n' + CLEAN,
+    "quote in a comment": '# size,"large\n' + CLEAN,
     "details": "Exported,2024-01-05\nInterval,5\n" + CLEAN,
     "comments": "# a, b, c\n" * 150 + "pre,post\n3.9,1.95\n# a, b, c\n4.25,2.125\n4,2\n",
     "savetxt": "# " + CLEAN.replace(",", " "),
@@ -122,6 +123,18 @@ def test_format_that_shows_only_late(write):
     assert (len(pairs), pairs.pre[-1], pairs.post[-1]) == (2001, 4.5, 2.25)
 
 
+def test_a_title_full_of_numbers(write):
+    title = "Experiment 12 on 3 May 2024\n"
+    assert read(write(title + "pre,post\n4,2\n")).pre == [4]
+    assert_clean(read(write(title + ROWS.replace(",", " ")), pre=1, post=2))
+
+
+def test_a_header_of_numbers_is_pointed_out(write):
+    path = write("0,1\n" + ROWS)
+    assert "header option" in read(path, pre=1, post=2).notes[0]
+    assert_clean(read(path, pre=1, post=2, header=1))
+
+
 def test_lone_column(write):
     pairs = read_series(
         write("cell length\n4,5\n2,1\n4,2\n\n2,2\n4,4\n2,3\n\n"), series="cell length"
@@ -151,6 +164,8 @@ BAD = {
     "late long row": (LONG + "1,234.5,2\n", "row 1505: more fields"),
     "late long row, CR": ((LONG + "1,2,3\n").replace("\n", "\r"), "row 1505: more fields"),
     "bare decimal commas": (CLEAN.replace(".", ","), "row 2: more fields"),
+    "every row long": ("pre,post\n4,5,2\n5,5,3\n", "row 2: more fields"),
+    "only a mark below": ("pre,post\n\ufeff", "no data"),
     "short row": ("t pre post\n1 4 2\n2 4\n3 4 2\n", "row 3: only 2 of 3"),
     "cut off": (CLEAN + "4.", "row 5: .* cut off"),
     "open quote": (LONG + '"4,2\n4,2\n', "row 1505: a quote is never closed"),
