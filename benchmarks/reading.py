@@ -12,7 +12,6 @@ import pandas
 from jaxpdmp import io
 
 ROWS = 1_000_000
-REPEATS = 15
 
 # A table, its reader, and the `pre` and `post` that the reader should find.
 Case = tuple[pandas.DataFrame, Callable[..., io.Pairs], np.ndarray, np.ndarray]
@@ -50,12 +49,12 @@ def series(n: int) -> Case:
     return table, read, length[after - 1], length[after]
 
 
-def measure(case: Case, path: pathlib.Path) -> tuple[float, float, float]:
+def measure(case: Case, path: pathlib.Path, repeats: int) -> tuple[float, float, float]:
     """The best time of the reader and of pandas, and the reader's largest error."""
     table, read, pre, post = case
     table.to_csv(path, index=False)
     best = [np.inf, np.inf]
-    for _ in range(REPEATS):  # in turns, so that both meet the same load
+    for _ in range(repeats):  # in turns, so that both meet the same load
         for i, function in enumerate((read, pandas.read_csv)):
             began = time.perf_counter()
             function(path)
@@ -69,7 +68,7 @@ def run() -> Iterator[tuple[str, str, str, str, str, str]]:
     with tempfile.TemporaryDirectory() as folder:
         path = pathlib.Path(folder, "table.csv")
         for form in (pairs, cycles, series):
-            ours, theirs, error = measure(form(ROWS), path)
+            ours, theirs, error = measure(form(ROWS), path, repeats=25)
             yield (
                 f"read_{form.__name__}, {ROWS:,} rows",
                 f"{ours:.3f} s",
@@ -78,12 +77,13 @@ def run() -> Iterator[tuple[str, str, str, str, str, str]]:
                 "≤ 2",
                 f"{error:.0e}",
             )
-            quarter, _, error = measure(form(ROWS // 4), path)
+            # Upwards, since pandas parses small files on one core and would hide the growth.
+            larger, _, error = measure(form(4 * ROWS), path, repeats=5)
             yield (
-                f"read_{form.__name__}, growth over 4 times the rows",
-                f"{ours:.3f} s",
-                f"{ROWS // 4:,} rows {quarter:.3f} s",
-                f"{ours / quarter:.2f}",
+                f"read_{form.__name__}, {4 * ROWS:,} rows",
+                f"{larger:.3f} s",
+                f"{ROWS:,} rows {ours:.3f} s",
+                f"{larger / ours:.2f}",
                 "about 4",
                 f"{error:.0e}",
             )
