@@ -71,6 +71,14 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def check_key(key: Any) -> None:
+    """Refuse anything but one random key."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (typed and key.ndim == 0) and not (dtype == np.uint32 and key.ndim == 1):
+        raise TypeError(f"key must be one key, such as jax.random.key(0); got {key!r}")
+
+
 def check_positive(name: str, value: ArrayLike, *, or_zero: bool = False) -> None:
     """Refuse a concrete value that is not finite and positive."""
     if is_concrete(value):

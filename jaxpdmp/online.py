@@ -94,7 +94,7 @@ def init(
     estimators = (estimator, for_intervals(estimator, undersmooth)) if intervals else (estimator,)
     first = _as_index(offset)
     sums = tuple(map(empty_sums, estimators))
-    return from_sums(first, first, jax.tree.map(jnp.asarray, estimators), sums, state_shape)
+    return _from_sums(first, first, jax.tree.map(jnp.asarray, estimators), sums, state_shape)
 
 
 def _state_shape(x: PointsLike, bandwidth: Bandwidth) -> tuple[int, ...]:
@@ -115,7 +115,7 @@ def _as_index(count: Any) -> Any:
     return np.asarray(count, dtype)
 
 
-def from_sums(
+def _from_sums(
     offset: Any,
     last: Any,
     estimators: tuple[Estimator, ...],
@@ -124,11 +124,9 @@ def from_sums(
 ) -> State:
     """Return the state that holds these sums, with no jump waiting."""
     width = estimators[0].bandwidth.v1
-    batch, zero = np.shape(last), np.zeros(np.shape(last), last.dtype)
-    states = np.zeros((*batch, _QUEUE, width.shape[-1]), width.dtype)
-    index = np.zeros((*batch, _QUEUE), last.dtype)
+    states, index = np.zeros((_QUEUE, len(width)), width.dtype), np.zeros(_QUEUE, last.dtype)
     queue = Block(states, states, index.astype(bool), index)
-    return State(offset, last, estimators, sums, queue, zero, state_shape)
+    return State(offset, last, estimators, sums, queue, np.zeros((), last.dtype), state_shape)
 
 
 def update(
@@ -187,12 +185,12 @@ def _enqueue(state: State, jumps: Jumps) -> State:
     new_last = _as_index(last + len(rows[0]))
     rows.append(np.arange(last + 1, int(new_last) + 1, dtype=new_last.dtype))
     queue, sums = state._queue, state._sums
-    while taken := min(_QUEUE - used, len(rows[0])):
+    while taken := min(len(queue.index) - used, len(rows[0])):
         queue = Block(*map(np.array, queue))
         for held, column in zip(queue, rows, strict=True):
             held[used : used + taken] = column[:taken]
         rows, used = [column[taken:] for column in rows], used + taken
-        if used == _QUEUE:
+        if used == len(queue.index):
             sums = _add_queue(state._estimators, sums, queue)
             queue, used = queue._replace(index=np.zeros_like(queue.index)), 0
     n_queued = np.asarray(used, new_last.dtype)
@@ -208,7 +206,7 @@ def _add_queue(
     return tuple(add_block(*pair, queue) for pair in zip(estimators, sums, strict=True))
 
 
-def all_sums(state: State) -> tuple[Sums, ...]:
+def _all_sums(state: State) -> tuple[Sums, ...]:
     """Return the sums over every jump seen, the waiting ones included."""
     if is_concrete(state._n_queued) and not np.any(state._n_queued):
         return state._sums
@@ -220,7 +218,7 @@ _read_estimate, _read_interval = jax.jit(read_estimate), jax.jit(read_interval)
 
 def result(state: State) -> Estimate:
     """Return what `estimate` gives for all the jumps seen so far."""
-    return _read_estimate(state._estimators[0], all_sums(state)[0])
+    return _read_estimate(state._estimators[0], _all_sums(state)[0])
 
 
 def confidence_interval(state: State, level: ArrayLike = 0.95) -> Interval:
@@ -228,7 +226,7 @@ def confidence_interval(state: State, level: ArrayLike = 0.95) -> Interval:
     check_level(level)
     if len(state._estimators) == 1:
         raise ValueError("this state keeps no sums for intervals; use init(..., intervals=True)")
-    return _read_interval(state._estimators[1], all_sums(state)[1], level)
+    return _read_interval(state._estimators[1], _all_sums(state)[1], level)
 
 
 def merge(state: State, *others: State) -> State:
@@ -245,7 +243,7 @@ def _merge(a: State, b: State) -> State:
         is_concrete(settings) and not jax.tree.all(jax.tree.map(np.array_equal, *settings))
     ):
         raise ValueError("states merge only if they have the same points, bandwidth and options")
-    sums = tuple(map(merge_sums, all_sums(a), all_sums(b)))
+    sums = tuple(map(merge_sums, _all_sums(a), _all_sums(b)))
     # A state that saw nothing covers no indices, wherever it was to begin.
     a_empty, b_empty = a.last == a.offset, b.last == b.offset
     offset = jnp.where(b_empty | (~a_empty & (a.offset < b.offset)), a.offset, b.offset)
@@ -262,4 +260,4 @@ def _merge(a: State, b: State) -> State:
         )
         for s in sums
     )
-    return from_sums(offset, last, a._estimators, sums, a._state_shape)
+    return _from_sums(offset, last, a._estimators, sums, a._state_shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import check_count, check_memory, check_positive
+from jaxpdmp.checks import check_count, check_key, check_memory, check_positive
 from jaxpdmp.pytree import is_concrete
 from jaxpdmp.simulation.chain import BLOCK, Cursor, Timer, begin, run_block
 from jaxpdmp.simulation.path import Path
@@ -53,14 +53,6 @@ def simulate(
     if is_concrete(path):
         _report(path)
     return path
-
-
-def check_key(key: Any) -> None:
-    """Refuse anything but one random key."""
-    dtype = getattr(key, "dtype", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (typed and key.ndim == 0) and not (dtype == np.uint32 and key.ndim == 1):
-        raise TypeError(f"key must be one key, such as jax.random.key(0); got {key!r}")
 
 
 def _report(path: Path) -> None:

@@ -1,0 +1,123 @@
+"""Data from which no density can be learned, and why."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import Jumps, as_jumps
+from jaxpdmp.pytree import is_concrete
+from jaxpdmp.tuning.profile import Profile, ordered, quantile, thinned
+
+MIN_JUMPS = 20
+MAX_DIM = 4
+
+
+class Flaw(enum.IntEnum):
+    """The codes of a fit's `status`."""
+
+    NONE = 0
+    NOT_FINITE = 1
+    TOO_FEW = 2
+    CONSTANT = 3
+    DETERMINISTIC = 4
+
+
+def check_dimension(dim: int) -> None:
+    """Refuse states for which a lattice would be too coarse to choose a bandwidth."""
+    if dim > MAX_DIM:
+        raise ValueError(
+            f"bandwidths are learned in at most {MAX_DIM} dimensions, and these states have {dim}; "
+            "use estimate with a Bandwidth of your own"
+        )
+
+
+def check_enough(what: str, count: ArrayLike) -> None:
+    """Refuse a concrete count that is too small to learn from."""
+    if is_concrete(count) and count < MIN_JUMPS:  # type: ignore[operator]
+        raise ValueError(f"too few {what} to learn from: {count}, where {MIN_JUMPS} are needed")
+
+
+def tunable_jumps(
+    pre: ArrayLike, post: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
+) -> tuple[Jumps, tuple[int, ...]]:
+    """Check pairs as `as_jumps` does, and refuse too few of them or a constant column."""
+    jumps, shape = as_jumps(pre, post, forced, mask)
+    check_dimension(jumps.pre.shape[1])
+    check_enough("pairs", len(jumps.pre))
+    if is_concrete(jumps):
+        kept = np.ones(len(jumps.pre), bool) if jumps.mask is None else np.asarray(jumps.mask)
+        if jumps.forced is not None:
+            kept = kept & ~np.asarray(jumps.forced)
+        check_enough("pairs" if jumps.forced is None else "unforced pairs", kept.sum())
+        for name, data in (("pre", jumps.pre), ("post", jumps.post)):
+            rows = np.asarray(data)[kept]
+            for axis in np.flatnonzero(np.ptp(rows, axis=0) == 0):
+                raise ValueError(
+                    f"{_column(name, axis, shape)} is constant (always {rows[0, axis]:g}), so it "
+                    "has no density to estimate; check that it is the right column"
+                )
+    return jumps, shape
+
+
+def _column(name: str, axis: int, shape: tuple[int, ...]) -> str:
+    return f"{name}[:, {axis}]" if shape else name
+
+
+def with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
+    """Return the jumps with both flags present and masked rows zeroed, and whether all is finite."""
+    mask = jnp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
+    forced = mask & (False if jumps.forced is None else jumps.forced)
+    pre, post = (jnp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
+    return Jumps(pre, post, forced, mask), jnp.isfinite(pre).all() & jnp.isfinite(post).all()
+
+
+def _is_deterministic(pre: Array, post: Array, mask: Array, x: Profile, y: Profile) -> Array:
+    """Tell, for each column of `post`, whether it is affine in `pre` or follows one of its columns."""
+    rows, valid = thinned(mask)
+    count = valid.sum()
+    z = (pre[rows] - x.centre[None]) / x.spread[None]
+
+    def typical(residual: Array, real: Array) -> Array:
+        return quantile(ordered(jnp.abs(residual), real), real.sum(), 0.9)
+
+    def off_neighbours(u: Array, v: Array) -> Array:
+        order = jnp.argsort(jnp.where(valid, u, jnp.inf))
+        u, v = u[order], v[order]
+        span = u[2:] - u[:-2]
+        share = jnp.where(span > 0, (u[1:-1] - u[:-2]) / span, 0.5)
+        between = v[:-2] + share * (v[2:] - v[:-2])
+        return typical(v[1:-1] - between, jnp.arange(2, len(u)) < count)
+
+    def noise(v: Array) -> Array:
+        least = jax.vmap(off_neighbours, (1, None))(z, v).min()
+        if z.shape[1] == 1:
+            return least
+        design = jnp.where(valid[:, None], jnp.column_stack([jnp.ones_like(v), z]), 0)
+        slopes = jnp.linalg.lstsq(design, jnp.where(valid, v, 0))[0]
+        return jnp.fmin(least, typical(v - (design * slopes[None]).sum(axis=1), valid))
+
+    rounding = 2 * jnp.finfo(post.dtype).eps * jnp.abs(y.centre) + 0.75 * y.step
+    return jax.vmap(noise, 1)(post[rows] - y.centre[None]) <= 1e-4 * y.spread + rounding
+
+
+def diagnose(pre: Array, post: Array, mask: Array, x: Profile, y: Profile, finite: Array) -> Array:
+    """Return the `Flaw` of each column of `post`."""
+    deterministic = _is_deterministic(*jax.lax.stop_gradient((pre, post, mask, x, y)))
+    first = post[jnp.argmax(mask)]
+    constant = ((post == first[None]) | ~mask[:, None]).all(axis=0)
+    conditions = [~finite, mask.sum() < MIN_JUMPS, constant, deterministic]
+    return jnp.select(jnp.broadcast_arrays(*conditions), list(map(int, Flaw))[1:]).astype(jnp.int32)
+
+
+def refuse_deterministic(flaws: Array, shape: tuple[int, ...]) -> None:
+    """Raise if concrete `flaws` show a jump with no density; `tunable_jumps` caught the rest."""
+    if is_concrete(flaws):
+        for axis in np.flatnonzero(np.asarray(flaws) == Flaw.DETERMINISTIC):
+            raise ValueError(
+                f"the jump is deterministic: {_column('post', axis, shape)} is a function of pre, "
+                "up to rounding, so it has no transition density to estimate"
+            )

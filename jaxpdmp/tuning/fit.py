@@ -1,0 +1,260 @@
+"""The transition density, learned with no settings."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import (
+    Jumps,
+    as_array,
+    check_count,
+    check_key,
+    check_memory,
+    check_positive,
+    warn,
+)
+from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
+from jaxpdmp.inference.intervals import UNDERSMOOTH, Interval, check_level, with_shapes
+from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
+from jaxpdmp.pytree import is_concrete, pytree, static
+from jaxpdmp.tuning.candidates import CANDIDATES, Part, learn
+from jaxpdmp.tuning.conditional import Conditional
+from jaxpdmp.tuning.diagnosis import (
+    MIN_JUMPS,
+    Flaw,
+    refuse_deterministic,
+    tunable_jumps,
+    with_flags,
+)
+from jaxpdmp.tuning.landing import Landing, find_walls
+
+_ENTRIES = 2**20  # kernel values computed at once
+
+
+@pytree
+class Fit:
+    """A learned transition density. Its methods give NaN where x has no data near.
+
+    Their `forced` option chooses between the law after a random jump and that after a forced one.
+    By default the second applies where x lies on a wall at which the forced jumps piled up.
+
+    Attributes:
+        n_jumps: the number of pairs.
+        atom: the share of them flagged as forced.
+    """
+
+    n_jumps: Array
+    atom: Array
+    _landing: Landing
+    _state_shape: tuple[int, ...] = static()
+
+    @property
+    def bandwidth(self) -> Bandwidth:
+        """The chosen bandwidth: `v1` = `w1` for `pre`, and `w1_post` for the residuals."""
+        chosen = self._landing.interior.law.bandwidth
+        shape = chosen.beta.shape + self._state_shape
+        return jax.tree.map(
+            lambda a: a if a.shape == chosen.beta.shape else a.reshape(shape), chosen
+        )
+
+    @property
+    def trend(self) -> Any:
+        """The name of the trend kept: "none", "straight" or "flexible"; not available under `jit`."""
+        return np.array(list(CANDIDATES))[np.asarray(self._landing.interior.choice)].tolist()
+
+    @property
+    def losses(self) -> dict[str, Array]:
+        """The held-out L2 loss of each trend, at its best bandwidth."""
+        return {name: self._landing.interior.losses[..., i] for i, name in enumerate(CANDIDATES)}
+
+    @property
+    def history(self) -> Array:
+        """The loss at each step of the kept trend's tuning."""
+        return self._landing.interior.history
+
+    @property
+    def converged(self) -> Array:
+        """Whether that tuning settled."""
+        return self._landing.interior.converged
+
+    @property
+    def status(self) -> Array:
+        """Zero if all went well. Under `jit` and `vmap`, where errors cannot be raised: 1 for data
+        that are not finite, 2 for too few, 3 for a constant `post`, 4 for a deterministic jump."""
+        return self._landing.interior.flaws.max(axis=-1)
+
+    def density(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
+        """Return q̂(x, y), which is non-negative and integrates to one in y."""
+        at, to = self._points(x, y)
+        return _density(self, at, forced, to).reshape(at.shape + to.shape)
+
+    def cdf(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
+        """Return P(post ≤ y | pre = x), the inequality holding on every axis."""
+        at, to = self._points(x, y)
+        return _cdf(self, at, forced, to).reshape(at.shape + to.shape)
+
+    def quantile(
+        self, x: PointsLike, levels: ArrayLike, *, forced: ArrayLike | None = None
+    ) -> Array:
+        """Return the y at which `cdf` reaches each level; x's axes, then those of `levels`."""
+        if math.prod(self._state_shape) > 1:
+            raise ValueError("quantiles need scalar states; in d > 1, use sample or cdf")
+        levels = as_array("levels", levels)
+        if is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1)):
+            raise ValueError(f"levels must lie between 0 and 1; got {levels}")
+        (at,) = self._points(x)
+        return _quantile(self, at, forced, levels.ravel()).reshape(at.shape + levels.shape)
+
+    def sample(
+        self, key: Array, x: PointsLike, *, n: int | None = None, forced: ArrayLike | None = None
+    ) -> Array:
+        """Draw a landing state for each x; or n for each, along a new first axis."""
+        check_key(key)
+        (at,) = self._points(x)
+        draws = () if n is None else (check_count("n", n),)
+        samples = _sample(self, at, forced, key, n or 1)
+        return samples.reshape(draws + at.shape + self._state_shape)
+
+    def interval(
+        self,
+        x: PointsLike,
+        y: PointsLike,
+        level: ArrayLike = 0.95,
+        *,
+        undersmooth: ArrayLike = UNDERSMOOTH,
+        forced: ArrayLike | None = None,
+    ) -> Interval:
+        """Return pointwise confidence intervals, built as in `confidence_interval`."""
+        check_level(level)
+        check_positive("undersmooth", undersmooth)
+        at, to = self._points(x, y)
+        return with_shapes(_interval(self, at, forced, to, level, undersmooth), at.shape, to.shape)
+
+    def _points(self, *points: PointsLike) -> list[Points]:
+        if np.ndim(self.n_jumps):
+            raise ValueError("this is a batch of fits; call its methods under jax.vmap")
+        dtype = self.atom.dtype
+        found = [
+            as_points(n, p, self._state_shape, dtype) for n, p in zip("xy", points, strict=False)
+        ]
+        cells = math.prod(math.prod(p.shape) for p in found)
+        check_memory(f"a grid of {cells:,} points", 6 * cells * dtype.itemsize, "use fewer")
+        return found
+
+    def _sampler(self, role: str) -> Landing:
+        if role != "jump":
+            raise TypeError(f"the result of fit is a jump, not a {role}; use fit_dwell for that")
+        return self._landing
+
+
+def fit(
+    pre: ArrayLike,
+    post: ArrayLike,
+    *,
+    forced: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    kernel: Kernel | str = epanechnikov,
+) -> Fit:
+    """Learn the transition density from the pairs of one path.
+
+    The recursive estimator runs on the residuals (post − m(pre))/s(pre) about a robust trend m
+    and scale s. The held-out L2 loss chooses its bandwidths, and whether a trend helps at all.
+
+    Args:
+        pre, post: the states before and after each jump, of shape (N,) or (N, d), d ≤ 4.
+        forced: flags of the jumps forced at the boundary, which then get a law of their own.
+        mask, kernel: as in `estimate`.
+    """
+    jumps, shape = tunable_jumps(pre, post, forced, mask)
+    kernel = as_kernel(kernel)
+    # Tuning is a search, not a function to differentiate.
+    jumps, finite, unforced, outline = _outline(jumps)
+    interior, boundary = learn(jumps.pre, jumps.post, unforced, finite, kernel), None
+    refuse_deterministic(interior.flaws, shape)
+    if forced is not None:
+        boundary = learn(jumps.pre, jumps.post, jumps.forced, finite, kernel)
+        _warn_about_forced(boundary, jumps.forced)
+    n_jumps, atom, walls, landed = outline
+    return Fit(n_jumps, atom, Landing(interior, boundary, walls, landed), shape)
+
+
+@jax.jit
+def _outline(jumps: Jumps) -> tuple[Jumps, Array, Array, tuple[Array, ...]]:
+    jumps, finite = with_flags(lax.stop_gradient(jumps))
+    n_jumps, kept = jumps.mask.sum(), jumps.mask[:, None]
+    atom = (jumps.forced.sum() / n_jumps).astype(jumps.pre.dtype)
+    least = jumps.post.min(axis=0, where=kept, initial=jnp.inf)
+    most = jumps.post.max(axis=0, where=kept, initial=-jnp.inf)
+    outline = n_jumps, atom, find_walls(jumps), jnp.stack([least, most])
+    return jumps, finite, jumps.mask & ~jumps.forced, outline
+
+
+def _warn_about_forced(boundary: Part, forced: Array) -> None:
+    if not is_concrete(boundary.flaws) or not np.any(boundary.flaws) or not np.any(forced):
+        return
+    if np.max(boundary.flaws) == Flaw.TOO_FEW:
+        warn(
+            f"only {np.sum(forced)} jumps are forced, and a law of their own needs {MIN_JUMPS}; "
+            "the law after a random jump will serve at the boundary too"
+        )
+    else:
+        warn("forced jumps land deterministically: they can be sampled, but have no density")
+
+
+def _each_x(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function(law, x, *args)` for all the points x, with the law that applies at each."""
+
+    @jax.jit
+    def mapped(fit: Fit, x: Points, forced: Any, *args: Any) -> Any:
+        def at(row: tuple[Array, Array]) -> Any:
+            law, sound = fit._landing.law_for(row[1])
+            return jax.tree.map(
+                lambda a: jnp.where(sound, a, jnp.nan), function(law, row[0], *args)
+            )
+
+        return lax.map(jax.checkpoint(at), _with_flags(fit, x, forced))
+
+    return mapped
+
+
+def _with_flags(fit: Fit, x: Points, forced: Any) -> tuple[Array, Array]:
+    states = flat(x, fit.atom.dtype)
+    if forced is None:
+        return states, jax.vmap(fit._landing.on_wall)(states)
+    return states, jnp.broadcast_to(jnp.asarray(forced, bool), x.shape).ravel()
+
+
+def in_batches(function: Callable[..., Any], rows: Any, law: Conditional) -> Any:
+    """Map over rows a function that reads all of a law's jumps, in bounded memory."""
+    return lax.map(function, rows, batch_size=max(1, _ENTRIES // len(law.pre)))
+
+
+_density = _each_x(Conditional.density)
+_interval = _each_x(Conditional.interval)
+
+
+@_each_x
+def _cdf(law: Conditional, x: Array, y: Points) -> Array:
+    return in_batches(lambda to: law.cdf(x, to)[0], flat(y, x.dtype), law)
+
+
+@_each_x
+def _quantile(law: Conditional, x: Array, levels: Array) -> Array:
+    return in_batches(lambda level: law.quantile(x, level), levels.astype(x.dtype), law)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _sample(fit: Fit, x: Points, forced: Any, key: Array, n: int) -> Array:
+    states, flags = _with_flags(fit, x, forced)
+    noise = fit._landing.noise(key, n * len(states), states[0])
+    rows = jnp.tile(states, (n, 1)), jnp.tile(flags, n), noise
+    return in_batches(lambda row: fit._landing.sample(*row), rows, fit._landing.interior.law)

@@ -1,0 +1,73 @@
+"""A regular lattice over the data, on which smoothing costs the same for any number of jumps."""
+
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpdmp.pytree import pytree, static
+
+
+@pytree
+class Lattice:
+    """`size` nodes on each axis, from `low` to `high`, which have shape (d,)."""
+
+    low: Array
+    high: Array
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,) * len(self.low)
+
+    @property
+    def step(self) -> Array:
+        return (self.high - self.low) / (self.size - 1)
+
+    @property
+    def nodes(self) -> Array:
+        """The nodes, of shape (size^d, d)."""
+        index = jnp.indices(self.shape, self.low.dtype).reshape(len(self.low), -1).T
+        return self.low[None] + index * self.step[None]
+
+    def holds(self, points: Array) -> Array:
+        """Tell which of the points, of shape (N, d), lie within the lattice."""
+        return ((points >= self.low[None]) & (points <= self.high[None])).all(axis=1)
+
+    def corners(self, points: Array) -> tuple[Array, Array]:
+        """Return the nodes around each point, and its linear weights on them: each (N, 2^d).
+
+        A point outside counts as the nearest one inside.
+        """
+        position = jnp.clip((points - self.low[None]) / self.step[None], 0, self.size - 1)
+        below = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), self.size - 2)
+        share = position - below.astype(points.dtype)
+        sides = np.array(list(itertools.product((0, 1), repeat=len(self.low))), np.int32)[None]
+        strides = self.size ** np.arange(len(self.low), dtype=np.int32)[None, None, ::-1]
+        index = ((below[:, None] + sides) * strides).sum(axis=2, dtype=jnp.int32)
+        weight = jnp.where(sides, share[:, None], 1 - share[:, None])
+        return index, math.prod(weight[..., axis] for axis in range(len(self.low)))  # type: ignore
+
+
+def offsets(size: int, dtype: jnp.dtype) -> Array:
+    """Return the differences between two of `size` nodes, in ascending order."""
+    return jnp.arange(1 - size, size, dtype=dtype)
+
+
+def smooth(values: Array, taps: Array, axis: int) -> Array:
+    """Return Σₖ taps[f, k − i] values[f, ..., k, ...] along `axis`, with `taps` over `offsets`."""
+    batch, size = len(taps), values.shape[axis]
+    # Cutting a repeated row one short shifts each copy by one: a Toeplitz matrix with no gather.
+    repeated = jnp.tile(jnp.pad(taps, ((0, 0), (0, 1))), (1, size))[:, : size * (2 * size - 1)]
+    matrix = repeated.reshape(batch, size, 2 * size - 1)[:, :, size - 1 :]
+    moved = jnp.moveaxis(values, axis, 1)
+    result = jnp.matmul(matrix, moved.reshape(batch, size, -1), precision=lax.Precision.HIGHEST)
+    return jnp.moveaxis(result.reshape(moved.shape), 1, axis)
+
+
+def fold_of(mask: Array, n_folds: int) -> Array:
+    """Cut the rows in `mask` into folds, which are contiguous since neighbours are dependent."""
+    place = (jnp.cumsum(mask) - 0.5) * (n_folds / mask.sum())
+    return jnp.clip(place, 0, n_folds - 1).astype(jnp.int32)
