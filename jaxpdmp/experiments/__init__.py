@@ -1,0 +1,1 @@
+"""Simulation studies: replicates, batches, devices and checkpoints."""

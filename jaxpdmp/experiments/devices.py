@@ -1,0 +1,109 @@
+"""Spread work over devices with `shard_map`, on one machine or, after `jax.distributed`, many."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+
+from jaxpdmp.checks import Jumps
+from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate
+from jaxpdmp.estimation.points import PointsLike
+from jaxpdmp.estimation.sums import Estimator, add_jumps, empty_sums
+from jaxpdmp.experiments.replicate import Experiment, run_replicate
+from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.pytree import is_concrete
+
+_AXIS = "device"
+_SPLIT, _SHARED = PartitionSpec(_AXIS), PartitionSpec()
+
+
+def make_mesh(devices: Sequence[Any] | None) -> Mesh:
+    """Line up the given devices, or all there are."""
+    chosen = jax.devices() if devices is None else devices
+    if (
+        not isinstance(chosen, Sequence)
+        or not chosen
+        or not all(isinstance(d, jax.Device) for d in chosen)
+    ):
+        raise ValueError(f"devices must be a list such as jax.devices()[:2]; got {devices!r}")
+    return Mesh(np.array(chosen), (_AXIS,))
+
+
+def _on_host(tree: Any, mesh: Mesh) -> Any:
+    """Bring values to NumPy on every process, where they belong to no one device."""
+    if not is_concrete(tree):
+        return tree
+    return (
+        multihost_utils.process_allgather(tree, tiled=True)
+        if mesh.is_multi_process
+        else jax.device_get(tree)
+    )
+
+
+def run_batch(experiment: Experiment, key: Array, first: int, per_device: int, mesh: Mesh) -> Any:
+    """Run the replicates numbered from `first`, `per_device` of them on each device."""
+    inputs = experiment, jax.random.key_data(key)
+    inputs = jax.device_get(inputs) if is_concrete(inputs) else inputs
+    return _on_host(_run_batch(*inputs, first, per_device, mesh, jax.random.key_impl(key)), mesh)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _run_batch(
+    experiment: Experiment, bits: Array, first: Array, count: int, mesh: Mesh, impl: Any
+) -> Any:
+    def on_device(experiment: Experiment, bits: Array, numbers: Array) -> Any:
+        key = jax.random.wrap_key_data(bits, impl=impl)
+        return jax.vmap(lambda i: run_replicate(experiment, jax.random.fold_in(key, i)))(numbers)
+
+    specs = {"in_specs": (_SHARED, _SHARED, _SPLIT), "out_specs": _SPLIT}
+    sharded = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)  # type: ignore
+    return sharded(experiment, bits, first + jnp.arange(count * mesh.size))
+
+
+def estimate_sharded(
+    pre: ArrayLike,
+    post: ArrayLike,
+    x: PointsLike,
+    y: PointsLike,
+    bandwidth: Bandwidth,
+    *,
+    devices: Sequence[Any] | None = None,
+    kernel: Kernel | str = epanechnikov,
+    forced: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    method: str = "auto",
+) -> Estimate:
+    """Return `estimate` of one long data set, each of the `devices` summing a part of it.
+
+    By default all devices take part. With several processes, each passes the whole data set.
+    """
+    mesh = make_mesh(devices)
+    inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
+    xp = np if is_concrete(inputs) else jnp
+    estimator, jumps = jax.device_get(inputs) if xp is np else inputs
+    length = len(jumps.pre)
+    jumps = jumps._replace(mask=np.ones(length, bool) if jumps.mask is None else jumps.mask)
+    jumps = jax.tree.map(
+        lambda a: xp.pad(a, [(0, -length % mesh.size)] + [(0, 0)] * (a.ndim - 1)), jumps
+    )
+    return jax.tree.map(jnp.asarray, _on_host(_estimate_sharded(estimator, jumps, mesh), mesh))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _estimate_sharded(estimator: Estimator, jumps: Jumps, mesh: Mesh) -> Estimate:
+    def on_device(estimator: Estimator, part: Jumps) -> Estimate:
+        counts = lax.all_gather(part.mask.sum(), _AXIS)
+        before = jnp.sum(counts, where=jnp.arange(mesh.size) < lax.axis_index(_AXIS))
+        sums = add_jumps(estimator, empty_sums(estimator), part, after=before)
+        return read_estimate(estimator, lax.psum(sums, _AXIS))
+
+    specs = {"in_specs": (_SHARED, _SPLIT), "out_specs": _SHARED}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(estimator, jumps)  # type: ignore

@@ -1,0 +1,183 @@
+"""A simulation study in one call: replicates × bandwidths × sample sizes × points."""
+
+import collections
+import contextlib
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxpdmp import archive
+from jaxpdmp.checks import check_count, check_key, check_memory, check_positive, warn
+from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
+from jaxpdmp.estimation.points import PointsLike, flat
+from jaxpdmp.estimation.sums import make_estimator
+from jaxpdmp.experiments.checkpoint import Checkpoint, check_shared
+from jaxpdmp.experiments.devices import make_mesh, run_batch
+from jaxpdmp.experiments.replicate import CHUNK, Experiment
+from jaxpdmp.experiments.study import Study
+from jaxpdmp.extras import MissingExtraError, require
+from jaxpdmp.inference.intervals import UNDERSMOOTH, check_level
+from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.pytree import is_concrete
+from jaxpdmp.simulation.pdmp import PDMP, as_start
+from jaxpdmp.simulation.status import SimulationError, Status
+
+
+def monte_carlo(
+    key: Array,
+    model: PDMP,
+    x0: ArrayLike,
+    x: PointsLike,
+    y: PointsLike,
+    bandwidths: Sequence[Bandwidth],
+    sizes: Sequence[int],
+    n_replicates: int,
+    *,
+    kernel: Kernel | str = epanechnikov,
+    use_forced: bool = False,
+    intervals: bool = False,
+    level: float = 0.95,
+    undersmooth: float = UNDERSMOOTH,
+    memory: float = 4e8,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: archive.File | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Estimate q on independent paths, for every bandwidth and every sample size.
+
+    Replicate i is `estimate` on the path `simulate(jax.random.fold_in(key, i), model, x0, ...)`,
+    up to rounding, however the work is split. No path is stored.
+
+    Args:
+        x, y, kernel: as in `estimate`.
+        use_forced: give the estimator the `forced` flags, which keeps the atom out of it.
+        intervals: also compute standard errors and intervals, at `level` and `undersmooth`.
+        memory: the bytes that one batch of replicates may take on each device.
+        batch_size: the most replicates in a batch on each device, in place of `memory`.
+        devices: those to use; by default all, across processes after `jax.distributed`.
+        checkpoint: a file in which to keep finished replicates, and from which to resume.
+        progress: whether to show a bar; by default, if tqdm is installed and the run is long.
+    """
+    check_key(key)
+    key = key if key.ndim == 0 else jax.random.wrap_key_data(key)
+    x0, n_replicates = as_start(model, x0), check_count("n_replicates", n_replicates)
+    bandwidths = (bandwidths,) if isinstance(bandwidths, Bandwidth) else tuple(bandwidths)
+    sizes = tuple(check_count("each of sizes", n) for n in np.atleast_1d(sizes))
+    if not bandwidths or not sizes or max(sizes) > jnp.iinfo(jnp.result_type(int)).max - CHUNK:
+        raise ValueError("a study needs a bandwidth and a size, below 2³¹ jumps unless in float64")
+    check_level(level)
+    check_positive("undersmooth", undersmooth)
+    estimator = make_estimator(x, y, bandwidths[0], kernel, "auto", x0.shape, x0.dtype)
+    stacked = _stack([per_axis(bandwidth, x0.size, x0.dtype) for bandwidth in bandwidths])
+    ascending, order = np.unique(sizes, return_inverse=True)
+    wanted = level if intervals else None
+    experiment = Experiment(
+        model, x0, estimator, stacked, ascending, wanted, undersmooth, use_forced
+    )
+
+    mesh = make_mesh(devices)
+    most = _largest_batch(experiment, n_replicates, memory, batch_size, mesh)
+    store = None if checkpoint is None else Checkpoint(checkpoint, experiment, key)
+    results = _run(experiment, key, n_replicates, most, mesh, store, progress)
+    status = results.pop("status")
+    if sizes != tuple(ascending):
+        results = jax.tree.map(lambda a: a[:, :, order], results)
+    points = [flat(p, x0.dtype).reshape(p.shape + x0.shape) for p in (estimator.x, estimator.y)]
+    if is_concrete(status):
+        _report(status)
+        points = jax.device_get(points)
+    return Study(
+        **results,
+        status=status,
+        x=points[0],
+        y=points[1],
+        bandwidths=bandwidths,
+        sizes=sizes,
+        level=wanted,
+    )
+
+
+def _stack(trees: list[Any], join: str = "stack") -> Any:
+    return jax.tree.map(lambda *a: getattr(np if is_concrete(a) else jnp, join)(a), *trees)
+
+
+def _largest_batch(
+    experiment: Experiment, n_replicates: int, memory: float, batch_size: int | None, mesh: Mesh
+) -> int:
+    n_x, n_y = (math.prod(p.shape) for p in (experiment.estimator.x, experiment.estimator.y))
+    size, dim = experiment.x0.dtype.itemsize, experiment.x0.size
+    grids = (
+        size * n_x * n_y * len(experiment.bandwidths.alpha) * (1 if experiment.level is None else 5)
+    )
+    result = grids * len(experiment.sizes)
+    check_memory("the study's result", 2 * result * n_replicates, "use fewer points or replicates")
+    if batch_size is not None:
+        return check_count("batch_size", batch_size)
+    check_positive("memory", memory)
+    working = 3 * result + 8 * grids + size * CHUNK * (2 * min(n_x + n_y, 1024) + 40 * dim)
+    most = max(1, int(memory // working))
+    # Wider batches are no faster on a CPU, and would leave fewer moments to checkpoint.
+    return min(most, 128) if mesh.devices[0].platform == "cpu" else most
+
+
+def _run(
+    experiment: Experiment,
+    key: Array,
+    n_replicates: int,
+    most: int,
+    mesh: Mesh,
+    store: Checkpoint | None,
+    progress: bool | None,
+) -> dict[str, Any]:
+    batches = [saved] if store and (saved := store.read()) is not None else []
+    done = len(batches[0]["status"]) if batches else 0
+    if store:
+        check_shared(done)
+    # Batches have one size, so there is one compilation; the last one's surplus is discarded.
+    left = max(n_replicates - done, 1)
+    per_device = math.ceil(left / (math.ceil(left / (most * mesh.size)) * mesh.size))
+    with _progress_bar(progress, done, n_replicates) as advance:
+        for first in range(done, n_replicates, per_device * mesh.size):
+            count = min(per_device * mesh.size, n_replicates - first)
+            batches.append(_first(run_batch(experiment, key, first, per_device, mesh), count))
+            if store and (store.is_due() or first + count == n_replicates):
+                batches = [_stack(batches, "concatenate")]
+                store.write(batches[0])
+            advance(count)
+    return _first(_stack(batches, "concatenate"), n_replicates)
+
+
+def _first(results: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: a[:count], results)
+
+
+@contextlib.contextmanager
+def _progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], Any]]:
+    bars = None
+    if wanted is not False and jax.process_index() == 0:
+        with contextlib.suppress(*(() if wanted else (MissingExtraError,))):
+            bars = require("tqdm", "all")
+    if bars is None:
+        yield lambda count: None
+        return
+    options = {"unit": "replicate", "delay": 0 if wanted else 10, "file": sys.stderr}
+    with bars.tqdm(initial=done, total=total, **options) as bar:
+        yield bar.update
+
+
+def _report(status: np.ndarray) -> None:
+    counts = collections.Counter(Status(code) for code in status[status != 0])
+    causes = "; ".join(f"{count} because {code.message}" for code, count in counts.items())
+    if counts.total() == len(status):
+        raise SimulationError(f"every replicate failed: {causes}")
+    if counts:
+        warn(f"{counts.total()} of {len(status)} replicates failed (see study.failed): {causes}")

@@ -1,0 +1,92 @@
+"""One replicate: simulation and estimation in one pass, with no path stored."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.estimation.estimate import read_estimate
+from jaxpdmp.estimation.sums import Block, Estimator, Sums, add_block, empty_sums
+from jaxpdmp.inference.intervals import for_intervals, read_interval
+from jaxpdmp.pytree import pytree, static
+from jaxpdmp.simulation.chain import BLOCK, Cursor, begin, run_block
+from jaxpdmp.simulation.pdmp import PDMP
+
+CHUNK = 8 * BLOCK  # jumps simulated between two additions to the sums
+
+
+@pytree
+class Experiment:
+    """All that a replicate depends on but its key. `bandwidths` are stacked on a first axis."""
+
+    model: PDMP
+    x0: Any
+    estimator: Estimator
+    bandwidths: Bandwidth
+    sizes: Any  # ascending
+    level: Any  # None, for no intervals
+    undersmooth: Any
+    use_forced: bool = static()
+
+    def estimators(self, bandwidth: Bandwidth) -> tuple[Estimator, ...]:
+        """Return the estimator with this bandwidth, and the one for its intervals if wanted."""
+        plain = dataclasses.replace(self.estimator, bandwidth=bandwidth)
+        return (plain,) if self.level is None else (plain, for_intervals(plain, self.undersmooth))
+
+
+def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
+    """Return the status of the path of this key, and its estimates by bandwidth and size."""
+    model, sizes, bandwidths = experiment.model, experiment.sizes, experiment.bandwidths
+
+    def simulate_chunk(cursor: Cursor, chunk: Array) -> tuple[Cursor, Any]:
+        blocks = chunk * (CHUNK // BLOCK) + jnp.arange(CHUNK // BLOCK)
+        cursor, rows = lax.scan(lambda c, b: run_block(model, key, c, b, sizes[-1]), cursor, blocks)
+        forced = rows.forced.ravel() if experiment.use_forced else None
+        return cursor, (rows.pre.reshape(CHUNK, -1), rows.post.reshape(CHUNK, -1), forced)
+
+    def up_to(carry: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
+        done, size = span
+
+        def add_chunk(chunk: Array, carry: Any) -> Any:
+            cursor, rows, sums = carry
+            # A chunk that straddles the previous size has been simulated already.
+            fresh = chunk * CHUNK >= done
+            cursor, rows = lax.cond(fresh, simulate_chunk, lambda c, _: (c, rows), cursor, chunk)
+            j = chunk * CHUNK + jnp.arange(1, CHUNK + 1)
+            block = Block(*rows, jnp.where((j > done) & (j <= size), j, 0))  # type: ignore
+            return (
+                cursor,
+                rows,
+                lax.map(lambda pair: _add(experiment, *pair, block), (bandwidths, sums)),
+            )
+
+        carry = lax.fori_loop(done // CHUNK, -(-size // CHUNK), add_chunk, carry)
+        return carry, jax.vmap(lambda *pair: _read(experiment, *pair))(bandwidths, carry[2])
+
+    cursor = begin(model, jnp.asarray(experiment.x0))
+    states = jnp.zeros((CHUNK, cursor.state.size), cursor.state.dtype)
+    rows = states, states, jnp.zeros(CHUNK, bool) if experiment.use_forced else None
+    sums = jax.vmap(lambda b: tuple(map(empty_sums, experiment.estimators(b))))(bandwidths)
+    (cursor, *_), results = lax.scan(
+        up_to, (cursor, rows, sums), (jnp.append(0, sizes[:-1]), sizes)
+    )
+    results = jax.tree.map(
+        lambda a: jnp.where(cursor.status == 0, a.swapaxes(0, 1), jnp.nan), results
+    )
+    return results | {"status": cursor.status}
+
+
+def _add(experiment: Experiment, bandwidth: Bandwidth, sums: tuple[Sums, ...], block: Block) -> Any:
+    pairs = zip(experiment.estimators(bandwidth), sums, strict=True)
+    return tuple(add_block(*pair, block) for pair in pairs)
+
+
+def _read(experiment: Experiment, bandwidth: Bandwidth, sums: tuple[Sums, ...]) -> dict[str, Any]:
+    estimators = experiment.estimators(bandwidth)
+    estimate = read_estimate(estimators[0], sums[0])
+    wanted = experiment.level is not None
+    interval = read_interval(estimators[1], sums[1], experiment.level) if wanted else None
+    return {"q": estimate.q, "p": estimate.p, "interval": interval}

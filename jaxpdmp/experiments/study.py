@@ -1,0 +1,124 @@
+"""The result of a simulation study, and its statistics."""
+
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.inference.intervals import Interval, check_level
+from jaxpdmp.pytree import pytree, static
+from jaxpdmp.simulation.pdmp import PDMP
+
+Truth = PDMP | Callable[[Any, Any], ArrayLike] | ArrayLike
+
+
+@pytree
+class Study:
+    """Estimates from independent paths, as NumPy arrays.
+
+    A `truth` is a model that knows its density, a function of (x, y), or an array with x's axes
+    and then y's. Failed replicates hold NaN and enter no statistic.
+
+    Attributes:
+        q: the estimates, with axes (replicate, bandwidth, size, x, y); `axes` names them.
+        p: the estimated density of `pre`, with the same axes but y's.
+        interval: intervals at `level`, with the axes of `q`, if they were asked for.
+        status: each replicate's `Status` code.
+        x, y, bandwidths, sizes: the coordinates along the axes.
+    """
+
+    q: Any
+    p: Any
+    interval: Interval | None
+    status: Any
+    x: Any
+    y: Any
+    bandwidths: tuple[Bandwidth, ...]
+    sizes: tuple[int, ...] = static()
+    level: float | None = static()
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The name of each axis of `q`."""
+        ranks = {"x": self.p.ndim - 3, "y": self.q.ndim - self.p.ndim}
+        points = (name + (str(k) if n > 1 else "") for name, n in ranks.items() for k in range(n))
+        return ("replicate", "bandwidth", "size", *points)
+
+    @property
+    def failed(self) -> np.ndarray:
+        """The numbers of the replicates whose path failed."""
+        return np.flatnonzero(self.status)
+
+    @property
+    def count(self) -> np.ndarray:
+        """At each point, the replicates that `mean` and `std` use: those with data near x."""
+        return np.sum(~np.isnan(self.q), axis=0)
+
+    def mean(self) -> np.ndarray:
+        """Return the mean of q̂ over replicates."""
+        return _divide(np.nansum(self.q, axis=0), self.count)
+
+    def std(self) -> np.ndarray:
+        """Return the standard deviation of q̂ over replicates."""
+        return np.sqrt(_divide(np.nansum((self.q - self.mean()) ** 2, axis=0), self.count - 1))
+
+    def bias(self, truth: Truth) -> np.ndarray:
+        """Return the mean of q̂ − q."""
+        return self.mean() - self._truth(truth)
+
+    def relative_error(self, truth: Truth) -> np.ndarray:
+        """Return |q̂ − q|/q for each replicate; NaN where q is zero."""
+        q = self._truth(truth)
+        return _divide(np.abs(self.q - q), q)
+
+    def ise(self, truth: Truth, weights: ArrayLike | None = None) -> np.ndarray:
+        """Return ∫(q̂ − q)² dy, averaged over x with `weights`, by replicate, bandwidth and size.
+
+        y must be a grid. Where x has no data near, q̂ counts as zero.
+        """
+        error = (np.nan_to_num(self.q) - self._truth(truth)) ** 2
+        rank = self.q.ndim - self.p.ndim
+        points = self.y.reshape(*self.y.shape[:rank], -1)
+        if points.shape[-1] != rank or 1 in points.shape[:-1]:
+            raise ValueError(
+                "the ISE integrates over y, which must be a Grid or a vector of points"
+            )
+        for axis in reversed(range(rank)):
+            along = np.moveaxis(points[..., axis], axis, 0).reshape(points.shape[axis], -1)[:, 0]
+            order = np.argsort(along)
+            error = np.trapezoid(error[..., order], along[order])
+        if weights is not None and np.shape(weights) != error.shape[3:]:
+            raise ValueError(
+                f"weights must have x's shape, {error.shape[3:]}; got {np.shape(weights)}"
+            )
+        shares = None if weights is None else np.ravel(weights)
+        ise = np.average(error.reshape(*error.shape[:3], -1), axis=-1, weights=shares)
+        return np.where(self.status[:, None, None] == 0, ise, np.nan)
+
+    def coverage(self, truth: Truth, level: float | None = None) -> np.ndarray:
+        """Return the share of intervals that hold the truth, at the study's level or another.
+
+        An interval that is NaN for want of data counts as a miss.
+        """
+        if self.interval is None or self.level is None:
+            raise ValueError("this study has no intervals; use monte_carlo(..., intervals=True)")
+        check_level(level := self.level if level is None else level)
+        old, new = (statistics.NormalDist().inv_cdf((1 + a) / 2) for a in (self.level, level))
+        q, centre, upper = self._truth(truth), self.interval.q, self.interval.upper
+        # The upper end solves (q̂ − q)² = z² u q, which gives u and so the interval for any z.
+        held = (centre - q) ** 2 * upper <= (new / old) ** 2 * (upper - centre) ** 2 * q
+        return _divide(held.sum(axis=0), np.sum(self.status == 0))
+
+    def _truth(self, truth: Truth) -> np.ndarray:
+        known = truth.density if isinstance(truth, PDMP) else truth
+        q = np.asarray(known(self.x, self.y) if callable(known) else known)
+        if q.shape not in ((), self.q.shape[3:]):
+            raise ValueError(f"the truth must have shape {self.q.shape[3:]}; got {q.shape}")
+        return q
+
+
+def _divide(numerator: Any, denominator: Any) -> np.ndarray:
+    return numerator / np.where(denominator > 0, denominator, np.nan)
