@@ -7,6 +7,7 @@ values then reuse the compiled program, and `jax.vmap` can map over them.
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -28,16 +29,18 @@ def _with(model: PDMP, signed: dict[str, Any] | None = None, **positive: Any) ->
 _CELL = PDMP(
     flow=lambda x, t, p: x * jnp.exp(p["growth"] * t),
     dwell=Law(
-        quantile=lambda u, x, p: jnp.exp(x * jnp.log(-jnp.log(1 - u))),
+        noise=jax.random.gumbel,
+        transform=lambda gumbel, x, p: jnp.exp(-x * gumbel),  # that is, Exp(1) to the power x
         cdf=lambda x, t, p: -jnp.expm1(-(t ** (1 / x))),
     ),
     jump=TruncatedNormal(
         mean=lambda x, p: x / 2,
         scale=lambda x, p: p["sd"],
-        low=lambda x, p: jnp.maximum(x / 2 - p["sd"], 0),
-        high=lambda x, p: jnp.minimum(x / 2 + p["sd"], p["max_size"]),
+        low=0.0,
+        high=lambda x, p: p["max_size"],
+        within=1.0,
     ),
-    boundary=lambda x, p: jnp.minimum(x, p["max_size"] - x),
+    boundary=lambda x, p: jnp.where(2 * x < p["max_size"], x, p["max_size"] - x),
     exit_time=lambda x, p: jnp.log(p["max_size"] / x) / p["growth"],
     state_shape=(),
 )
@@ -56,7 +59,7 @@ _TCP = PDMP(
     flow=lambda x, t, p: x + t,
     rate=lambda x, p: p["loss"] * x,
     inverse_hazard=lambda x, e, p: 2 * e / p["loss"] / (x + jnp.sqrt(x**2 + 2 * e / p["loss"])),
-    jump=Law(quantile=lambda u, x, p: x / 2),
+    jump=Law(lambda u, x, p: x / 2),
     boundary=lambda x, p: x,
     exit_time=lambda x, p: jnp.inf,
     state_shape=(),
@@ -102,7 +105,7 @@ _TWO_STATE = PDMP(
     flow=_express,
     rate=_switching,
     inverse_hazard=lambda x, e, p: e / _switching(x, p),
-    jump=Law(quantile=lambda u, x, p: jnp.stack([x[0], 1 - x[1]])),
+    jump=Law(lambda u, x, p: jnp.stack([x[0], 1 - x[1]])),
     state_shape=(2,),
 )
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from jaxpdmp.checks import check_positive
-from jaxpdmp.pytree import is_concrete, pytree
+from jaxpdmp.pytree import is_concrete, pytree, static
 from jaxpdmp.simulation.law import Sampler, as_sampler, uniform
 
 __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
@@ -33,7 +33,7 @@ def _check_order(low: Any, high: Any) -> None:
 
 @pytree
 class TruncatedNormal(Sampler):
-    """y is N(mean, scale²), cut to the interval from `low` to `high`.
+    """y is N(mean, scale²), cut to between `low` and `high`, and to `within` scales of the mean.
 
     >>> halving = TruncatedNormal(mean=lambda x, params: x / 2, scale=0.1, low=0.0)
     >>> round(float(halving.density(2.0, 1.0)), 3)
@@ -44,10 +44,12 @@ class TruncatedNormal(Sampler):
     scale: Any
     low: Any = -np.inf
     high: Any = np.inf
+    within: float = static(default=1e6)
 
     def __post_init__(self) -> None:
         if not callable(self.scale):
             check_positive("scale", self.scale)
+        check_positive("within", self.within)
         _check_order(self.low, self.high)
 
     def _standard(self, x: Array, params: Any) -> tuple[Array, ...]:
@@ -57,25 +59,28 @@ class TruncatedNormal(Sampler):
         """
         mean, scale = _at(self.mean, x, params), _at(self.scale, x, params)
         inverse = jnp.where(scale > 0, 1 / scale, jnp.nan)
-        # Infinite cuts become distant ones, so that gradients stay finite.
+        reach = self.within * scale  # finite, which keeps gradients finite too
         a, b = (
-            (jnp.clip(_at(end, x, params) - mean, -1e6 * scale, 1e6 * scale)) * inverse
+            jnp.clip(_at(end, x, params) - mean, -reach, reach) * inverse
             for end in (self.low, self.high)
         )
         flip = a > 0
         return mean, jnp.where(flip, -scale, scale), jnp.where(flip, -b, a), jnp.where(flip, -a, b)
 
-    def apply(self, noise: Array, x: Array, params: Any) -> Array:
+    def _apply(self, noise: Array, x: Array, params: Any) -> Array:
         mean, scale, a, b = self._standard(x, params)
         limits = jnp.finfo(noise.dtype)
         level = (1 - noise) * lax.erf(a * 0.5**0.5) + noise * lax.erf(b * 0.5**0.5)
         z = 2**0.5 * lax.erf_inv(jnp.clip(level, limits.epsneg - 1, 1 - limits.epsneg))
-        # So far out that erf has three digits left, z² − b² is exponential to as many.
-        far = jnp.minimum(b, -4.2 if limits.bits == 32 else -7.3)
-        rate = 0.5 + 0.5 * (far**2 - 1) / (far**2 * (far**2 + 1))
-        rest = jnp.exp(rate * jnp.minimum((far - a) * (far + a), 0))
-        tail = -jnp.sqrt(far**2 - jnp.log(noise + (1 - noise) * rest) / rate)
-        y = mean + scale * jnp.where(b == far, tail, z)
+        if self.within > (edge := 4.2 if limits.bits == 32 else 7.3):
+            # So far out that erf has three digits left, z² − b² is exponential to as many.
+            far = jnp.minimum(b, -edge)
+            rate = 0.5 + 0.5 * (far**2 - 1) / (far**2 * (far**2 + 1))
+            rest = jnp.exp(rate * jnp.minimum((far - a) * (far + a), 0))
+            z = jnp.where(
+                b > far, z, -jnp.sqrt(far**2 - jnp.log(noise + (1 - noise) * rest) / rate)
+            )
+        y = mean + scale * z
         y = jnp.clip(y, _at(self.low, x, params), _at(self.high, x, params))
         return jnp.where(a < b, y, jnp.nan)
 
@@ -108,7 +113,7 @@ class RandomFraction(Sampler):
         ends = _at(self.low, x, params) * x, _at(self.high, x, params) * x
         return jnp.minimum(*ends), jnp.maximum(*ends)
 
-    def apply(self, noise: Array, x: Array, params: Any) -> Array:
+    def _apply(self, noise: Array, x: Array, params: Any) -> Array:
         low, high = self._ends(x, params)
         return low + noise * (high - low)
 
@@ -135,7 +140,7 @@ class ExponentialBurst(Sampler):
         mean = _at(self.mean, x, params)
         return jnp.where(mean > 0, mean, jnp.nan)
 
-    def apply(self, noise: Array, x: Array, params: Any) -> Array:
+    def _apply(self, noise: Array, x: Array, params: Any) -> Array:
         return x - self._mean(x, params) * jnp.log(noise)
 
     def density(self, x: Array, y: Array, params: Any = None) -> Array:
@@ -170,20 +175,22 @@ class Mixture(Sampler):
         return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
 
     @property
-    def is_learned(self) -> bool:  # type: ignore[override]
-        return any(law.is_learned for law in self.components)
+    def _is_learned(self) -> bool:  # type: ignore[override]
+        return any(law._is_learned for law in self.components)
 
-    def noise(self, key: Array, n: int, like: Any) -> Any:
+    def _noise(self, key: Array, n: int, like: Any) -> Any:
         key, *keys = jax.random.split(key, len(self.components) + 1)
         choice = uniform(key, n, jax.ShapeDtypeStruct((), like.dtype))
-        return choice, [law.noise(k, n, like) for law, k in zip(self.components, keys, strict=True)]
+        return choice, [
+            law._noise(k, n, like) for law, k in zip(self.components, keys, strict=True)
+        ]
 
-    def draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
+    def _draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
         choice, noises = noise
         steps = jnp.cumsum(self._shares(x, params))
         chosen = jnp.sum(choice * steps[-1] > steps[:-1])
         pairs = zip(self.components, noises, strict=True)
-        values, strayed = zip(*(law.draw(u, x, params, forced) for law, u in pairs), strict=True)
+        values, strayed = zip(*(law._draw(u, x, params, forced) for law, u in pairs), strict=True)
         value = jnp.where(jnp.isnan(steps[-1]), jnp.nan, jnp.stack(values)[chosen])
         return value, jnp.stack(strayed)[chosen]
 

@@ -14,9 +14,10 @@ from jaxpdmp.kernels import Kernel
 
 METHODS = ("auto", "window", "matmul")
 
-_TILE = 8  # adjacent grid points that one scatter updates: a vector register of a CPU
+# Adjacent grid points that one scatter updates: as many as XLA's CPU code handles at once.
+_TILE = 16 if jax.__version_info__ >= (0, 12) else 8
 _CELLS_PER_TILE = 256  # a matrix product fills about this many cells in the time of one tile
-_ROWS = 2048  # jumps handled together, so that their kernel values stay in cache
+_ROWS = 4096  # jumps handled together, so that their kernel values stay in cache
 _ENTRIES = 2**21  # and fewer, if their kernel values would outnumber this
 
 

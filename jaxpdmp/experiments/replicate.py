@@ -15,7 +15,7 @@ from jaxpdmp.pytree import pytree, static
 from jaxpdmp.simulation.chain import BLOCK, Cursor, begin, run_block
 from jaxpdmp.simulation.pdmp import PDMP
 
-CHUNK = 8 * BLOCK  # jumps simulated between two additions to the sums
+CHUNK = 2 * BLOCK  # jumps simulated between two additions to the sums
 
 
 @pytree

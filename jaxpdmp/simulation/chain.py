@@ -12,7 +12,7 @@ from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.wait import is_closed_form, wait
 
 # The noise of jump j depends on the key and j alone, so a longer path extends a shorter one.
-BLOCK = 256
+BLOCK = 1024
 
 
 class Timer(NamedTuple):
@@ -58,11 +58,10 @@ def run_block(
     wait_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
     scalar = jax.ShapeDtypeStruct((), cursor.state.dtype)
     if model.dwell is None:
-        waits = -jnp.log(uniform(wait_key, BLOCK, scalar))
+        waits = -jnp.log(uniform(wait_key, length, scalar))
     else:
-        waits = as_sampler("dwell", model.dwell).noise(wait_key, BLOCK, scalar)
-    jumps = as_sampler("jump", model.jump).noise(jump_key, BLOCK, cursor.state)
-    noise = jax.tree.map(lambda a: a[:length], (waits, jumps))
+        waits = as_sampler("dwell", model.dwell)._noise(wait_key, length, scalar)
+    noise = waits, as_sampler("jump", model.jump)._noise(jump_key, length, cursor.state)
     if cursor.timer is None and is_closed_form(model, cursor.state) and not _is_learned(model):
         return _run_in_two_passes(model, n_jumps, cursor, noise)
     return lax.scan(lambda now, drawn: _step(model, n_jumps, now, *drawn), cursor, noise)
@@ -70,18 +69,18 @@ def run_block(
 
 def _is_learned(model: PDMP) -> bool:
     laws = {"jump": model.jump, "dwell": model.dwell}
-    return any(as_sampler(name, law).is_learned for name, law in laws.items() if law is not None)
+    return any(as_sampler(name, law)._is_learned for name, law in laws.items() if law is not None)
 
 
 def _draw_clock(model: PDMP, noise: Any, x: Array) -> tuple[Array, Any]:
     if model.dwell is None:
         return noise, False
-    time, strayed = as_sampler("dwell", model.dwell).draw(noise, x, model.params, False)
+    time, strayed = as_sampler("dwell", model.dwell)._draw(noise, x, model.params, False)
     return shaped("dwell", time, (), x.dtype), strayed
 
 
 def _draw_post(model: PDMP, noise: Any, pre: Array, forced: Array) -> tuple[Array, Any]:
-    post, strayed = as_sampler("jump", model.jump).draw(noise, pre, model.params, forced)
+    post, strayed = as_sampler("jump", model.jump)._draw(noise, pre, model.params, forced)
     return shaped("jump", post, pre.shape, pre.dtype), strayed
 
 
@@ -95,9 +94,11 @@ def _run_in_two_passes(
     """
 
     def land(x: Array, drawn: Any) -> tuple[Array, tuple[Array, Array]]:
-        clock, _ = _draw_clock(model, drawn[0], x)
+        # The barriers have XLA compile three kernels, where it would make a dozen smaller ones.
+        clock = lax.optimization_barrier(_draw_clock(model, drawn[0], x)[0])
         waited = wait(model, x, clock, True)
-        post, _ = _draw_post(model, drawn[1], waited.pre, waited.forced)
+        pre = lax.optimization_barrier(waited.pre)
+        post = lax.optimization_barrier(_draw_post(model, drawn[1], pre, waited.forced)[0])
         return jnp.where(is_inside(model, post), post, x), (clock, post)
 
     # Unrolling spares an accelerator most of its kernel launches.

@@ -23,53 +23,59 @@ class Sampler:
 
     density: Any = None
     cdf: Any = None
-    is_learned = False
+    _is_learned = False
 
-    def noise(self, key: Array, n: int, like: Any) -> Any:
+    def _noise(self, key: Array, n: int, like: Any) -> Any:
         """Return the noise for n draws of the shape and type of `like`."""
         return uniform(key, n, like)
 
-    def apply(self, noise: Any, x: Array, params: Any) -> Array:
+    def _apply(self, noise: Any, x: Array, params: Any) -> Array:
         """Turn the noise of one draw into its value at state x."""
         raise NotImplementedError
 
-    def draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
+    def _draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
         """Return the value, and whether a learned law had to go beyond its data for it."""
-        return self.apply(noise, x, params), False
+        return self._apply(noise, x, params), False
 
-    def boundary(self) -> Callable[[Array, Any], Array] | None:
+    def _boundary(self) -> Callable[[Array, Any], Array] | None:
         """Return the boundary that a learned law saw in its data, if any."""
         return None
 
 
 @pytree
 class Law(Sampler):
-    """A law of one's own, for a PDMP's `jump` or `dwell`. Give `quantile` or `sample`.
+    """A law of one's own, for a PDMP's `jump` or `dwell`. Give `transform` or `sample`.
 
     Args:
-        quantile: `(u, x, params) -> value`, with u uniform on (0, 1) and of the value's shape.
-            This is the fast form.
+        transform: `(noise, x, params) -> value`, the noise having the value's shape. This is the
+            fast form, since noise can be drawn for many jumps at once.
+        noise: `(key, shape, dtype) -> array`, such as `jax.random.normal`; by default uniform.
         sample: `(key, x, params) -> value`.
         density, cdf: `(x, value, params) -> number`. They are optional, and serve
             `PDMP.density` and `exact_laws`.
 
-    >>> exponential_wait = Law(quantile=lambda u, x, params: -jnp.log1p(-u))
+    >>> blurred_halving = Law(lambda z, x, params: x / 2 + 0.1 * z, noise=jax.random.normal)
     """
 
-    quantile: Callable[[Array, Array, Any], Array] | None = None
+    transform: Callable[[Array, Array, Any], Array] | None = None
+    noise: Callable[[Array, tuple[int, ...], Any], Array] | None = None
     sample: Callable[[Array, Array, Any], Array] | None = None
     density: Callable[[Array, Array, Any], Array] | None = None
     cdf: Callable[[Array, Array, Any], Array] | None = None
 
     def __post_init__(self) -> None:
-        if (self.quantile is None) == (self.sample is None):
-            raise ValueError("a Law needs exactly one of quantile= and sample=")
+        if (self.transform is None) == (self.sample is None) or (self.sample and self.noise):
+            raise ValueError("a Law needs either transform=, with its noise=, or sample=")
 
-    def noise(self, key: Array, n: int, like: Any) -> Any:
-        return uniform(key, n, like) if self.sample is None else jax.random.split(key, n)
+    def _noise(self, key: Array, n: int, like: Any) -> Any:
+        if self.sample is not None:
+            return jax.random.split(key, n)
+        if self.noise is not None:
+            return self.noise(key, (n, *like.shape), like.dtype)
+        return uniform(key, n, like)
 
-    def apply(self, noise: Any, x: Array, params: Any) -> Array:
-        function: Any = self.quantile if self.sample is None else self.sample
+    def _apply(self, noise: Any, x: Array, params: Any) -> Array:
+        function: Any = self.transform if self.sample is None else self.sample
         return function(noise, x, params)
 
 

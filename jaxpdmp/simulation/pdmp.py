@@ -106,7 +106,7 @@ def bind(model: PDMP, name: str, like: Array) -> Any:
     """Return one of the model's functions without its `params` argument, or None."""
     function = getattr(model, name)
     if name == "boundary" and function is None and model.exit_time is None:
-        function = as_sampler("jump", model.jump).boundary()
+        function = as_sampler("jump", model.jump)._boundary()
     if function is None:
         return None
     shape = like.shape if name in ("flow", "vector_field") else ()

@@ -77,36 +77,60 @@ def _resume(model: PDMP, x0: Array | Path, horizon: Any) -> tuple[Cursor, Array]
     return cursor._replace(timer=timer), time
 
 
+def _rows(model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: int, length: int) -> Any:
+    """Run one block, and return the next cursor with the block's share of a path's arrays."""
+    after, record = run_block(model, key, cursor, block, n_jumps, length)
+    mask = block * BLOCK + jnp.arange(length) < after.count
+
+    def masked(column: Array) -> Array:
+        blank = False if column.dtype == bool else jnp.nan
+        return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, blank)
+
+    start = jnp.concatenate([cursor.state[None], record.post[:-1]])
+    return after, jax.tree.map(masked, record._asdict() | {"start": start})
+
+
+def _write(column: Array, rows: Array, first: Array) -> Array:
+    """Put `rows` into `column` from index `first`, leaving out those that pass its end."""
+    size = min(len(rows), len(column))
+    at = jnp.minimum(first, len(column) - size)
+    before = lax.dynamic_slice_in_dim(column, jnp.maximum(first - size, 0), size)
+    fitting = lax.dynamic_slice_in_dim(jnp.concatenate([before, rows]), size + at - first, size)
+    return lax.dynamic_update_slice_in_dim(column, fitting, at, 0)
+
+
 @functools.partial(jax.jit, static_argnums=3)
 def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any) -> Path:
     first, start_time = _resume(model, x0, horizon)
     n_steps = n_jumps + (horizon is not None)
-    last, blocks = lax.scan(
-        lambda cursor, block: run_block(model, key, cursor, block, n_jumps, min(BLOCK, n_steps)),
-        first,
-        jnp.arange(-(-n_steps // BLOCK)),
-    )
-    rows = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n_jumps], blocks)
-    mask = jnp.arange(n_jumps) < last.count
+    run = jax.jit(functools.partial(_rows, n_jumps=n_jumps, length=min(BLOCK, n_steps)))
 
-    def masked(column: Array) -> Array:
-        return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, jnp.nan)
+    # Writing in place, not stacking blocks and cutting off the excess, halves the memory.
+    def add_block(block: Array, carry: Any) -> Any:
+        cursor, rows = run(model, key, carry[0], block)
+        columns = jax.tree.map(lambda *pair: _write(*pair, block * BLOCK), carry[1], rows)
+        return cursor, columns, carry[2].at[block].set(jnp.nansum(rows["dwell"]))
+
+    n_blocks, shapes = (
+        -(-n_steps // BLOCK),
+        jax.eval_shape(run, model, key, first, jnp.zeros((), int))[1],
+    )
+    blank = jax.tree.map(lambda a: jnp.zeros((n_jumps, *a.shape[1:]), a.dtype), shapes)
+    begun = first, blank, jnp.zeros(n_blocks, start_time.dtype)
+    last, columns, lapses = lax.fori_loop(0, n_blocks, add_block, begun)
 
     if (timer := last.timer) is None:
-        time = start_time + jnp.sum(rows.dwell, where=mask)
+        time = start_time + lapses.sum()
         end, end_time, held = last.state, time, jnp.full_like(time, jnp.nan)
     else:
         time, held = timer.time, timer.held
         end = jnp.where(timer.over, timer.end, last.state)
         end_time = jnp.where(timer.over, timer.horizon, time)
+    if columns["extrapolated"] is None:
+        columns["extrapolated"] = jnp.zeros(n_jumps, bool)
     return Path(
-        start=masked(jnp.concatenate([first.state[None], rows.post[:-1]])),
-        dwell=masked(rows.dwell),
-        pre=masked(rows.pre),
-        post=masked(rows.post),
-        forced=rows.forced & mask,
-        mask=mask,
-        extrapolated=mask & (False if rows.extrapolated is None else rows.extrapolated),
+        **columns,
+        mask=jnp.arange(n_jumps) < last.count,
         status=last.status,
         start_time=start_time,
         end=end,

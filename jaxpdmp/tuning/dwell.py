@@ -28,7 +28,7 @@ class HazardTable(Sampler):
     edges: Array
     log_hazard: Array
 
-    is_learned = True
+    _is_learned = True
 
     def _row(self, z: Array) -> tuple[Array, Array, Array]:
         """Return the hazard in each bin, its integral up to each, and whether z has data near."""
@@ -44,7 +44,7 @@ class HazardTable(Sampler):
         known = covered & ~jnp.isnan(t)
         return jnp.where(known, hazard[k] * (t >= 0), jnp.nan), jnp.where(known, survival, jnp.nan)
 
-    def draw(self, noise: Array, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
+    def _draw(self, noise: Array, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
         if x.size != len(self.chart.centre):
             raise ValueError(
                 f"the waits have states of size {len(self.chart.centre)}; got {x.shape}"

@@ -255,6 +255,6 @@ def _quantile(law: Conditional, x: Array, levels: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=4)
 def _sample(fit: Fit, x: Points, forced: Any, key: Array, n: int) -> Array:
     states, flags = _with_flags(fit, x, forced)
-    noise = fit._landing.noise(key, n * len(states), states[0])
+    noise = fit._landing._noise(key, n * len(states), states[0])
     rows = jnp.tile(states, (n, 1)), jnp.tile(flags, n), noise
     return in_batches(lambda row: fit._landing.sample(*row), rows, fit._landing.interior.law)

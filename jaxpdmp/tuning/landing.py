@@ -36,7 +36,7 @@ class Landing(Sampler):
     walls: Array
     landed: Array
 
-    is_learned = True
+    _is_learned = True
 
     def on_wall(self, x: Array) -> Array:
         slack = 1e-5 * self.interior.law.reach
@@ -52,14 +52,14 @@ class Landing(Sampler):
         """Return the law after a forced or a random jump, and whether it has a density."""
         return self._by_part(forced, lambda part: (part.law, ~part.flaws.any()))
 
-    def noise(self, key: Array, n: int, like: Any) -> tuple[Array, Array]:
+    def _noise(self, key: Array, n: int, like: Any) -> tuple[Array, Array]:
         levels = uniform(key, n, jax.ShapeDtypeStruct((2 + like.size,), self.walls.dtype))
         return levels[:, :2], self.interior.law.kernel.quantile(levels[:, 2:])
 
     def sample(self, x: Array, forced: Array, noise: Any, *, borrow: bool = False) -> Array:
         """Draw from the law at x. With no data near, give NaN or `borrow` the nearest jumps."""
 
-        def draw(part: Part) -> Array:
+        def _draw(part: Part) -> Array:
             near = part.law.nearest(x) if borrow else x
             # A jump with no density lands on its trend.
             jitter = jnp.where(part.flaws != 0, 0, noise[1])
@@ -67,7 +67,7 @@ class Landing(Sampler):
 
         return jnp.where(self.interior.flaws.any(), jnp.nan, self._by_part(forced, draw))
 
-    def draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
+    def _draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
         if x.size != self.walls.shape[1]:
             raise ValueError(
                 f"the fit has states of size {self.walls.shape[1]}; got shape {x.shape}"
@@ -81,7 +81,7 @@ class Landing(Sampler):
         folded = jnp.clip(2 * jnp.clip(y, least, most) - y, least, most)
         return folded.reshape(x.shape), lost | ((y < least) | (y > most)).any()
 
-    def boundary(self) -> Callable[[Array, Any], Array] | None:
+    def _boundary(self) -> Callable[[Array, Any], Array] | None:
         def height(x: Array, params: Any) -> Array:
             room = jnp.minimum(x.ravel() - self.walls[0], self.walls[1] - x.ravel()).min()
             return jnp.where(jnp.isinf(self.walls).all(), 1, room)
