@@ -44,7 +44,45 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
-    pass
+    from jaxpdmp import (
+        io as io,
+        kernels as kernels,
+        models as models,
+        online as online,
+        plot as plot,
+        transitions as transitions,
+    )
+    from jaxpdmp.checks import PrecisionWarning as PrecisionWarning
+    from jaxpdmp.estimation.bandwidth import Bandwidth as Bandwidth
+    from jaxpdmp.estimation.estimate import Estimate as Estimate, estimate as estimate
+    from jaxpdmp.estimation.points import Grid as Grid
+    from jaxpdmp.experiments.devices import estimate_sharded as estimate_sharded
+    from jaxpdmp.experiments.monte_carlo import monte_carlo as monte_carlo
+    from jaxpdmp.experiments.study import Study as Study
+    from jaxpdmp.inference.exact import ExactLaws as ExactLaws, exact_laws as exact_laws
+    from jaxpdmp.inference.goodness import FitCheck as FitCheck, check_fit as check_fit
+    from jaxpdmp.inference.intervals import (
+        Interval as Interval,
+        confidence_interval as confidence_interval,
+    )
+    from jaxpdmp.inference.theorems import (
+        Conditions as Conditions,
+        asymptotic_variance as asymptotic_variance,
+        check_conditions as check_conditions,
+    )
+    from jaxpdmp.kernels import Kernel as Kernel
+    from jaxpdmp.saving import load as load, save as save
+    from jaxpdmp.simulation.law import Law as Law
+    from jaxpdmp.simulation.march import Solver as Solver
+    from jaxpdmp.simulation.path import Path as Path, state_at as state_at
+    from jaxpdmp.simulation.pdmp import PDMP as PDMP
+    from jaxpdmp.simulation.simulate import simulate as simulate
+    from jaxpdmp.simulation.status import SimulationError as SimulationError, Status as Status
+    from jaxpdmp.tuning.dwell import DwellFit as DwellFit, fit_dwell as fit_dwell
+    from jaxpdmp.tuning.fit import Fit as Fit, fit as fit
+    from jaxpdmp.tuning.rate import RateFit as RateFit, fit_rate as fit_rate
+    from jaxpdmp.tuning.select import Selection as Selection, select_bandwidth as select_bandwidth
+    from jaxpdmp.tuning.surrogate import surrogate_loss as surrogate_loss
 else:
 
     def __getattr__(name: str) -> Any:

@@ -30,7 +30,7 @@ def _fields(cls: Any) -> list[str]:
 
 
 def write(file: File, tree: Any, classes: Iterable[type]) -> None:
-    """Write a tree of arrays, containers and `classes`. The file is replaced whole, or not at all."""
+    """Write a tree of arrays, containers and `classes`. The file changes whole or not at all."""
     arrays: dict[str, Any] = {}
     known = set(classes)
 

@@ -32,7 +32,6 @@ from jaxpdmp.estimation.sums import (
     merge_sums,
 )
 from jaxpdmp.inference.intervals import (
-    UNDERSMOOTH,
     Interval,
     check_level,
     for_intervals,
@@ -70,7 +69,7 @@ def init(
     method: str = "auto",
     offset: ArrayLike = 0,
     intervals: bool = False,
-    undersmooth: ArrayLike = UNDERSMOOTH,
+    undersmooth: ArrayLike | None = None,
     state_shape: tuple[int, ...] | None = None,
     dtype: DTypeLike | None = None,
 ) -> State:

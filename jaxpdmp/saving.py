@@ -15,12 +15,12 @@ from jaxpdmp.experiments.study import Study
 from jaxpdmp.inference.intervals import Interval
 from jaxpdmp.online import State
 from jaxpdmp.tuning.candidates import Part
+from jaxpdmp.tuning.chart import Chart
 from jaxpdmp.tuning.conditional import Conditional
 from jaxpdmp.tuning.dwell import DwellFit, HazardTable
 from jaxpdmp.tuning.fit import Fit
 from jaxpdmp.tuning.landing import Landing
 from jaxpdmp.tuning.lattice import Lattice
-from jaxpdmp.tuning.chart import Chart
 from jaxpdmp.tuning.rate import RateFit
 from jaxpdmp.tuning.trend import Trend
 

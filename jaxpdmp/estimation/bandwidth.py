@@ -80,7 +80,7 @@ def is_valid(bandwidth: Bandwidth) -> Array:
 
 
 def finest(bandwidth: Bandwidth) -> Any:
-    """Return the narrowest first width on each axis, or None if it is traced."""
+    """Return the narrowest first width or None if it is traced."""
     if not isinstance(bandwidth, Bandwidth) or not is_concrete(bandwidth):
         return None
-    return min(np.min(np.asarray(getattr(bandwidth, name))) for name in _widths(bandwidth))
+    return min(np.min(np.abs(getattr(bandwidth, name))) for name in _widths(bandwidth))

@@ -24,7 +24,7 @@ from jaxpdmp.experiments.devices import make_mesh, run_batch
 from jaxpdmp.experiments.replicate import CHUNK, Experiment
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.extras import MissingExtraError, require
-from jaxpdmp.inference.intervals import UNDERSMOOTH, check_level
+from jaxpdmp.inference.intervals import check_level, narrowing
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.pytree import is_concrete
 from jaxpdmp.simulation.pdmp import PDMP, as_start
@@ -45,7 +45,7 @@ def monte_carlo(
     use_forced: bool = False,
     intervals: bool = False,
     level: float = 0.95,
-    undersmooth: float = UNDERSMOOTH,
+    undersmooth: float | None = None,
     memory: float = 4e8,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
@@ -75,7 +75,7 @@ def monte_carlo(
     if not bandwidths or not sizes or max(sizes) > jnp.iinfo(jnp.result_type(int)).max - CHUNK:
         raise ValueError("a study needs a bandwidth and a size, below 2³¹ jumps unless in float64")
     check_level(level)
-    check_positive("undersmooth", undersmooth)
+    undersmooth = narrowing(undersmooth, x0.size)
     estimator = make_estimator(x, y, bandwidths[0], kernel, "auto", x0.shape, x0.dtype)
     stacked = _stack([per_axis(bandwidth, x0.size, x0.dtype) for bandwidth in bandwidths])
     ascending, order = np.unique(sizes, return_inverse=True)

@@ -18,8 +18,6 @@ from jaxpdmp.estimation.sums import Estimator, Sums, add_jumps, empty_sums, grow
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.pytree import is_concrete, pytree
 
-UNDERSMOOTH = 0.6
-
 
 @pytree
 class Interval:
@@ -47,7 +45,7 @@ def confidence_interval(
     bandwidth: Bandwidth,
     level: ArrayLike = 0.95,
     *,
-    undersmooth: ArrayLike = UNDERSMOOTH,
+    undersmooth: ArrayLike | None = None,
     kernel: Kernel | str = epanechnikov,
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -55,9 +53,10 @@ def confidence_interval(
 ) -> Interval:
     """Return intervals that hold q(x, y) with probability `level` at each point where it is smooth.
 
-    The bandwidths are multiplied by `undersmooth`, which makes the smoothing bias small beside
-    the noise. The standard error is the delta method's, √Σ(Aⱼ − q̂Bⱼ)² / ΣBⱼ, and the interval is
-    a score interval, as for a Poisson count. The other arguments are those of `estimate`.
+    The bandwidths are multiplied by `undersmooth`, by default 0.6 (0.5 if d > 1), which makes the
+    smoothing bias small beside the noise. The standard error is the delta method's,
+    √Σ(Aⱼ − q̂Bⱼ)² / ΣBⱼ, and the interval is a score interval, as for a Poisson count. The other
+    arguments are those of `estimate`.
     """
     check_level(level)
     estimator, jumps = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
@@ -70,11 +69,20 @@ def check_level(level: Any) -> None:
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95; got {level}")
 
 
-def for_intervals(estimator: Estimator, undersmooth: ArrayLike) -> Estimator:
-    """Return the estimator whose sums give intervals."""
+def narrowing(undersmooth: ArrayLike | None, dim: int) -> Any:
+    """Return the factor by which intervals narrow the bandwidths."""
+    if undersmooth is None:
+        # The best bandwidth for the estimate leaves more bias in more dimensions.
+        return 0.6 if dim == 1 else 0.5
     check_positive("undersmooth", undersmooth)
+    return undersmooth
+
+
+def for_intervals(estimator: Estimator, undersmooth: ArrayLike | None) -> Estimator:
+    """Return the estimator whose sums give intervals."""
+    width = estimator.bandwidth.v1
     xp = np if is_concrete(undersmooth) else jnp
-    narrow = estimator.bandwidth.scaled(xp.asarray(undersmooth, estimator.bandwidth.v1.dtype))
+    narrow = estimator.bandwidth.scaled(xp.asarray(narrowing(undersmooth, len(width)), width.dtype))
     return dataclasses.replace(estimator, bandwidth=narrow, moments=True)
 
 

@@ -24,7 +24,8 @@ def resolve_method(method: Any, rtol: Any, atol: Any) -> Any:
         # `diffeqsolve` would hand its tolerances to the root finder; stepping by hand, we do.
         finder = method.root_finder
         settings = {"rtol": rtol, "atol": atol, "norm": require("optimistix", "ode").rms_norm}
-        unset = {k: v for k, v in settings.items() if "stepsize_tol" in repr(getattr(finder, k))}
+        deferred = type(diffrax.Kvaerno3().root_finder.rtol)
+        unset = {k: v for k, v in settings.items() if isinstance(getattr(finder, k), deferred)}
         return dataclasses.replace(method, root_finder=dataclasses.replace(finder, **unset))
     return method
 

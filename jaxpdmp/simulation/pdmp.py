@@ -48,7 +48,7 @@ class PDMP:
     boundary: Callable[[Array, Any], ArrayLike] | None = None
     exit_time: Callable[[Array, Any], ArrayLike] | None = None
     params: Any = None
-    solver: Solver = Solver()  # noqa: RUF009 (it is frozen)
+    solver: Solver = Solver()
     state_shape: tuple[int, ...] | None = static(default=None)
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Tune the estimator about each candidate trend, and keep the one that the held-out loss prefers."""
+"""Tune the estimator about each candidate trend, and keep the one of least held-out loss."""
 
 import functools
 
@@ -24,8 +24,8 @@ CANDIDATES = {
     "flexible": (FLEXIBLE, FLEXIBLE),
 }
 # Residuals vary slowly with x, so y gets most of the lattice's nodes.
-_RESOLUTION = {1: (80, 384), 2: (12, 26), 3: (5, 11), 4: (3, 7)}
-_STEPS = 30
+_RESOLUTION = {1: (80, 384), 2: (10, 24), 3: (5, 11), 4: (3, 7)}
+_STEPS = 25
 
 
 @pytree

@@ -68,7 +68,7 @@ def _column(name: str, axis: int, shape: tuple[int, ...]) -> str:
 
 
 def with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
-    """Return the jumps with both flags present and masked rows zeroed, and whether all is finite."""
+    """Fill in both flags, zero the masked rows, and tell whether the rest are finite."""
     mask = jnp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
     forced = mask & (False if jumps.forced is None else jumps.forced)
     pre, post = (jnp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
@@ -76,7 +76,7 @@ def with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
 
 
 def _is_deterministic(pre: Array, post: Array, mask: Array, x: Profile, y: Profile) -> Array:
-    """Tell, for each column of `post`, whether it is affine in `pre` or follows one of its columns."""
+    """Tell which columns of `post` are affine in `pre`, or follow one of its columns."""
     rows, valid = thinned(mask)
     count = valid.sum()
     z = (pre[rows] - x.centre[None]) / x.spread[None]

@@ -137,8 +137,8 @@ def _fit_dwell(waits: Waits, kernel: Kernel, shape: tuple[int, ...]) -> DwellFit
     (start, dwell, forced, mask), summary, sound = summarise(lax.stop_gradient(waits))
     size, n_bins = _RESOLUTION[start.shape[1]]
     chart, count = make_chart(start, mask, summary, size), mask.sum()
-    # On the logit scale of the random waits' ranks, a hazard that is a power of t is straight. The margin
-    # turns that scale linear at both ends, where too few waits lie to support a long logit.
+    # On the logit scale of the random waits' ranks, a hazard that is a power of t is straight. The
+    # margin turns that scale linear at both ends, where too few waits lie to support a long logit.
     random = mask & ~forced
     margin = jnp.minimum(4 / jnp.sqrt(random.sum()), 0.2).astype(dwell.dtype)
     logits = jnp.log(1 / margin - 1) * jnp.linspace(-1, 1, n_bins + 1, dtype=dwell.dtype)

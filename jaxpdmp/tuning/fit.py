@@ -1,6 +1,5 @@
 """The transition density, learned with no settings."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -18,12 +17,11 @@ from jaxpdmp.checks import (
     check_count,
     check_key,
     check_memory,
-    check_positive,
     warn,
 )
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
-from jaxpdmp.inference.intervals import UNDERSMOOTH, Interval, check_level, with_shapes
+from jaxpdmp.inference.intervals import Interval, check_level, narrowing, with_shapes
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.pytree import is_concrete, pytree, static
 from jaxpdmp.tuning.candidates import CANDIDATES, Part, learn
@@ -68,7 +66,7 @@ class Fit:
 
     @property
     def trend(self) -> Any:
-        """The name of the trend kept: "none", "straight" or "flexible"; not available under `jit`."""
+        """The trend kept: "none", "straight" or "flexible". Not available under `jit`."""
         return np.array(list(CANDIDATES))[np.asarray(self._landing.interior.choice)].tolist()
 
     @property
@@ -130,12 +128,12 @@ class Fit:
         y: PointsLike,
         level: ArrayLike = 0.95,
         *,
-        undersmooth: ArrayLike = UNDERSMOOTH,
+        undersmooth: ArrayLike | None = None,
         forced: ArrayLike | None = None,
     ) -> Interval:
         """Return pointwise confidence intervals, built as in `confidence_interval`."""
         check_level(level)
-        check_positive("undersmooth", undersmooth)
+        undersmooth = narrowing(undersmooth, math.prod(self._state_shape))
         at, to = self._points(x, y)
         return with_shapes(_interval(self, at, forced, to, level, undersmooth), at.shape, to.shape)
 

@@ -16,7 +16,7 @@ from jaxpdmp.tuning.diagnosis import Flaw
 
 
 def find_walls(jumps: Jumps) -> Array:
-    """Return the lower and upper wall on each axis, or ∓inf: extremes where forced jumps pile up."""
+    """Return each axis's lower and upper extreme if forced jumps pile up there, and else ∓inf."""
 
     def upper(values: Array) -> Array:
         most = values.max(axis=0, where=jumps.mask[:, None], initial=-jnp.inf)
@@ -59,7 +59,7 @@ class Landing(Sampler):
     def sample(self, x: Array, forced: Array, noise: Any, *, borrow: bool = False) -> Array:
         """Draw from the law at x. With no data near, give NaN or `borrow` the nearest jumps."""
 
-        def _draw(part: Part) -> Array:
+        def draw(part: Part) -> Array:
             near = part.law.nearest(x) if borrow else x
             # A jump with no density lands on its trend.
             jitter = jnp.where(part.flaws != 0, 0, noise[1])

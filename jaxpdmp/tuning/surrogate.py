@@ -39,7 +39,7 @@ class Settings(NamedTuple):
 
 @pytree
 class Folds:
-    """Pairs binned by fold: their `counts` in x, and the `spectra` in y of their counts in x and y."""
+    """Pairs binned by fold: `counts` in x, and `spectra` in y of the counts in x and y."""
 
     x: Lattice
     y: Lattice

@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, each beside a peer or the truth. Run `python -m benchmarks`."""

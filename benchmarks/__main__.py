@@ -1,0 +1,47 @@
+"""Run the benchmarks on whatever device JAX finds, and print one table."""
+
+import argparse
+import importlib
+import importlib.metadata
+import os
+import pathlib
+import platform
+
+import jax
+
+from benchmarks.harness import Row
+
+PARTS = (
+    *("estimating", "simulating", "tuning", "studies", "scaling", "accelerator", "reading"),
+    *("accuracy", "waiting", "coverage"),
+)
+
+
+def machine() -> str:
+    processor, info = platform.processor(), pathlib.Path("/proc/cpuinfo")
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            processor = line.partition(": ")[2]
+    packages = ("jax", "numba", "numpy", "scipy", "statsmodels", "KDEpy", "diffrax", "pandas")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    return (
+        f"{processor}, {os.cpu_count()} cores; JAX on {jax.device_count()} × "
+        f"{jax.devices()[0].device_kind}. Python {platform.python_version()}, {versions}."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"unknown part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    print(machine(), end="\n\n")
+    print("| " + " | ".join(name.capitalize() for name in Row._fields) + " |")
+    print("|---" * len(Row._fields) + "|")
+    for part in parts:
+        for row in importlib.import_module(f"benchmarks.{part}").run():
+            print("| " + " | ".join(row) + " |", flush=True)
+
+
+main()

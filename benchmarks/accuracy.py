@@ -1,0 +1,145 @@
+"""The error of selected bandwidths and of `fit`, on known laws and on real cells."""
+
+import os
+import pathlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
+
+import jaxpdmp as pdmp
+from benchmarks.harness import PAPER, Row, paths
+
+N, PATHS = 10_000, 20
+
+
+def statsmodels_default(pre: np.ndarray, post: np.ndarray) -> Callable[[Any, Any], np.ndarray]:
+    """statsmodels' estimate, with its own bandwidths, evaluated by a matrix product for speed."""
+    pre, post = (np.asarray(z, float).reshape(len(z), -1) for z in (pre, post))
+    dim = pre.shape[1]
+    theirs = KDEMultivariateConditional(post, pre, "c" * dim, "c" * dim, "normal_reference", rng=0)
+
+    def weights(points: Any, data: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        offsets = (np.reshape(points, (-1, 1, dim)) - data) / widths
+        return np.exp(-0.5 * np.sum(offsets**2, axis=2)) / np.prod(widths * np.sqrt(2 * np.pi))
+
+    def density(x: Any, y: Any) -> np.ndarray:
+        near = weights(x, pre, theirs.bw[dim:])
+        return (
+            near @ weights(y, post, theirs.bw[:dim]).T / (near.sum(axis=1, keepdims=True) + 1e-300)
+        )
+
+    np.testing.assert_allclose(np.diag(density(pre[:5], post[:5])), theirs.pdf(post[:5], pre[:5]))
+    return density
+
+
+def cell_model() -> Iterator[Row]:
+    model, x, y = pdmp.models.cell_growth(), pdmp.Grid(0.3, 2.7, 49), pdmp.Grid(0.0, 1.6, 401)
+    truth, weights = model.density(x.points, y.points), pdmp.exact_laws(model, 0, 3).p(x)
+    sample, errors = paths(model, 1.0, N, PATHS), []
+    for pre, post in zip(sample.pre, sample.post, strict=True):
+        bandwidths = PAPER, pdmp.select_bandwidth(pre, post).bandwidth
+        q = [pdmp.estimate(pre, post, x, y, bandwidth).q for bandwidth in bandwidths]
+        squares = (np.nan_to_num([*q, pdmp.fit(pre, post).density(x, y)]) - np.asarray(truth)) ** 2
+        errors.append(np.average(np.trapezoid(squares, y.points), axis=1, weights=weights))
+    errors = np.array(errors).T
+    yield compare("ISE, cell model, `select_bandwidth`", errors[1], "paper", errors[0], "≤ 1.1")
+    yield compare("ISE, cell model, `fit`", errors[2], "paper", errors[0], "≤ 0.25, aim 0.1")
+
+
+def compare(work: str, ours: np.ndarray, peer: str, theirs: np.ndarray, target: str) -> Row:
+    doubt = f"± {stats.sem(ours):.1g}; worst path's ratio {np.max(ours / theirs):.2g}"
+    ratio = f"{ours.mean() / theirs.mean():.2g}"
+    return Row(work, f"{ours.mean():.3g}", f"{peer} {theirs.mean():.3g}", ratio, target, doubt)
+
+
+# Each shape is a mixture, in equal parts, of SciPy laws given x; x is uniform on (0, 2).
+SHAPES = {
+    "two branches": (lambda x: [stats.norm(x, 0.15), stats.norm(-x, 0.15)], -3, 3),
+    "curved trend, growing noise": (
+        lambda x: [stats.norm(np.sin(3 * x), 0.05 + 0.15 * x)],
+        -2.5,
+        2,
+    ),
+    "no dependence": (lambda x: [stats.norm(0 * x, 1)], -5, 5),
+    "one-sided": (lambda x: [stats.expon(x, 0.5)], -0.5, 6),
+}
+
+
+def other_shapes() -> Iterator[Row]:
+    x = np.linspace(0.1, 1.9, 49)
+    for name, (laws, low, high) in SHAPES.items():
+        y, errors = np.linspace(low, high, 801), []
+        truth = np.mean([law.pdf(y) for law in laws(x[:, None])], axis=0)
+        for rng in np.random.default_rng(0).spawn(PATHS):
+            pre = rng.uniform(0, 2, N)
+            draws = [law.rvs(random_state=rng) for law in laws(pre)]
+            post = np.choose(rng.integers(len(draws), size=N), draws)
+            q = [pdmp.fit(pre, post).density(x, y), statsmodels_default(pre, post)(x, y)]
+            errors.append(np.trapezoid((np.nan_to_num(q) - truth) ** 2, y).mean(axis=1))
+        ours, theirs = np.array(errors).T
+        yield compare(f"ISE, {name}, `fit`", ours, "statsmodels", theirs, "≤ 1")
+
+    model, y = pdmp.models.spiral(), pdmp.Grid((-3, -3), (3, 3), 41)
+    sample, errors = paths(model, np.zeros(2), N, PATHS + 1), []
+    x = sample.pre[-1, ::200]
+    truth = np.asarray(model.density(x, y.points)).reshape(len(x), -1)
+    for pre, post in zip(sample.pre[:-1], sample.post[:-1], strict=True):
+        ours = pdmp.fit(pre, post).density(x, y).reshape(truth.shape)
+        q = np.nan_to_num([ours, statsmodels_default(pre, post)(np.asarray(x), np.asarray(y))])
+        errors.append(((q - truth) ** 2).sum(axis=2).mean(axis=1) * (6 / 40) ** 2)
+    ours, theirs = np.array(errors).T
+    yield compare("ISE, spiral (d = 2), `fit`", ours, "statsmodels", theirs, "≤ 1")
+
+
+def real_cells(folder: pathlib.Path) -> Iterator[Row]:
+    sets = {
+        "Taheri-Araghi": pdmp.io.read_cycles(
+            folder / "taheri2015_glucose.txt",
+            birth="s_b_um_ss",
+            division="s_d_um_ss",
+            lineage=["FOV_ID_ss", "channel_ID_ss"],
+        ),
+        "Si": pdmp.io.read_cycles(
+            folder / "si2019_cells.csv",
+            birth="sb",
+            division="sd",
+            lineage=["fov", "peak"],
+            birth_time="birth_time",
+            division_time="division_time",
+            where={"birth_label": 1},
+        ),
+        "Tanouchi": pdmp.io.read_series(
+            sorted(folder.glob("tanouchi2015/*.txt")), series=3, flag=2
+        ),
+    }
+    for name, pairs in sets.items():
+        y, losses = np.linspace(0, 1.2 * pairs.post.max(), 3001), []
+        for held in np.array_split(np.arange(len(pairs)), 5):
+            training = np.delete(pairs.pre, held), np.delete(pairs.post, held)
+            x, which = np.unique(pairs.pre[held], return_inverse=True)
+            q = np.nan_to_num(
+                [pdmp.fit(*training).density(x, y), statsmodels_default(*training)(x, y)]
+            )
+            at = [
+                [np.interp(b, y, rows[i]) for i, b in zip(which, pairs.post[held], strict=True)]
+                for rows in q
+            ]
+            losses.append(np.trapezoid(q**2, y)[:, which] - 2 * np.array(at))
+        ours, theirs = np.concatenate(losses, axis=1)
+        gain = f"difference {np.mean(ours - theirs):.3f} ± {stats.sem(ours - theirs):.3f}"
+        beside = f"statsmodels {theirs.mean():.3f}"
+        yield Row(
+            f"held-out L2 loss, {name}, `fit`", f"{ours.mean():.3f}", beside, "", "lower", gain
+        )
+
+
+def run() -> Iterator[Row]:
+    yield from cell_model()
+    yield from other_shapes()
+    if "JAXPDMP_DATA" in os.environ:
+        yield from real_cells(pathlib.Path(os.environ["JAXPDMP_DATA"]))
+    else:
+        yield Row("held-out L2 loss on real cells", "skipped: JAXPDMP_DATA is unset")

@@ -1,0 +1,93 @@
+"""Timing beside a peer, peak memory, and the rows of the table."""
+
+import os
+import pathlib
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxpdmp as pdmp
+
+PAPER = pdmp.Bandwidth(v1=0.1, alpha=0.125, w1=0.1, beta=0.1)
+
+
+class Row(NamedTuple):
+    work: str
+    ours: str
+    beside: str = ""
+    ratio: str = ""
+    target: str = ""
+    error: str = ""
+
+
+class Timing(NamedTuple):
+    first: float
+    steady: float
+
+    def __str__(self) -> str:
+        return f"{seconds(self.steady)} (first call {seconds(self.first)})"
+
+
+def seconds(value: float) -> str:
+    return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def once(function: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def race(*functions: Callable[[], Any], repeats: int = 9) -> list[Timing]:
+    """Time each function's first call, then its median over turns, so all meet the same load."""
+    firsts = [once(function) for function in functions]
+    turns = [[once(function) for function in functions] for _ in range(repeats)]
+    return [
+        Timing(*pair)
+        for pair in zip(firsts, map(statistics.median, zip(*turns, strict=True)), strict=True)
+    ]
+
+
+def versus(
+    work: str, ours: Timing, peer: str, theirs: float, target: str = "", error: str = ""
+) -> Row:
+    return Row(
+        work, str(ours), f"{peer} {seconds(theirs)}", f"{ours.steady / theirs:.2g}", target, error
+    )
+
+
+def relative_error(ours: Any, reference: Any) -> str:
+    """The largest difference, as a share of the reference's largest value."""
+    return (
+        f"{np.nanmax(np.abs(np.asarray(ours) - reference)) / np.nanmax(reference):.0e} of the peak"
+    )
+
+
+def in_new_process(code: str, **environment: str) -> str:
+    """Run Python code from the top of the checkout, and return the last line that it prints."""
+    top = pathlib.Path(__file__).parent.parent
+    options = {"capture_output": True, "text": True, "check": True, "cwd": top}
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, **options)
+    return done.stdout.splitlines()[-1]
+
+
+def peak_memory(code: str) -> float:
+    """The most memory that a new process holds while it runs `code`, in bytes. Linux only."""
+    report = "print([line for line in open('/proc/self/status') if 'VmHWM' in line][0].split()[1])"
+    return 1024 * float(in_new_process(f"{code}\n{report}"))
+
+
+def working_memory(function: Callable[..., Any], *args: Any) -> int:
+    """The bytes that XLA sets aside for a call, beyond its inputs and outputs."""
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+
+def paths(model: pdmp.PDMP, x0: Any, n_jumps: int, n_paths: int, seed: int = 0) -> pdmp.Path:
+    keys = jax.random.split(jax.random.key(seed), n_paths)
+    return jax.vmap(lambda key: pdmp.simulate(key, model, x0, n_jumps))(keys)

@@ -1,0 +1,132 @@
+"""The speed of `simulate`, in closed form and with an ODE flow."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from scipy.integrate import solve_ivp
+
+import jaxpdmp as pdmp
+from benchmarks import baselines
+from benchmarks.harness import Row, once, race, seconds, versus, working_memory
+
+RTOL, ATOL = 1e-6, 1e-9
+
+
+def batched(model: pdmp.PDMP, x0: Any, n_paths: int, n_jumps: int) -> Callable[[], pdmp.Path]:
+    run = jax.jit(jax.vmap(lambda key: pdmp.simulate(key, model, x0, n_jumps)))
+    return functools.partial(run, jax.random.split(jax.random.key(0), n_paths))
+
+
+def beside_numba(work: str, model: pdmp.PDMP, x0: Any, target: str = "") -> Row:
+    """Numba's time is always that of the cell model in float64, and it returns two arrays."""
+    run = batched(model, x0, 100, 50_000)
+    ours, theirs = race(run, lambda: baselines.simulate_cells(100, 50_000))
+    error = f"atom {run().forced.mean():.4f}, exactly 0.1541" if target else ""
+    return versus(work, ours, "Numba's cell", theirs.steady, target, error)
+
+
+def logistic(solver: pdmp.Solver) -> pdmp.PDMP:
+    parts = {"rate": lambda x, _: x**2 / 2, "jump": lambda key, x, _: x / 2}
+    return pdmp.PDMP(vector_field=lambda x, _: x * (1 - x / 4), solver=solver, **parts)
+
+
+def field(t: Any, state: Any, args: Any = None) -> tuple[Any, Any]:
+    """The same process, with the integrated rate as a second coordinate."""
+    return state[0] * (1 - state[0] / 4), state[0] ** 2 / 2
+
+
+def time_error(start: Any, dwell: Any, threshold: Any) -> float:
+    """The largest error in a jump's time, from the closed form of the integrated rate."""
+    start, dwell = np.asarray(start), np.asarray(dwell)
+    end = 4 / (1 + (4 / start - 1) * np.exp(-dwell))
+    integral = 8 * np.log1p(start / 4 * np.expm1(dwell)) - 2 * (end - start)
+    return np.max(np.abs(integral - threshold) / (end**2 / 2))
+
+
+@jax.jit
+@jax.vmap
+def by_diffeqsolve(thresholds: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def jump(x: jax.Array, threshold: jax.Array) -> Any:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Tsit5(),
+            0.0,
+            jnp.inf,
+            None,
+            (x, 0.0),
+            stepsize_controller=diffrax.PIDController(RTOL, ATOL),
+            event=diffrax.Event(
+                lambda t, y, args, **_: y[1] - threshold, optimistix.Newton(RTOL, ATOL)
+            ),
+            throw=False,
+        )
+        return solution.ys[0][-1] / 2, (x, solution.ts[-1])
+
+    return jax.lax.scan(jump, 1.0, thresholds)[1]
+
+
+def by_scipy(thresholds: np.ndarray) -> np.ndarray:
+    x, rows = 1.0, []
+    for threshold in thresholds:
+
+        def event(t: float, state: Any, threshold: float = threshold) -> float:
+            return state[1] - threshold
+
+        event.terminal = True
+        solution = solve_ivp(field, (0, 1e3), (x, 0), events=event, rtol=RTOL, atol=ATOL)
+        rows.append((x, solution.t[-1]))
+        x = solution.y[0, -1] / 2
+    return np.transpose(rows)
+
+
+def ode() -> Iterator[Row]:
+    shape = 256, 1024
+    # The same keys with a unit rate reveal the thresholds that the integrated rate must reach.
+    clock = pdmp.PDMP(
+        flow=lambda x, t, _: x, inverse_hazard=lambda x, e, _: e, jump=lambda k, x, _: x
+    )
+    thresholds = np.asarray(batched(clock, 1.0, *shape)().dwell)
+    run = batched(logistic(pdmp.Solver(rtol=RTOL, atol=ATOL)), 1.0, *shape)
+    ours, theirs = race(run, lambda: by_diffeqsolve(thresholds), repeats=3)
+    error = f"jump times off by ≤ {time_error(run().start, run().dwell, thresholds):.0e}"
+    peer = f"{error}; theirs {time_error(*by_diffeqsolve(thresholds), thresholds):.0e}"
+    yield versus(
+        "ODE flow, 256 × 1,024 jumps, float64",
+        ours,
+        "vmapped `diffeqsolve`",
+        theirs.steady,
+        "≤ 1",
+        peer,
+    )
+    looped = once(lambda: by_scipy(thresholds[0])) * shape[0]
+    peer = f"theirs {time_error(*by_scipy(thresholds[0]), thresholds[0]):.0e}"
+    yield versus(
+        "… the same", ours, "`solve_ivp`, scaled up from one path,", looped, "≤ 0.01", peer
+    )._replace(ours=seconds(ours.steady))
+    low, high = (
+        working_memory(batched(logistic(pdmp.Solver(max_steps=n)), 1.0, *shape))
+        for n in (100, 10**6)
+    )
+    yield Row(
+        "… working memory, 10⁴ × the solver's steps",
+        f"{high / 1e6:.1f} MB",
+        f"{low / 1e6:.1f} MB",
+        f"{high / low:.2g}",
+        "1",
+    )
+
+
+def run() -> Iterator[Row]:
+    cell = pdmp.models.cell_growth()
+    yield beside_numba("`simulate`, 100 × 50,000", cell, 1.0, "≤ 0.5, aim 0.25")
+    yield beside_numba("… bursty gene", pdmp.models.bursty_gene(), 1.0)
+    yield beside_numba("… spiral (d = 2)", pdmp.models.spiral(), np.zeros(2))
+    with jax.enable_x64(True):
+        yield beside_numba("… cell, float64", cell, 1.0)
+        yield from ode()

@@ -1,0 +1,43 @@
+"""The `jaxpdmp` command."""
+
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxpdmp.cli.arguments import parse
+from jaxpdmp.extras import MissingExtraError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    arguments = parse(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
+    import jax
+
+    from jaxpdmp.simulation.status import SimulationError
+
+    try:
+        with warnings.catch_warnings(), jax.enable_x64(True):
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            importlib.import_module(f"jaxpdmp.cli.{arguments.command}").run(arguments)
+    except BrokenPipeError:
+        # The reader has had enough, as `head` does; keep Python from complaining at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError, MissingExtraError, SimulationError) as error:
+        _say(str(error))
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _say(message: str) -> None:
+    print(f"jaxpdmp: {message}", file=sys.stderr)

@@ -1,0 +1,196 @@
+"""Figures (extra `plot`). Each draws on `ax`, or on a new figure, labels it and returns it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxpdmp.extras import require
+from jaxpdmp.simulation.path import Path, state_at
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxpdmp.estimation.points import PointsLike
+    from jaxpdmp.experiments.study import Study, Truth
+    from jaxpdmp.inference.goodness import FitCheck
+    from jaxpdmp.inference.intervals import Interval
+    from jaxpdmp.simulation.pdmp import PDMP
+
+__all__ = ["boxplots", "check", "density", "history", "invariant", "path", "slices"]
+
+_BEFORE, _AFTER = "state before the jump, x", "state after the jump, y"
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _scalars(name: str, points: Any) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(points))
+    if values.ndim > 1:
+        raise ValueError(f"this figure needs scalar states, but {name} has shape {values.shape}")
+    return values
+
+
+def _table(name: str, values: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if np.shape(values) != (len(x), len(y)) and (len(x), np.shape(values)) != (1, y.shape):
+        raise ValueError(f"{name} must have shape {len(x), len(y)}; got {np.shape(values)}")
+    return np.reshape(values, (len(x), len(y)))
+
+
+def path(model: PDMP, path: Path, *, ax: Axes | None = None) -> Axes:
+    """Draw a path against time, a colour an axis: its arcs, its jumps, and dots on forced ones."""
+    if path.dwell.ndim != 1:
+        raise ValueError("this figure takes one path, not a batch")
+    n = int(path.mask.sum())
+    times, forced = np.asarray(path.times)[:n], np.asarray(path.forced)[:n]
+    pre, post = (np.asarray(z).reshape(len(z), -1)[:n] for z in (path.pre, path.post))
+    knots = np.concatenate([[path.start_time], times, [max(path.end_time, *times[-1:], 0)]])
+    along = np.linspace(knots[:-1], knots[1:], max(3, min(40, 20_000 // (n + 1))), axis=1)
+    arcs = np.array(state_at(model, path, along)).reshape(*along.shape, -1)
+    arcs[:n, -1] = pre
+    ax = _axes(ax, "time", "state")
+    for axis in range(pre.shape[1]):
+        colour, label = f"C{axis}", f"x[{axis}]" if pre.shape[1] > 1 else None
+        broken = (
+            np.pad(a, ((0, 0), (0, 1)), constant_values=np.nan) for a in (along, arcs[..., axis])
+        )
+        ax.plot(*(a.ravel() for a in broken), color=colour, label=label)
+        ax.vlines(times, pre[:, axis], post[:, axis], colour, "dotted", linewidth=1)
+    if forced.any():
+        ax.plot(
+            np.repeat(times[forced], pre.shape[1]),
+            pre[forced].ravel(),
+            "ko",
+            ms=4,
+            label="forced jump",
+        )
+    if forced.any() or pre.shape[1] > 1:
+        ax.legend()
+    return ax
+
+
+def density(x: PointsLike, y: PointsLike, q: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Draw q(x, y) as a heat map, grey where x has no data near."""
+    xs, ys = _scalars("x", x), _scalars("y", y)
+    values = _table("q", q, xs, ys)
+    ax = _axes(ax, _BEFORE, _AFTER)
+    ax.set_facecolor("0.85")
+    # The few huge values where x has little data would wash out all the rest.
+    peaks = values[~np.isnan(values).any(axis=1)].max(axis=1)
+    top = min(peaks.max(), 1.5 * np.quantile(peaks, 0.75)) if peaks.any() else 1
+    mesh = ax.pcolormesh(xs, ys, values.T, vmin=0, vmax=top or None, rasterized=True)
+    extend = "max" if (peaks > top).any() else "neither"
+    ax.figure.colorbar(mesh, ax=ax, label="q(x, y)", extend=extend)
+    return ax
+
+
+def slices(
+    x: PointsLike,
+    y: PointsLike,
+    q: ArrayLike,
+    *,
+    interval: Interval | None = None,
+    truth: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw q(x, ·) for a few x, with a band for its interval and the truth dashed."""
+    xs, ys = _scalars("x", x), _scalars("y", y)
+    values = _table("q", q, xs, ys)
+    ax = _axes(ax, _AFTER, "q(x, y)")
+    for i, at in enumerate(xs):
+        (line,) = ax.plot(ys, values[i], label=f"x = {at:.3g}")
+        if interval is not None:
+            ends = (_table("interval", end, xs, ys)[i] for end in (interval.lower, interval.upper))
+            ax.fill_between(ys, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
+    if truth is not None:
+        ax.plot(ys, _table("truth", truth, xs, ys).T, "k--", linewidth=1)[0].set_label("truth")
+    ax.legend()
+    return ax
+
+
+def invariant(
+    pre: ArrayLike,
+    x: PointsLike,
+    p: ArrayLike,
+    *,
+    forced: ArrayLike | None = None,
+    truth: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw p̂(x) over a histogram of `pre`. Forced jumps are left out of it, and counted."""
+    states, xs = _scalars("pre", pre), _scalars("x", x)
+    flags = np.zeros(len(states), bool) if forced is None else np.asarray(forced, bool)
+    counts, edges = np.histogram(states[~flags & ~np.isnan(states)], bins=60)
+    total = counts.sum() + flags.sum()
+    ax = _axes(ax, _BEFORE, "invariant density p(x)")
+    ax.stairs(counts / np.diff(edges) / total, edges, fill=True, color="0.8", label="histogram")
+    ax.plot(xs, np.asarray(p), label="estimate")
+    if truth is not None:
+        ax.plot(xs, np.asarray(truth), "k--", linewidth=1, label="truth")
+    ax.legend(title=f"atom on the boundary: {flags.sum() / total:.3f}" if flags.any() else None)
+    return ax
+
+
+def boxplots(
+    study: Study,
+    point: tuple[int, ...] = (),
+    *,
+    truth: Truth | None = None,
+    relative: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a box a bandwidth and size, of q̂ or its `relative` error; `point` indexes x and y."""
+    if relative and truth is None:
+        raise ValueError("relative errors need truth=")
+    point = point or (0,) * (study.q.ndim - 3)
+    values = (study.relative_error(truth) if relative else study.q)[(..., *point)]  # type: ignore
+    varying = [
+        name
+        for name in ("v1", "alpha", "w1", "beta")
+        if len({str(getattr(bandwidth, name)) for bandwidth in study.bandwidths}) > 1
+    ]
+    boxes, labels = [], []
+    for b, bandwidth in enumerate(study.bandwidths):
+        for s, size in enumerate(study.sizes):
+            boxes.append(values[:, b, s][~np.isnan(values[:, b, s])])
+            parts = [f"{np.round(getattr(bandwidth, name), 3)}" for name in varying]
+            labels.append("\n".join(parts + [f"{size:,}"] * (len(study.sizes) > 1 or not parts)))
+    xlabel = ", ".join(varying + ["jumps"] * (len(study.sizes) > 1 or not varying))
+    ax = _axes(ax, xlabel, "relative error" if relative else "estimate of q(x, y)")
+    ax.boxplot(boxes, tick_labels=labels, flierprops={"markersize": 3})
+    if truth is not None and not relative:
+        exact = np.broadcast_to(study._truth(truth), study.q.shape[3:])[point]
+        ax.axhline(exact, color="k", linestyle="--", linewidth=1, label="truth")
+        ax.legend()
+    return ax
+
+
+def history(tuned: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the loss at each step, from a `Selection`, a fit, or an array of losses."""
+    ax = _axes(ax, "step", "held-out loss")
+    ax.plot(np.asarray(getattr(tuned, "history", tuned)).T, ".-")
+    return ax
+
+
+def check(result: FitCheck, *, ax: Axes | None = None) -> Axes:
+    """Draw how far each transformed column is from uniform, with its memory in the legend."""
+    ax = _axes(
+        ax, "held-out value, transformed by the learned law", "share below it, less the ideal"
+    )
+    levels = np.linspace(0, 1, 401)
+    for i, name in enumerate(result.names):
+        values = np.sort(np.asarray(result.uniforms[:, i]))
+        share = np.searchsorted(values, levels, "right") / max(np.sum(~np.isnan(values)), 1)
+        memory = f"{result.effects['memory'][i]:.2f} (p = {result.p_values['memory'][i]:.2g})"
+        ax.plot(levels, share - levels, label=f"{name}: memory {memory}")
+    band = 1.63 / np.sqrt(len(result.uniforms))
+    ax.axhspan(-band, band, color="0.9", zorder=0, label="99% band of an exact law")
+    ax.legend(title="passed" if result.passed else "rejected")
+    return ax

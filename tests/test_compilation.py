@@ -1,0 +1,60 @@
+"""What gets compiled: for CUDA, with no call to the host, and not again for new values."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpdmp as pdmp
+from jaxpdmp import Grid, online
+from tests.reference import KEY, PAPER, N, halving
+
+X, Y, CELL = Grid(0.1, 2.9, 32), Grid(0.0, 1.6, 32), pdmp.models.cell_growth()
+ODE = dataclasses.replace(
+    pdmp.models.leaky_neuron(), flow=None, vector_field=lambda x, _: 1.5 - x, exit_time=None
+)
+DATA = [z.astype(np.float32) for z in halving()]
+PROGRAMS = {
+    "auto": lambda *data: pdmp.estimate(*data, X, Y, PAPER).q,
+    "window": lambda *data: pdmp.estimate(*data, X, Y, PAPER, method="window").q,
+    "online": lambda *data: online.result(online.update(online.init(X, Y, PAPER), *data)).q,
+    "interval": lambda *data: pdmp.confidence_interval(*data, X, Y, PAPER).upper,
+    "simulate": lambda pre, _: pdmp.simulate(KEY, CELL, pre[0], 2000).pre,
+    "ode": lambda pre, _: pdmp.simulate(KEY, ODE, pre[0], 10).pre,
+    "select": lambda *data: pdmp.select_bandwidth(*data).bandwidth.w1,
+    "fit": lambda *data: pdmp.fit(*data).density(X, Y),
+    "dwell": lambda *data: pdmp.fit_dwell(*data).hazard(X, Y),
+    "study": lambda pre, _: (
+        pdmp.monte_carlo(KEY, CELL, pre[0], X, Y, [PAPER], [99], 2, devices=jax.devices()[:1]).q
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_lowers_for_cuda_at_full_precision_with_no_callback(name):
+    text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(*DATA).mlir_module()
+    assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
+    if name in ("auto", "window", "online", "interval"):
+        assert ("stablehlo.scatter" in text) == (name == "window")
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_new_values_are_not_compiled_again():
+    compilations = []
+
+    def listen(event, *_, **__):
+        compilations.extend([event] * event.endswith("backend_compile_duration"))
+
+    def work(scale):
+        path = pdmp.simulate(KEY, pdmp.models.cell_growth(growth=scale), scale, N + 7)
+        grid, bandwidth = Grid(0.0, 3 * scale, 19), PAPER.scaled(scale)
+        pdmp.estimate(path.pre, path.post, grid, grid, bandwidth)
+        online.result(online.update(online.init(grid, grid, bandwidth), *halving(int(100 * scale))))
+        return len(compilations)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert 0 < work(0.9) == work(1.7)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,65 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpdmp as pdmp
+from jaxpdmp.transitions import ExponentialBurst, Mixture, RandomFraction, TruncatedNormal
+from tests.reference import paths
+
+# Each law from x = 2, beside SciPy's.
+LAWS = {
+    "normal": (TruncatedNormal(lambda x, _: x / 2, 0.5), [(1, stats.norm(1, 0.5))]),
+    "cut": (TruncatedNormal(1.0, 0.5, low=0.8, within=2), [(1, stats.truncnorm(-0.4, 2, 1, 0.5))]),
+    "upper tail": (TruncatedNormal(0.0, 1.0, low=3.0), [(1, stats.truncnorm(3, np.inf))]),
+    "far tail": (TruncatedNormal(0.0, 1.0, -20.1, -20.0), [(1, stats.truncnorm(-20.1, -20))]),
+    "fraction": (RandomFraction(0.3, 0.7), [(1, stats.uniform(0.6, 0.8))]),
+    "burst": (ExponentialBurst(lambda x, _: 3 / x), [(1, stats.expon(2, 1.5))]),
+    "mixture": (
+        Mixture([RandomFraction(), ExponentialBurst()], lambda x, _: jnp.array([1, x + 1])),
+        [(0.25, stats.uniform(0, 2)), (0.75, stats.expon(2))],
+    ),
+}
+
+
+def still(jump):
+    return pdmp.PDMP(flow=lambda x, t, _: x, exit_time=lambda x, _: 1.0, jump=jump)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_draws_density_and_cdf_agree_with_scipy(name):
+    law, parts = LAWS[name]
+    draws = paths(still(law), 2.0, 1, 20_000).post[:, 0].astype(float)
+
+    def exact(method, y):
+        return sum(weight * getattr(part, method)(y) for weight, part in parts)
+
+    assert stats.kstest(draws, lambda y: exact("cdf", y)).pvalue > 1e-3
+    assert stats.kstest(draws + 0.1 * draws.std(), lambda y: exact("cdf", y)).pvalue < 1e-3
+    y = np.append(np.quantile(draws, [0.05, 0.3, 0.6, 0.95]), [-40, 60])
+    np.testing.assert_allclose(still(law).density(2.0, y), exact("pdf", y), rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(jax.vmap(lambda b: law.cdf(2.0, b))(y), exact("cdf", y), atol=2e-4)
+
+
+def test_a_mixture_with_a_plain_function_has_no_density():
+    model = still(Mixture([lambda key, x, _: x / 2, ExponentialBurst()], [1, 3]))
+    halved = paths(model, 2.0, 1, 20_000).post[:, 0] == 1
+    assert abs(halved.mean() - 0.25) < 4 * (0.25 * 0.75 / 20_000) ** 0.5
+    with pytest.raises(ValueError, match="no known density"):
+        model.density(1.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: TruncatedNormal(0.0, -1.0), "scale must be positive"),
+        (lambda: RandomFraction(0.7, 0.3), "low must be below high"),
+        (lambda: Mixture([RandomFraction()], [1, 2]), "as many weights"),
+        (lambda: Mixture([RandomFraction()] * 2, [-1, 2]), "weights must be zero or positive"),
+        (lambda: pdmp.Law(), "either transform="),
+    ],
+)
+def test_bad_laws_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,199 @@
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxpdmp as pdmp
+from jaxpdmp import Grid
+from tests import reference
+from tests.reference import KEY, PAPER, N, approx, halving
+
+PRE, POST = halving()
+X, Y = np.linspace(0.6, 2.4, 7), np.linspace(-3, 4, 2801)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return pdmp.fit(PRE, POST)
+
+
+def ise(q, truth):
+    return np.trapezoid((np.nan_to_num(q) - truth) ** 2, Y).mean()
+
+
+def test_fit_is_the_recursive_estimator_on_residuals(fit):
+    mean, scale = (
+        np.asarray(a, float) for a in fit._landing.interior.law.trend(np.append(PRE, 1.3)[:, None])
+    )
+    residuals, y = (POST - mean[:-1, 0]) / scale[:-1, 0], np.linspace(0.4, 0.9, 11)
+    bandwidth = jax.device_get(fit.bandwidth)
+    q = (
+        reference.estimate(PRE, residuals, [1.3], (y - mean[-1]) / scale[-1], bandwidth)[0]
+        / scale[-1]
+    )
+    np.testing.assert_allclose(fit.density(1.3, y), q[0], rtol=1e-3)
+    assert (fit.trend, fit.converged, fit.status) == ("straight", True, 0)
+    assert min(fit.losses, key=fit.losses.get) == fit.trend
+
+
+def test_density_cdf_quantile_and_samples_agree(fit):
+    density, cdf = np.asarray(fit.density(X, Y)), np.asarray(fit.cdf(X, Y))
+    assert density.min() == 0
+    np.testing.assert_allclose(fit.density(X, Grid(-3, 4, 2801)), density, atol=1e-3)
+    np.testing.assert_allclose(
+        integrate.cumulative_trapezoid(density, Y, initial=0), cdf, atol=1e-4
+    )
+    np.testing.assert_allclose(cdf[:, -1], 1, atol=1e-6)
+    levels = np.array([0, 0.01, 0.5, 0.9, 1])
+    np.testing.assert_allclose(np.interp(fit.quantile(X, levels)[2], Y, cdf[2]), levels, atol=1e-4)
+    draws = np.asarray(fit.sample(KEY, X[2], n=100_000))
+    assert stats.kstest(draws, lambda y: np.interp(y, Y, cdf[2])).pvalue > 1e-3
+    assert stats.kstest(draws, lambda y: np.interp(y + 0.005, Y, cdf[2])).pvalue < 1e-3
+
+
+def test_methods_have_gradients(fit):
+    assert jax.grad(lambda y: fit.cdf(1.5, y))(0.8) == approx(fit.density(1.5, 0.8), rel=1e-3)
+    assert jax.grad(lambda x: fit.quantile(x, 0.5))(1.5) == approx(0.5, abs=0.05)
+    assert np.isfinite(
+        jax.grad(lambda x: jax.numpy.nansum(fit.density(x, 0.7)))(np.array([1.5, 99]))
+    ).all()
+
+
+def test_a_far_query_is_nan_alone(fit):
+    x = np.array([1.0, 4.0, -1e30, 1.5, 2, 2, 2])
+    for values in (
+        fit.density(x, Y),
+        fit.cdf(x, Y),
+        fit.interval(x, 0.5).upper,
+        fit.sample(KEY, x),
+    ):
+        assert np.isnan(values).reshape(7, -1).mean(axis=1).tolist() == [0, 1, 1, 0, 0, 0, 0]
+
+
+def test_cell_model_beats_the_papers_settings_fourfold():
+    model = pdmp.models.cell_growth()
+    path, x = pdmp.simulate(KEY, model, 1.0, N), np.linspace(0.3, 1.8, 7)
+    paper = pdmp.estimate(path.pre, path.post, x, Y, PAPER).q
+    assert (
+        ise(pdmp.fit(path.pre, path.post).density(x, Y), model.density(x, Y))
+        < ise(paper, model.density(x, Y)) / 4
+    )
+
+
+SHAPES = {
+    "branches": (lambda x: [stats.norm(x, 0.15), stats.norm(-x, 0.15)], None),
+    "curved": (lambda x: [stats.norm(np.sin(3 * x), 0.1 * x)], "flexible"),
+    "independent": (lambda x: [stats.norm(0 * x, 0.5)], None),
+    "one-sided": (lambda x: [stats.expon(x, 0.2)], None),
+    "heavy-tailed": (lambda x: [stats.cauchy(x, 0.1)], None),
+    "narrow": (lambda x: [stats.norm(x**2 / 2, 0.005)], "flexible"),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_fit_beats_the_normal_reference_rule_on_other_shapes(name):
+    (laws, trend), rng = SHAPES[name], np.random.default_rng(1)
+    draws = [law.rvs(random_state=rng) for law in laws(PRE)]
+    post = np.choose(rng.integers(len(draws), size=N), draws)
+    truth = np.mean([law.pdf(Y) for law in laws(X[:, None])], axis=0)
+    near, landed = (
+        stats.norm.pdf(at[:, None], z, 1.06 * z.std() * N ** (-1 / 6))
+        for at, z in ((X, PRE), (Y, post))
+    )
+    found = pdmp.fit(PRE, post)
+    assert ise(found.density(X, Y), truth) < ise(
+        near @ landed.T / near.sum(axis=1, keepdims=True), truth
+    )
+    assert trend in (None, found.trend)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e6, 0), (1, 300)])
+def test_units_and_offsets_do_not_matter(fit, scale, offset):
+    found = pdmp.fit(PRE * scale + offset, POST * scale + offset)
+    moved = found.density(X * scale + offset, Y * scale + offset) * scale
+    np.testing.assert_allclose(moved, fit.density(X, Y), atol=0.02)
+
+
+def test_wild_outliers_do_not_matter(fit):
+    pre, post = PRE.copy(), POST.copy()
+    pre[:5], post[3:9] = 1e7, -1e9
+    np.testing.assert_allclose(pdmp.fit(pre, post).density(X, Y), fit.density(X, Y), atol=0.1)
+
+
+def test_rounding_and_atoms_give_no_spikes():
+    truth = stats.norm.pdf(Y, X[:, None] / 2, 0.1)
+    rounded = pdmp.fit(np.round(PRE, 1), np.round(POST, 1))
+    assert ise(rounded.density(X, Y), truth) < 0.02 * ise(0, truth)
+    assert rounded.bandwidth.w1_post * N**-0.1 >= 0.0999
+    with_atom = pdmp.fit(PRE, np.where(np.arange(N) % 4, POST, -1.0))
+    assert ise(with_atom.density(X, Y) * (Y > -0.5), 0.75 * truth) < 0.01 * ise(0, truth)
+
+
+def test_forced_jumps_have_their_own_law():
+    forced = np.arange(N) % 5 == 0
+    found = pdmp.fit(
+        np.where(forced, 2.5, PRE), np.where(forced, POST / 10 - 2, POST), forced=forced
+    )
+    assert found.atom == approx(0.2)
+    inside, on_wall = np.asarray(found.sample(KEY, [2.49, 2.5], n=2000)).T
+    assert stats.ks_2samp(on_wall, POST[forced] / 10 - 2).pvalue > 1e-3
+    assert inside.mean() == approx(1.245, abs=0.02)
+    assert inside.min() > 0
+    np.testing.assert_allclose(
+        [found.cdf(2.5, 0.0), found.cdf(2.5, 0.0, forced=False)], [1, 0], atol=1e-6
+    )
+
+
+def test_forced_jumps_without_a_density_or_too_few():
+    forced = np.arange(N) % 5 == 0
+    with pytest.warns(UserWarning, match="land deterministically"):
+        reset = pdmp.fit(np.where(forced, 2.5, PRE), np.where(forced, -1.0, POST), forced=forced)
+    np.testing.assert_allclose(reset.sample(KEY, [2.5, 2.5], n=2000), -1, atol=1e-5)
+    assert np.isnan(reset.density(2.5, -1.0))
+    with pytest.warns(UserWarning, match="only 3 jumps are forced"):
+        few = pdmp.fit(PRE, POST, forced=np.arange(N) < 3)
+    assert few.density(2.0, 1.0, forced=True) == few.density(2.0, 1.0)
+
+
+def test_two_dimensions():
+    pre, post = halving(dim=2)
+    post[:, 1] += pre[:, 0]
+    found, x, y = pdmp.fit(pre, post), np.array([1.0, 2.0]), Grid((-0.5, 1), (1.5, 3), 81)
+    truth = stats.multivariate_normal([0.5, 2], 0.01).pdf(np.asarray(y))
+    density = np.asarray(found.density(x, y))
+    assert density.sum() * 0.025**2 == approx(1, abs=0.01)
+    assert np.sum((density - truth) ** 2) < 0.02 * np.sum(truth**2)
+    draws = np.asarray(found.sample(KEY, x, n=10_000))
+    assert np.all(draws <= [0.55, 2], axis=1).mean() == approx(found.cdf(x, [0.55, 2]), abs=0.02)
+    with pytest.raises(ValueError, match="scalar states"):
+        found.quantile(x, 0.5)
+    with pytest.raises(ValueError, match=r"deterministic: post\[:, 1\]"):
+        pdmp.fit(pre, np.column_stack([post[:, 0], pre.sum(axis=1)]))
+
+
+def test_fits_under_vmap_with_masks_and_statuses():
+    masks = np.arange(N) < np.array([[N // 2], [5], [N]])
+    fits = jax.vmap(lambda b, m: pdmp.fit(PRE, b, mask=m))(np.stack([POST, POST, PRE / 2]), masks)
+    assert fits.status.tolist() == [0, 2, 4]
+    q = jax.vmap(lambda f: f.density(1.0, 0.5))(fits)
+    np.testing.assert_allclose(
+        q, [pdmp.fit(PRE, POST, mask=masks[0]).density(1.0, 0.5), np.nan, np.nan], rtol=0.01
+    )
+
+
+@pytest.mark.parametrize("learn", [pdmp.fit, pdmp.select_bandwidth])
+@pytest.mark.parametrize(
+    ("pre", "post", "message"),
+    [
+        (PRE[:5], POST[:5], "too few pairs.*5"),
+        (np.ones(N), POST, "pre is constant"),
+        (PRE, np.ones(N), "post is constant"),
+        (PRE, PRE / 2, "deterministic"),
+        (PRE, np.sin(5 * PRE), "deterministic"),
+        (PRE.round(2), (PRE / 2).round(2), "deterministic"),
+        (*halving(50, dim=5), "at most 4 dimensions"),
+    ],
+)
+def test_hopeless_data_get_their_cause(learn, pre, post, message):
+    with pytest.raises(ValueError, match=message):
+        learn(pre, post)
