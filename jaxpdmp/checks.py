@@ -168,9 +168,9 @@ def as_jumps(
         what = "length" if shape[0] != other[0] else "shape"
         raise ValueError(f"pre and post must have the same {what}; got {shape} and {other}")
     dtype = float_type(*given.values()) if dtype is None else dtype
-    flags = as_flags("forced", forced, shape[0]), as_flags("mask", mask, shape[0])
-    columns = [as_column(name, a, dtype, flags[1], resolution) for name, a in given.items()]
-    return Jumps(*columns, *flags), shape[1:]
+    forced, mask = as_flags("forced", forced, shape[0]), as_flags("mask", mask, shape[0])
+    pre, post = (as_column(name, a, dtype, mask, resolution) for name, a in given.items())
+    return Jumps(pre, post, forced, mask), shape[1:]
 
 
 def as_column(name: str, states: Any, dtype: np.dtype, mask: Any, resolution: Any = None) -> Any:

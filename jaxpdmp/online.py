@@ -139,9 +139,8 @@ def update(
     """Return the state after a chunk of any length, or one jump. The old state stays valid."""
     pre, post = (_on_host(as_array(name, z)) for name, z in (("pre", pre), ("post", post)))
     if np.shape(pre) == state._state_shape != (1,):
-        pre, post, forced, mask = (
-            z if z is None else as_array("a jump", z)[None] for z in (pre, post, forced, mask)
-        )
+        pre, post = pre[None], post[None]  # type: ignore[index]
+        forced, mask = (f if f is None else as_array("a flag", f)[None] for f in (forced, mask))
     width = state._estimators[0].bandwidth
     will_round = np.dtype(pre.dtype) != width.v1.dtype  # type: ignore[union-attr]
     resolution = finest(width) if will_round else None
@@ -238,7 +237,7 @@ def merge(state: State, *others: State) -> State:
 
 def _merge(a: State, b: State) -> State:
     settings = a._estimators, b._estimators
-    if jax.tree.structure(settings[0]) != jax.tree.structure(settings[1]) or (
+    if len(set(map(jax.tree.structure, settings))) > 1 or (
         is_concrete(settings) and not jax.tree.all(jax.tree.map(np.array_equal, *settings))
     ):
         raise ValueError("states merge only if they have the same points, bandwidth and options")

@@ -54,10 +54,14 @@ def test_commands_print_what_the_manual_shows(codes, folder, capsys):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        for target, heading in re.findall(
+            r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")
+        ):
             file = page.parent / target
             assert file.exists(), (page, target)
-            assert not heading or f"# {heading.replace('-', ' ')}\n" in file.read_text("utf-8").lower()
+            assert (
+                not heading or f"# {heading.replace('-', ' ')}\n" in file.read_text("utf-8").lower()
+            )
 
 
 @pytest.mark.parametrize("file", sorted(TOP.glob("notebooks/*.ipynb")), ids=lambda file: file.stem)

@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
         claim([arguments.out / name for name in results.FILES], arguments.overwrite)
         require("matplotlib", "plot")
     pairs = _read(arguments)
-    suspects = [pairs.origin(j) for j in np.flatnonzero(pairs.suspects())]
+    suspects = [pairs.origin(j) for j in np.flatnonzero(pairs.suspects()).tolist()]
     if arguments.drop_suspects:
         pairs = pairs.select(~pairs.suspects(), "suspected tracking error")
     try:

@@ -107,8 +107,8 @@ def in_words(s: dict[str, Any]) -> str:
     lines += [("note", note) for note in s["notes"]]
     if count := s["n_suspects"]:
         fate = "left out" if s["suspects_dropped"] else "kept; --drop-suspects leaves them out"
-        found = f"{count:,} pairs look" if count > 1 else "1 pair looks"
-        lines += [("warning", f"{found} like tracking errors, first {s['suspects'][0]} ({fate})")]
+        found = f"{count:,} likely tracking error{'s' * (count > 1)}"
+        lines += [("warning", f"{found}, first {s['suspects'][0]} ({fate})")]
     if s["written"]:
         lines += [("written", ", ".join(s["written"]))]
     wrap = textwrap.TextWrapper(

@@ -60,7 +60,7 @@ def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
             return (
                 cursor,
                 rows,
-                lax.map(lambda pair: _add(experiment, *pair, block), (bandwidths, sums)),
+                lax.map(lambda pair: _add(experiment, block, *pair), (bandwidths, sums)),
             )
 
         carry = lax.fori_loop(done // CHUNK, -(-size // CHUNK), add_chunk, carry)
@@ -70,16 +70,14 @@ def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
     states = jnp.zeros((CHUNK, cursor.state.size), cursor.state.dtype)
     rows = states, states, jnp.zeros(CHUNK, bool) if experiment.use_forced else None
     sums = jax.vmap(lambda b: tuple(map(empty_sums, experiment.estimators(b))))(bandwidths)
-    (cursor, *_), results = lax.scan(
-        up_to, (cursor, rows, sums), (jnp.append(0, sizes[:-1]), sizes)
-    )
-    results = jax.tree.map(
-        lambda a: jnp.where(cursor.status == 0, a.swapaxes(0, 1), jnp.nan), results
-    )
+    begun: Any = cursor, rows, sums
+    (cursor, *_), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))
+    sound = cursor.status == 0
+    results = jax.tree.map(lambda a: jnp.where(sound, a.swapaxes(0, 1), jnp.nan), results)
     return results | {"status": cursor.status}
 
 
-def _add(experiment: Experiment, bandwidth: Bandwidth, sums: tuple[Sums, ...], block: Block) -> Any:
+def _add(experiment: Experiment, block: Block, bandwidth: Bandwidth, sums: tuple[Sums, ...]) -> Any:
     pairs = zip(experiment.estimators(bandwidth), sums, strict=True)
     return tuple(add_block(*pair, block) for pair in pairs)
 

@@ -102,9 +102,7 @@ def read_interval(estimator: Estimator, sums: Sums, level: ArrayLike) -> Interva
     return with_shapes(flat, x, y)
 
 
-def score_interval(
-    sums: dict[str, Array], typical: Array, unit: Array, level: ArrayLike
-) -> Interval:
+def score_interval(sums: dict[str, Array], typical: Array, unit: Array, level: Any) -> Interval:
     """Return the q for which (q̂ − q)² ≤ z² × variance(q), the variance being proportional to q.
 
     `typical` is ΣA²/ΣA where data abound. One such term, added to the estimate of the variance

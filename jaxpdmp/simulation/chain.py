@@ -30,13 +30,13 @@ class Cursor(NamedTuple):
     """The last landing state, the jumps made, and the first fault met."""
 
     state: Array
-    count: Array
+    n_made: Array
     status: Array
     timer: Timer | None = None
 
 
 class Record(NamedTuple):
-    """One jump. Rows past the cursor's count mean nothing."""
+    """One jump. Rows past the cursor's `n_made` mean nothing."""
 
     dwell: Array
     pre: Array
@@ -114,18 +114,18 @@ def _run_in_two_passes(
     # Rank and code share an integer, so that one reduction finds the first fault and its kind.
     length, codes = len(post), len(Status)
     first = jnp.min(jnp.where(faults != 0, jnp.arange(length) * codes + faults, length * codes))
-    wanted = jnp.where(cursor.status == 0, jnp.clip(n_jumps - cursor.count, 0, length), 0)
+    wanted = jnp.where(cursor.status == 0, jnp.clip(n_jumps - cursor.n_made, 0, length), 0)
     made = jnp.minimum(first // codes, wanted)
     status = jnp.where(made < wanted, (first % codes).astype(jnp.int32), cursor.status)
     record = Record(waited.dwell, waited.pre, post, waited.forced, None)
-    return Cursor(states[made], cursor.count + made, status), record
+    return Cursor(states[made], cursor.n_made + made, status), record
 
 
 def _step(
     model: PDMP, n_jumps: Any, cursor: Cursor, wait_noise: Any, jump_noise: Any
 ) -> tuple[Cursor, Record]:
     x, timer = cursor.state, cursor.timer
-    allowed = cursor.count < n_jumps
+    allowed = cursor.n_made < n_jumps
     clock, strayed = _draw_clock(model, wait_noise, x)
     if timer is None:
         active, left = allowed & (cursor.status == 0), None
@@ -155,6 +155,6 @@ def _step(
             over=timer.over | stopped,
         )
     status = jnp.where(active, fault, cursor.status)
-    cursor = Cursor(jnp.where(jumped, post, x), cursor.count + jumped, status, timer)
+    cursor = Cursor(jnp.where(jumped, post, x), cursor.n_made + jumped, status, timer)
     extrapolated = (strayed & ~waited.forced) | beyond if _is_learned(model) else None
     return cursor, Record(waited.dwell, waited.pre, post, waited.forced, extrapolated)

@@ -78,7 +78,7 @@ class _March(NamedTuple):
     state: Array
     remaining: Array
     length: Array
-    count: Array
+    n_steps: Array
     going: Array
     status: Array
     step: _Step
@@ -199,8 +199,8 @@ def _advance(
 
     # An explicit solver cannot stride at an equilibrium, so it never gets to `_FOREVER`.
     at_rest = (moved <= 100 * (atol + rtol * jnp.abs(now.state))).all() & (length > now.time * 1e-6)
-    idle = at_rest & (area <= eps * now.remaining) & (now.count >= 1000) & (limit == jnp.inf)
-    exhausted = now.count + 1 >= solver.max_steps
+    idle = at_rest & (area <= eps * now.remaining) & (now.n_steps >= 1000) & (limit == jnp.inf)
+    exhausted = now.n_steps + 1 >= solver.max_steps
     status = first_fault(
         (over, Status.OK),
         (accepted & ~finite, Status.BLOW_UP),
@@ -218,7 +218,7 @@ def _advance(
         state=jnp.where(accepted, states[-1], now.state),
         remaining=jnp.where(accepted, now.remaining - area, now.remaining),
         length=lax.stop_gradient(following).astype(dtype),
-        count=now.count + 1,
+        n_steps=now.n_steps + 1,
         going=~over & (status == 0),
         status=status,
         step=_Step(now.time, length, now.remaining, states, jnp.fmax(rates, 0), crossing, fires),

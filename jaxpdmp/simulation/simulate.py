@@ -80,7 +80,7 @@ def _resume(model: PDMP, x0: Array | Path, horizon: Any) -> tuple[Cursor, Array]
 def _rows(model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: int, length: int) -> Any:
     """Run one block, and return the next cursor with the block's share of a path's arrays."""
     after, record = run_block(model, key, cursor, block, n_jumps, length)
-    mask = block * BLOCK + jnp.arange(length) < after.count
+    mask = block * BLOCK + jnp.arange(length) < after.n_made
 
     def masked(column: Array) -> Array:
         blank = False if column.dtype == bool else jnp.nan
@@ -108,7 +108,7 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
     # Writing in place, not stacking blocks and cutting off the excess, halves the memory.
     def add_block(block: Array, carry: Any) -> Any:
         cursor, rows = run(model, key, carry[0], block)
-        columns = jax.tree.map(lambda *pair: _write(*pair, block * BLOCK), carry[1], rows)
+        columns = jax.tree.map(lambda old, new: _write(old, new, block * BLOCK), carry[1], rows)
         return cursor, columns, carry[2].at[block].set(jnp.nansum(rows["dwell"]))
 
     n_blocks, shapes = (
@@ -130,7 +130,7 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
         columns["extrapolated"] = jnp.zeros(n_jumps, bool)
     return Path(
         **columns,
-        mask=jnp.arange(n_jumps) < last.count,
+        mask=jnp.arange(n_jumps) < last.n_made,
         status=last.status,
         start_time=start_time,
         end=end,

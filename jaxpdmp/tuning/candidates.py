@@ -45,9 +45,11 @@ def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -
     """Learn the law of `post` given `pre` from the jumps in `mask`."""
     dim, n = pre.shape[1], mask.sum().astype(pre.dtype)
     beta = jnp.full_like(n, BETA / dim)
-    x, y = profiles(pre, post, mask)
+    x, y = profiles(lax.stop_gradient(pre), lax.stop_gradient(post), mask)
     flaws = diagnose(pre, post, mask, x, y, finite)
-    post = unrounded(post, y)
+    # Tuning is a search: derivatives reach the data only through the law that it ends with.
+    data = pre, unrounded(post, y)
+    pre, post = lax.stop_gradient(data)
     continuous = mask & ~y.atom.any(axis=1)
     used = continuous & ~x.atom.any(axis=1)
     rows, valid = thinned(used)
@@ -56,13 +58,13 @@ def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -
         w1, w1_post = jnp.exp(last) * n**beta
         return Bandwidth(w1, beta, w1, beta, w1_post)
 
-    def residuals(trend: Trend) -> Array:
+    def residuals(trend: Trend, pre: Array, post: Array) -> Array:
         mean, scale = trend(pre)
         return jnp.where(mask[:, None], (post - mean) / scale, 0)
 
     def tune(loosest: Array) -> tuple[Trend, Descent]:
         trend = fit_trend(pre, post, continuous, x, y, loosest)
-        residual = residuals(trend)
+        residual = residuals(trend, pre, post)
         ends = jax.vmap(lambda r: extent(r, valid, 0.002 * (dim > 1)), 1)(residual[rows])
         settings = Settings(kernel, N_FOLDS, _RESOLUTION[dim])
         folds = make_folds(pre, residual, mask, used, (x.low, x.high), ends[2:], settings)
@@ -81,6 +83,12 @@ def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -
     trend, descent = jax.tree.map(lambda a: a[choice], (trends, descents))
     reach = jnp.maximum(x.spread, x.step)
     law = Conditional(
-        pre, residuals(trend), shrinkage(mask, beta), trend, bandwidth(descent.point), reach, kernel
+        data[0],
+        residuals(trend, *data),
+        shrinkage(mask, beta),
+        trend,
+        bandwidth(descent.point),
+        reach,
+        kernel,
     )
     return Part(law, choice, descents.loss, descent.history, descent.converged, flaws)

@@ -67,5 +67,7 @@ def make_chart(states: Array, mask: Array, summary: Profile, size: int) -> Chart
         states.max(axis=0, where=mask[:, None], initial=-jnp.inf), centre + 30 * spread
     )
     ends = jnp.stack([jnp.minimum(low, summary.low), jnp.maximum(high, summary.high)])
-    chart = Chart(centre, spread, knots, Lattice(*ends, size), jnp.ones(size ** len(centre), bool))
-    return dataclasses.replace(chart, lattice=Lattice(*chart._warp(ends), size))
+    everywhere = jnp.ones(size ** len(centre), bool)
+    chart = Chart(centre, spread, knots, Lattice(ends[0], ends[1], size), everywhere)
+    low, high = chart._warp(ends)
+    return dataclasses.replace(chart, lattice=Lattice(low, high, size))

@@ -5,7 +5,6 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.kernel_sum import Factor, kernel_sum
@@ -61,7 +60,7 @@ class Conditional:
         width = self.bandwidth.w1_post
         return ratio(self._sum(x, y, width, weight) * self._unit(x, width), total)
 
-    def interval(self, x: Array, y: Points, level: ArrayLike, undersmooth: ArrayLike) -> Interval:
+    def interval(self, x: Array, y: Points, level: Array, undersmooth: Array) -> Interval:
         last = jnp.maximum(self.shrink.max(), 1)
         # A local window lets the residuals correct the trend, whose own error then drops out.
         w1 = undersmooth * jnp.minimum(self.bandwidth.w1, self.reach * last / self.kernel.radius)

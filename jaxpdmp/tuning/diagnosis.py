@@ -63,7 +63,7 @@ def tunable_jumps(
     return jumps, shape
 
 
-def _column(name: str, axis: int, shape: tuple[int, ...]) -> str:
+def _column(name: str, axis: int | np.integer, shape: tuple[int, ...]) -> str:
     return f"{name}[:, {axis}]" if shape else name
 
 

@@ -1,14 +1,12 @@
 """The transition density, learned with no settings."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.checks import (
@@ -20,12 +18,12 @@ from jaxpdmp.checks import (
     warn,
 )
 from jaxpdmp.estimation.bandwidth import Bandwidth
-from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
+from jaxpdmp.estimation.points import Points, PointsLike, as_points
 from jaxpdmp.inference.intervals import Interval, check_level, narrowing, with_shapes
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.pytree import is_concrete, pytree, static
+from jaxpdmp.tuning import queries
 from jaxpdmp.tuning.candidates import CANDIDATES, Part, learn
-from jaxpdmp.tuning.conditional import Conditional
 from jaxpdmp.tuning.diagnosis import (
     MIN_JUMPS,
     Flaw,
@@ -34,8 +32,6 @@ from jaxpdmp.tuning.diagnosis import (
     with_flags,
 )
 from jaxpdmp.tuning.landing import Landing, find_walls
-
-_ENTRIES = 2**20  # kernel values computed at once
 
 
 @pytree
@@ -93,12 +89,12 @@ class Fit:
     def density(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return q̂(x, y), which is non-negative and integrates to one in y."""
         at, to = self._points(x, y)
-        return _density(self, at, forced, to).reshape(at.shape + to.shape)
+        return queries.density(self._landing, at, forced, to).reshape(at.shape + to.shape)
 
     def cdf(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return P(post ≤ y | pre = x), the inequality holding on every axis."""
         at, to = self._points(x, y)
-        return _cdf(self, at, forced, to).reshape(at.shape + to.shape)
+        return queries.cdf(self._landing, at, forced, to).reshape(at.shape + to.shape)
 
     def quantile(
         self, x: PointsLike, levels: ArrayLike, *, forced: ArrayLike | None = None
@@ -110,7 +106,9 @@ class Fit:
         if is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"levels must lie between 0 and 1; got {levels}")
         (at,) = self._points(x)
-        return _quantile(self, at, forced, levels.ravel()).reshape(at.shape + levels.shape)
+        return queries.quantile(self._landing, at, forced, levels.ravel()).reshape(
+            at.shape + levels.shape
+        )
 
     def sample(
         self, key: Array, x: PointsLike, *, n: int | None = None, forced: ArrayLike | None = None
@@ -119,7 +117,7 @@ class Fit:
         check_key(key)
         (at,) = self._points(x)
         draws = () if n is None else (check_count("n", n),)
-        samples = _sample(self, at, forced, key, n or 1)
+        samples = queries.sample(self._landing, at, forced, key, n or 1)
         return samples.reshape(draws + at.shape + self._state_shape)
 
     def interval(
@@ -135,7 +133,9 @@ class Fit:
         check_level(level)
         undersmooth = narrowing(undersmooth, math.prod(self._state_shape))
         at, to = self._points(x, y)
-        return with_shapes(_interval(self, at, forced, to, level, undersmooth), at.shape, to.shape)
+        return with_shapes(
+            queries.interval(self._landing, at, forced, to, level, undersmooth), at.shape, to.shape
+        )
 
     def _points(self, *points: PointsLike) -> list[Points]:
         if np.ndim(self.n_jumps):
@@ -166,6 +166,7 @@ def fit(
 
     The recursive estimator runs on the residuals (post − m(pre))/s(pre) about a robust trend m
     and scale s. The held-out L2 loss chooses its bandwidths, and whether a trend helps at all.
+    Derivatives in the data hold the trend and the bandwidths fixed.
 
     Args:
         pre, post: the states before and after each jump, of shape (N,) or (N, d), d ≤ 4.
@@ -174,7 +175,6 @@ def fit(
     """
     jumps, shape = tunable_jumps(pre, post, forced, mask)
     kernel = as_kernel(kernel)
-    # Tuning is a search, not a function to differentiate.
     jumps, finite, unforced, outline = _outline(jumps)
     interior, boundary = learn(jumps.pre, jumps.post, unforced, finite, kernel), None
     refuse_deterministic(interior.flaws, shape)
@@ -187,7 +187,7 @@ def fit(
 
 @jax.jit
 def _outline(jumps: Jumps) -> tuple[Jumps, Array, Array, tuple[Array, ...]]:
-    jumps, finite = with_flags(lax.stop_gradient(jumps))
+    jumps, finite = with_flags(jumps)
     n_jumps, kept = jumps.mask.sum(), jumps.mask[:, None]
     atom = (jumps.forced.sum() / n_jumps).astype(jumps.pre.dtype)
     least = jumps.post.min(axis=0, where=kept, initial=jnp.inf)
@@ -206,53 +206,3 @@ def _warn_about_forced(boundary: Part, forced: Array) -> None:
         )
     else:
         warn("forced jumps land deterministically: they can be sampled, but have no density")
-
-
-def _each_x(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function(law, x, *args)` for all the points x, with the law that applies at each."""
-
-    @jax.jit
-    def mapped(fit: Fit, x: Points, forced: Any, *args: Any) -> Any:
-        def at(row: tuple[Array, Array]) -> Any:
-            law, sound = fit._landing.law_for(row[1])
-            return jax.tree.map(
-                lambda a: jnp.where(sound, a, jnp.nan), function(law, row[0], *args)
-            )
-
-        return lax.map(jax.checkpoint(at), _with_flags(fit, x, forced))
-
-    return mapped
-
-
-def _with_flags(fit: Fit, x: Points, forced: Any) -> tuple[Array, Array]:
-    states = flat(x, fit.atom.dtype)
-    if forced is None:
-        return states, jax.vmap(fit._landing.on_wall)(states)
-    return states, jnp.broadcast_to(jnp.asarray(forced, bool), x.shape).ravel()
-
-
-def in_batches(function: Callable[..., Any], rows: Any, law: Conditional) -> Any:
-    """Map over rows a function that reads all of a law's jumps, in bounded memory."""
-    return lax.map(function, rows, batch_size=max(1, _ENTRIES // len(law.pre)))
-
-
-_density = _each_x(Conditional.density)
-_interval = _each_x(Conditional.interval)
-
-
-@_each_x
-def _cdf(law: Conditional, x: Array, y: Points) -> Array:
-    return in_batches(lambda to: law.cdf(x, to)[0], flat(y, x.dtype), law)
-
-
-@_each_x
-def _quantile(law: Conditional, x: Array, levels: Array) -> Array:
-    return in_batches(lambda level: law.quantile(x, level), levels.astype(x.dtype), law)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _sample(fit: Fit, x: Points, forced: Any, key: Array, n: int) -> Array:
-    states, flags = _with_flags(fit, x, forced)
-    noise = fit._landing._noise(key, n * len(states), states[0])
-    rows = jnp.tile(states, (n, 1)), jnp.tile(flags, n), noise
-    return in_batches(lambda row: fit._landing.sample(*row), rows, fit._landing.interior.law)

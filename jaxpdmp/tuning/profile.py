@@ -108,5 +108,5 @@ def scattered(n: int, dim: int, dtype: jnp.dtype) -> Array:
 
 def unrounded(data: Array, summary: Profile) -> Array:
     """Spread rounded values over their rounding cells, so that ties reward no narrow bandwidth."""
-    shift = (scattered(*data.shape, data.dtype) - 0.5) * summary.step[None]  # type: ignore[call-arg]
+    shift = (scattered(len(data), data.shape[1], data.dtype) - 0.5) * summary.step[None]
     return data + jnp.where(summary.atom, 0, shift)

@@ -88,7 +88,7 @@ def _refit(
         error = _dot(change, _dot(gram, change) - 2 * pull)
         return old + change, error + _PRICE * noise * jnp.sum(inverse * kept)
 
-    fits, scores = jax.vmap(solve)(*(a.astype(old.dtype) for a in _shapes(dim, len(old))))
+    fits, scores = jax.vmap(solve)(*(jnp.asarray(a, old.dtype) for a in _shapes(dim, len(old))))
     allowed = (jnp.arange(len(scores)) <= loosest) & jnp.isfinite(scores)
     return fits[jnp.argmin(jnp.where(allowed, scores, jnp.inf))]
 

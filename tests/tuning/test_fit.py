@@ -197,3 +197,10 @@ def test_fits_under_vmap_with_masks_and_statuses():
 def test_hopeless_data_get_their_cause(learn, pre, post, message):
     with pytest.raises(ValueError, match=message):
         learn(pre, post)
+
+
+def test_derivative_in_the_data_holds_the_tuning_fixed():
+    def median(shift):
+        return pdmp.fit(PRE, POST + shift).quantile(1.5, 0.5)
+
+    assert jax.jvp(median, (0.0,), (1.0,))[1] == approx(1, rel=1e-3)
