@@ -7,6 +7,11 @@ import hypothesis
 import jax
 import pytest
 
+# Compiling takes most of the tests' time, and these settings halve it.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 3)
 hypothesis.settings.register_profile(

@@ -28,7 +28,7 @@ def write(
     files = [folder / name for name in FILES]
     dim = pairs.pre[0].size
     x, y = _grid(pairs.pre, _POINTS[dim][0], 0), _grid(pairs.post, _POINTS[dim][1], 0.15)
-    q, interval = fit.density(x, y), fit.interval(x, y)
+    q, interval = jax.device_get((fit.density(x, y), fit.interval(x, y)))
     near = np.repeat(interval.n_effective.ravel(), np.prod(y.shape))
     ends = {"lower": interval.lower, "upper": interval.upper, "stderr": interval.stderr}
     _write_table(files[0], {"pre": x, "post": y}, {"density": q, **ends, "n_effective": near})
@@ -97,7 +97,7 @@ def _draw_samples(axes: Any, pairs: pdmp.io.Pairs, fit: pdmp.Fit) -> None:
 
 
 def _draw_survival(ax: Any, starts: np.ndarray, t: pdmp.Grid, waits: pdmp.DwellFit) -> None:
-    for start, survival in zip(starts, waits.survival(starts, t), strict=True):
+    for start, survival in zip(starts, np.asarray(waits.survival(starts, t)), strict=True):
         ax.plot(
             np.asarray(t), survival, label="from " + ", ".join(f"{z:.3g}" for z in np.ravel(start))
         )

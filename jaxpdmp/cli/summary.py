@@ -87,7 +87,9 @@ def in_words(s: dict[str, Any]) -> str:
     if s["atom"]:
         lines += [("forced", f"{s['atom']:.1%} of the jumps")]
     widths = {name: _number(value) for name, value in s["bandwidth"].items()}
-    ranges = " and ".join(f"{_number(a)} to {_number(b)}" for a, b in trusted["ranges"])
+    ranges = " and ".join(
+        " to ".join(dict.fromkeys(map(_number, ends))) for ends in trusted["ranges"]
+    )
     where = f"for pre from {ranges}: {trusted['share_of_pairs']:.0%} of the pairs have"
     lines += [
         ("trend", s["trend"]),

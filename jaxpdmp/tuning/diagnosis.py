@@ -100,7 +100,9 @@ def _is_deterministic(pre: Array, post: Array, mask: Array, x: Profile, y: Profi
         slopes = jnp.linalg.lstsq(design, jnp.where(valid, v, 0))[0]
         return jnp.fmin(least, typical(v - (design * slopes[None]).sum(axis=1), valid))
 
-    rounding = 2 * jnp.finfo(post.dtype).eps * jnp.abs(y.centre) + 0.75 * y.step
+    # Only fine rounding counts: a coarse step can hide real noise, and it keeps spikes away itself.
+    rounding = jnp.where(y.step < 0.05 * y.spread, 0.75 * y.step, 0)
+    rounding += 2 * jnp.finfo(post.dtype).eps * jnp.abs(y.centre)
     return jax.vmap(noise, 1)(post[rows] - y.centre[None]) <= 1e-4 * y.spread + rounding
 
 

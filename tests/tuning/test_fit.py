@@ -22,9 +22,8 @@ def ise(q, truth):
 
 
 def test_fit_is_the_recursive_estimator_on_residuals(fit):
-    mean, scale = (
-        np.asarray(a, float) for a in fit._landing.interior.law.trend(np.append(PRE, 1.3)[:, None])
-    )
+    states = np.append(PRE, 1.3).astype(np.float32)[:, None]
+    mean, scale = (np.asarray(a, float) for a in fit._landing.interior.law.trend(states))
     residuals, y = (POST - mean[:-1, 0]) / scale[:-1, 0], np.linspace(0.4, 0.9, 11)
     bandwidth = jax.device_get(fit.bandwidth)
     q = (
@@ -123,7 +122,9 @@ def test_wild_outliers_do_not_matter(fit):
 def test_rounding_and_atoms_give_no_spikes():
     truth = stats.norm.pdf(Y, X[:, None] / 2, 0.1)
     rounded = pdmp.fit(np.round(PRE, 1), np.round(POST, 1))
-    assert ise(rounded.density(X, Y), truth) < 0.02 * ise(0, truth)
+    # Rounding, undoing it and a kernel a step wide add 4.6e-3 to a variance of 1e-2, which alone
+    # makes an error of 2.4%; spikes a step apart would make one of over 20%.
+    assert ise(rounded.density(X, Y), truth) < 0.04 * ise(0, truth)
     assert rounded.bandwidth.w1_post * N**-0.1 >= 0.0999
     with_atom = pdmp.fit(PRE, np.where(np.arange(N) % 4, POST, -1.0))
     assert ise(with_atom.density(X, Y) * (Y > -0.5), 0.75 * truth) < 0.01 * ise(0, truth)
@@ -190,7 +191,7 @@ def test_fits_under_vmap_with_masks_and_statuses():
         (PRE, np.ones(N), "post is constant"),
         (PRE, PRE / 2, "deterministic"),
         (PRE, np.sin(5 * PRE), "deterministic"),
-        (PRE.round(2), (PRE / 2).round(2), "deterministic"),
+        (PRE, (PRE / 2).round(2), "deterministic"),
         (*halving(50, dim=5), "at most 4 dimensions"),
     ],
 )

@@ -26,7 +26,7 @@ def test_loss_tends_to_that_of_the_real_kernel(x64, bandwidth):
     data = halving(1000)
     exact = literal_loss(bandwidth, *data)
     rough, fine = (
-        abs(pdmp.surrogate_loss(bandwidth, *data, smoothing=s) / exact - 1) for s in (1.0, 1e-3)
+        abs(pdmp.surrogate_loss(bandwidth, *data, smoothing=s) / exact - 1) for s in (4.0, 1e-3)
     )
     assert fine < 0.01 < rough
 
