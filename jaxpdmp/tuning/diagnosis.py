@@ -70,6 +70,8 @@ def _column(name: str, axis: int | np.integer, shape: tuple[int, ...]) -> str:
 def with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
     """Fill in both flags, zero the masked rows, and tell whether the rest are finite."""
     mask = jnp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
+    # XLA would otherwise evaluate all that follows from a constant mask, slowly, as it compiles.
+    mask = jax.lax.optimization_barrier(mask)
     forced = mask & (False if jumps.forced is None else jumps.forced)
     pre, post = (jnp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
     return Jumps(pre, post, forced, mask), jnp.isfinite(pre).all() & jnp.isfinite(post).all()

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.checks import as_array, as_column, as_flags, as_states, float_type
@@ -57,6 +57,7 @@ def check_learnable(waits: Waits) -> None:
 
 def summarise(waits: Waits) -> tuple[Waits, Profile, Array]:
     """Return the waits with rounding undone, a summary of `start`, and whether all is sound."""
+    waits = lax.optimization_barrier(waits)  # as in `with_flags`
     start = jnp.where(waits.mask[:, None], waits.start, 0)
     dwell = jnp.where(waits.mask, waits.dwell, 0)
     sound = jnp.isfinite(start).all() & ((dwell >= 0) & (dwell < jnp.inf)).all()
