@@ -15,9 +15,12 @@ from jax.scipy.special import log_ndtr
 
 from jaxpdmp.checks import check_positive
 from jaxpdmp.pytree import is_concrete, pytree, static
-from jaxpdmp.simulation.law import Sampler, as_sampler, uniform
+from jaxpdmp.simulation.law import Sampler, as_sampler
+from jaxpdmp.simulation.noise import draw, uniform
 
 __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
+
+_FAR = 1e6  # standard deviations: no cut at all, yet finite, which keeps gradients finite too
 
 
 def _at(parameter: Any, x: Array, params: Any) -> Array:
@@ -42,15 +45,23 @@ class TruncatedNormal(Sampler):
 
     mean: Any
     scale: Any
-    low: Any = -np.inf
-    high: Any = np.inf
-    within: float = static(default=1e6)
+    low: Any = None
+    high: Any = None
+    within: float = static(default=_FAR)
 
     def __post_init__(self) -> None:
         if not callable(self.scale):
             check_positive("scale", self.scale)
         check_positive("within", self.within)
-        _check_order(self.low, self.high)
+        _check_order(*self._cuts)
+
+    @property
+    def _cuts(self) -> tuple[Any, Any]:
+        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.low is None and self.high is None and self.within >= _FAR
 
     def _standard(self, x: Array, params: Any) -> tuple[Array, ...]:
         """Return the mean, a signed scale, and the cuts in standard units.
@@ -59,16 +70,18 @@ class TruncatedNormal(Sampler):
         """
         mean, scale = _at(self.mean, x, params), _at(self.scale, x, params)
         inverse = jnp.where(scale > 0, 1 / scale, jnp.nan)
-        reach = self.within * scale  # finite, which keeps gradients finite too
-        a, b = (
-            jnp.clip(_at(end, x, params) - mean, -reach, reach) * inverse
-            for end in (self.low, self.high)
-        )
+        reach = self.within * scale
+        a, b = (jnp.clip(_at(cut, x, params) - mean, -reach, reach) * inverse for cut in self._cuts)
         flip = a > 0
         return mean, jnp.where(flip, -scale, scale), jnp.where(flip, -b, a), jnp.where(flip, -a, b)
 
+    def _noise(self, key: Array, n: int, like: Any) -> Array:
+        return draw(jax.random.normal if self._is_whole else jax.random.uniform, key, n, like)
+
     def _apply(self, noise: Array, x: Array, params: Any) -> Array:
         mean, scale, a, b = self._standard(x, params)
+        if self._is_whole:
+            return jnp.where(scale > 0, mean + scale * noise, jnp.nan)
         limits = jnp.finfo(noise.dtype)
         level = (1 - noise) * lax.erf(a * 0.5**0.5) + noise * lax.erf(b * 0.5**0.5)
         z = 2**0.5 * lax.erf_inv(jnp.clip(level, limits.epsneg - 1, 1 - limits.epsneg))
@@ -80,8 +93,7 @@ class TruncatedNormal(Sampler):
             z = jnp.where(
                 b > far, z, -jnp.sqrt(far**2 - jnp.log(noise + (1 - noise) * rest) / rate)
             )
-        y = mean + scale * z
-        y = jnp.clip(y, _at(self.low, x, params), _at(self.high, x, params))
+        y = jnp.clip(mean + scale * z, *(_at(cut, x, params) for cut in self._cuts))
         return jnp.where(a < b, y, jnp.nan)
 
     def density(self, x: Array, y: Array, params: Any = None) -> Array:

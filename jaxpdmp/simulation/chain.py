@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.simulation.law import as_sampler, uniform
+from jaxpdmp.simulation.law import as_sampler
+from jaxpdmp.simulation.noise import uniform
 from jaxpdmp.simulation.pdmp import PDMP, is_inside, shaped
 from jaxpdmp.simulation.status import Status, first_fault
-from jaxpdmp.simulation.wait import is_closed_form, wait
+from jaxpdmp.simulation.wait import Wait, is_closed_form, wait
 
 # The noise of jump j depends on the key and j alone, so a longer path extends a shorter one.
 BLOCK = 1024
@@ -38,6 +39,7 @@ class Cursor(NamedTuple):
 class Record(NamedTuple):
     """One jump. Rows past the cursor's `n_made` mean nothing."""
 
+    start: Array
     dwell: Array
     pre: Array
     post: Array
@@ -93,21 +95,27 @@ def _run_in_two_passes(
     sequential loop would cost more than the step itself.
     """
 
-    def land(x: Array, drawn: Any) -> tuple[Array, tuple[Array, Array]]:
-        # The barriers have XLA compile three kernels, where it would make a dozen smaller ones.
-        clock = lax.optimization_barrier(_draw_clock(model, drawn[0], x)[0])
-        waited = wait(model, x, clock, True)
-        pre = lax.optimization_barrier(waited.pre)
-        post = lax.optimization_barrier(_draw_post(model, drawn[1], pre, waited.forced)[0])
-        return jnp.where(is_inside(model, post), post, x), (clock, post)
+    def usable(x: Array) -> Array:
+        # Past a fault nothing counts, but a rejection sampler could loop on a broken state.
+        return jnp.where(is_inside(model, x), x, cursor.state)
+
+    def wait_from(x: Array, drawn: Any) -> Wait:
+        return wait(model, x, lax.optimization_barrier(_draw_clock(model, drawn, x)[0]), True)
+
+    def land(x: Array, drawn: Any) -> tuple[Array, Array]:
+        # The barriers have XLA compile fewer, larger kernels.
+        waited = wait_from(usable(x), drawn[0])
+        post, _ = _draw_post(model, drawn[1], lax.optimization_barrier(waited.pre), waited.forced)
+        return lax.optimization_barrier(post), x
 
     # Unrolling spares an accelerator most of its kernel launches.
-    clocks, post = lax.platform_dependent(
-        cpu=lambda: lax.scan(land, cursor.state, noise)[1],
-        default=lambda: lax.scan(land, cursor.state, noise, unroll=8)[1],
+    last, starts = lax.platform_dependent(
+        cpu=lambda: lax.scan(land, cursor.state, noise),
+        default=lambda: lax.scan(land, cursor.state, noise, unroll=8),
     )
-    states = jnp.concatenate([cursor.state[None], post])
-    waited = jax.vmap(lambda x, clock: wait(model, x, clock, True))(states[:-1], clocks)
+    states = jnp.concatenate([starts, last[None]])
+    post = states[1:]
+    waited = jax.vmap(lambda x, drawn: wait_from(usable(x), drawn))(states[:-1], noise[0])
     outside = ~jax.vmap(lambda x: is_inside(model, x))(post)
     faults = first_fault((waited.status != 0, waited.status), (outside, Status.LANDED_OUTSIDE))
 
@@ -117,7 +125,7 @@ def _run_in_two_passes(
     wanted = jnp.where(cursor.status == 0, jnp.clip(n_jumps - cursor.n_made, 0, length), 0)
     made = jnp.minimum(first // codes, wanted)
     status = jnp.where(made < wanted, (first % codes).astype(jnp.int32), cursor.status)
-    record = Record(waited.dwell, waited.pre, post, waited.forced, None)
+    record = Record(states[:-1], waited.dwell, waited.pre, post, waited.forced, None)
     return Cursor(states[made], cursor.n_made + made, status), record
 
 
@@ -157,4 +165,4 @@ def _step(
     status = jnp.where(active, fault, cursor.status)
     cursor = Cursor(jnp.where(jumped, post, x), cursor.n_made + jumped, status, timer)
     extrapolated = (strayed & ~waited.forced) | beyond if _is_learned(model) else None
-    return cursor, Record(waited.dwell, waited.pre, post, waited.forced, extrapolated)
+    return cursor, Record(x, waited.dwell, waited.pre, post, waited.forced, extrapolated)

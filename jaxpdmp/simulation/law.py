@@ -4,15 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.pytree import pytree
-
-
-def uniform(key: Array, n: int, like: Any) -> Array:
-    """Return n draws of the shape and type of `like`, strictly between 0 and 1."""
-    return jax.random.uniform(key, (n, *like.shape), like.dtype) + jnp.finfo(like.dtype).eps / 2
+from jaxpdmp.simulation.noise import Noise, draw, uniform
 
 
 class Sampler:
@@ -58,7 +53,7 @@ class Law(Sampler):
     """
 
     transform: Callable[[Array, Array, Any], Array] | None = None
-    noise: Callable[[Array, tuple[int, ...], Any], Array] | None = None
+    noise: Noise | None = None
     sample: Callable[[Array, Array, Any], Array] | None = None
     density: Callable[[Array, Array, Any], Array] | None = None
     cdf: Callable[[Array, Array, Any], Array] | None = None
@@ -70,9 +65,7 @@ class Law(Sampler):
     def _noise(self, key: Array, n: int, like: Any) -> Any:
         if self.sample is not None:
             return jax.random.split(key, n)
-        if self.noise is not None:
-            return self.noise(key, (n, *like.shape), like.dtype)
-        return uniform(key, n, like)
+        return draw(self.noise or jax.random.uniform, key, n, like)
 
     def _apply(self, noise: Any, x: Array, params: Any) -> Array:
         function: Any = self.transform if self.sample is None else self.sample

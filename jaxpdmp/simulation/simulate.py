@@ -86,17 +86,16 @@ def _rows(model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: int, l
         blank = False if column.dtype == bool else jnp.nan
         return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, blank)
 
-    start = jnp.concatenate([cursor.state[None], record.post[:-1]])
-    return after, jax.tree.map(masked, record._asdict() | {"start": start})
+    return after, jax.tree.map(masked, record._asdict())
 
 
-def _write(column: Array, rows: Array, first: Array) -> Array:
-    """Put `rows` into `column` from index `first`, leaving out those that pass its end."""
-    size = min(len(rows), len(column))
-    at = jnp.minimum(first, len(column) - size)
-    before = lax.dynamic_slice_in_dim(column, jnp.maximum(first - size, 0), size)
-    fitting = lax.dynamic_slice_in_dim(jnp.concatenate([before, rows]), size + at - first, size)
-    return lax.dynamic_update_slice_in_dim(column, fitting, at, 0)
+def _write(columns: Any, rows: Any, first: Array, count: int) -> Any:
+    """Put the first `count` of `rows` into `columns`, from index `first`."""
+
+    def put(column: Array, new: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(column, new[:count], first, 0)
+
+    return jax.tree.map(put, columns, rows)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -104,20 +103,22 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
     first, start_time = _resume(model, x0, horizon)
     n_steps = n_jumps + (horizon is not None)
     run = jax.jit(functools.partial(_rows, n_jumps=n_jumps, length=min(BLOCK, n_steps)))
+    n_blocks = -(-n_steps // BLOCK)
 
-    # Writing in place, not stacking blocks and cutting off the excess, halves the memory.
+    # Writing in place, not stacking blocks and cutting off the excess, halves the memory. Each
+    # block is written a turn late, which leaves the last one to be trimmed after the loop.
     def add_block(block: Array, carry: Any) -> Any:
-        cursor, rows = run(model, key, carry[0], block)
-        columns = jax.tree.map(lambda old, new: _write(old, new, block * BLOCK), carry[1], rows)
-        return cursor, columns, carry[2].at[block].set(jnp.nansum(rows["dwell"]))
+        cursor, rows, place, columns, lapses = carry
+        columns = _write(columns, rows, place, min(BLOCK, n_jumps))
+        cursor, rows = run(model, key, cursor, block)
+        return cursor, rows, block * BLOCK, columns, lapses.at[block].set(jnp.nansum(rows["dwell"]))
 
-    n_blocks, shapes = (
-        -(-n_steps // BLOCK),
-        jax.eval_shape(run, model, key, first, jnp.zeros((), int))[1],
-    )
-    blank = jax.tree.map(lambda a: jnp.zeros((n_jumps, *a.shape[1:]), a.dtype), shapes)
-    begun = first, blank, jnp.zeros(n_blocks, start_time.dtype)
-    last, columns, lapses = lax.fori_loop(0, n_blocks, add_block, begun)
+    zero = jnp.zeros((), int)
+    rows = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, model, key, first, zero)[1])
+    columns = jax.tree.map(lambda a: jnp.zeros((n_jumps, *a.shape[1:]), a.dtype), rows)
+    begun = first, rows, zero, columns, jnp.zeros(n_blocks, start_time.dtype)
+    last, rows, place, columns, lapses = lax.fori_loop(0, n_blocks, add_block, begun)
+    columns = _write(columns, rows, place, n_jumps - (n_blocks - 1) * BLOCK)
 
     if (timer := last.timer) is None:
         time = start_time + lapses.sum()

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxpdmp.checks import Jumps
 from jaxpdmp.pytree import pytree
-from jaxpdmp.simulation.law import Sampler, uniform
+from jaxpdmp.simulation.law import Sampler
+from jaxpdmp.simulation.noise import uniform
 from jaxpdmp.tuning.candidates import Part
 from jaxpdmp.tuning.conditional import Conditional
 from jaxpdmp.tuning.diagnosis import Flaw
