@@ -44,7 +44,7 @@ __all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
 
 # Outside `jit`, short chunks wait until this many jumps can be added in one compiled call.
 # That spares a pass over the grid for every chunk, and a compilation for every new length.
-_QUEUE = 8192
+_QUEUE = 16_384
 
 
 @pytree
@@ -152,7 +152,7 @@ def update(
         )
     if not is_concrete(jumps, state.last, state._n_queued):
         return _add(state, jumps)
-    if len(jumps.pre) <= 8 * _QUEUE:
+    if len(jumps.pre) <= 4 * _QUEUE:
         return _enqueue(state, jumps)
     _as_index(int(state.last) + len(jumps.pre))
     return _add(state, jumps)
@@ -160,7 +160,7 @@ def update(
 
 def _on_host(array: Any) -> Any:
     """Move a short chunk to NumPy, where reshaping it costs no dispatch."""
-    short = array.size <= 8 * _QUEUE and not isinstance(array, jax.core.Tracer)
+    short = array.size <= 4 * _QUEUE and not isinstance(array, jax.core.Tracer)
     return np.asarray(array) if short else array
 
 

@@ -14,7 +14,7 @@ from jaxpdmp.extras import MissingExtraError, require
 PACKAGE = pathlib.Path(pdmp.__file__).parent
 ESTIMATION, SIMULATION = {"estimation", "kernels"}, {"simulation", "transitions", "models"}
 LAYERS = [
-    {"pytree", "checks", "extras", "__init__"},
+    {"pytree", "checks", "extras", "threads", "__init__"},
     ESTIMATION | SIMULATION,
     {"tuning", "inference", "online", "archive"},
     {"experiments"},

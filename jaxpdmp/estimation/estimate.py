@@ -1,18 +1,16 @@
 """The recursive estimate of the transition density from a batch of pairs."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.checks import Jumps, as_jumps
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
+from jaxpdmp.estimation.batch import read_sums
 from jaxpdmp.estimation.points import PointsLike
 from jaxpdmp.estimation.sums import (
     Estimator,
     Sums,
-    add_jumps,
-    empty_sums,
     make_estimator,
     ratio,
     unit_of_q,
@@ -73,7 +71,8 @@ def estimate(
     >>> estimate([1.0], [0.5], [1.0, 9.0], 0.5, bandwidth).q.tolist()
     [1.5, nan]
     """
-    return _estimate(*prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method))
+    inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
+    return read_sums(read_estimate, *inputs)
 
 
 def prepare(
@@ -92,11 +91,6 @@ def prepare(
     if len(jumps.pre) == 0:
         raise ValueError("pre and post are empty; an estimate needs at least one jump")
     return make_estimator(x, y, bandwidth, kernel, method, shape, jumps.pre.dtype), jumps
-
-
-@jax.jit
-def _estimate(estimator: Estimator, jumps: Jumps) -> Estimate:
-    return read_estimate(estimator, add_jumps(estimator, empty_sums(estimator), jumps))
 
 
 def read_estimate(estimator: Estimator, sums: Sums) -> Estimate:

@@ -70,23 +70,25 @@ def _fold(add: Callable[..., Array], total: Array, weight: Array, factors: list[
     return lax.scan(step, total, (grouped(weight, "constant"), columns))[0]
 
 
-def _on_axis(kernel: Kernel, factor: Factor, axis: int, coordinates: Array) -> Array:
-    """Return one axis's share of a factor, of shape (jumps, points)."""
-    offset = factor.values[:, axis, None] - coordinates
-    return math.prod(kernel(offset * scale[:, axis, None]) for scale in factor.scales)  # type: ignore
+def _on_axis(kernel: Kernel, factor: Factor, axis: int, coordinates: Array, along: int) -> Array:
+    """Return one axis's share of a factor, as a matrix with the jumps `along` 0 or 1."""
+    values, *scales = (
+        jnp.expand_dims(a[:, axis], 1 - along) for a in (factor.values, *factor.scales)
+    )
+    return math.prod(kernel((values - coordinates) * scale) for scale in scales)  # type: ignore
 
 
 def _product(kernel: Kernel, weight: Array, factors: list[Factor]) -> Array:
+    # Jumps lie along the last axis, which is the one vectorised, since points can be few.
     matrices: list[Any] = []
     for factor in factors:
-        points = flat(factor.points, weight.dtype)
-        axes = range(points.shape[1])
-        matrices.append(math.prod(_on_axis(kernel, factor, a, points[None, :, a]) for a in axes))
-    left = weight[:, None] * matrices[0]
+        columns = enumerate(flat(factor.points, weight.dtype).T)
+        matrices.append(math.prod(_on_axis(kernel, factor, a, at[:, None], 1) for a, at in columns))
+    left = weight[None] * matrices[0]
     if len(matrices) == 1:
-        return left.sum(axis=0)
+        return left.sum(axis=1)
     # Any lower precision would let a GPU round the factors to TF32.
-    return jnp.einsum("jx,jy->xy", left, matrices[1], precision=lax.Precision.HIGHEST)
+    return jnp.einsum("xj,yj->xy", left, matrices[1], precision=lax.Precision.HIGHEST)
 
 
 def _sum_by_matmul(kernel: Kernel, weight: Array, factors: list[Factor]) -> Array:
@@ -118,7 +120,7 @@ def _window(
     first = jnp.ceil((factor.values[:, axis] - low) / step - reach)
     first = jnp.clip(jnp.fmin(jnp.fmax(first, 0), size).astype(jnp.int32), 0, size - length)
     return _Window(
-        first, length, lambda i: _on_axis(kernel, factor, axis, low + i.astype(dtype) * step)
+        first, length, lambda i: _on_axis(kernel, factor, axis, low + i.astype(dtype) * step, 0)
     )
 
 

@@ -153,8 +153,15 @@ def add_block(estimator: Estimator, sums: Sums, block: Block) -> Sums:
     return _plus(sums, _terms(estimator, block), live.sum(), n_forced)
 
 
-def add_jumps(estimator: Estimator, sums: Sums, jumps: Jumps, after: Array | int = 0) -> Sums:
-    """Add any number of jumps, the first of which has index `after + 1`."""
+def add_jumps(
+    estimator: Estimator,
+    sums: Sums,
+    jumps: Jumps,
+    after: Array | int = 0,
+    first: Array | int = 0,
+    n_blocks: int | None = None,
+) -> Sums:
+    """Add the jumps from row `first`, all or `n_blocks` of them, numbered from `after + 1`."""
     length = len(jumps.pre)
     if length == 0:
         return sums
@@ -166,14 +173,14 @@ def add_jumps(estimator: Estimator, sums: Sums, jumps: Jumps, after: Array | int
         start = jnp.minimum(begin, length - size)
         rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), jumps)
         position = start + jnp.arange(size)
-        live, rank = position >= begin, position + 1
+        live, rank = position >= begin, position - first + 1
         if rows.mask is not None:
             live &= rows.mask
             rank = sums.count - before + jnp.cumsum(live)
         block = Block(rows.pre, rows.post, rows.forced, jnp.where(live, after + rank, 0))
         return add_block(estimator, sums, block), None
 
-    return lax.scan(step, sums, jnp.arange(0, length, size))[0]
+    return lax.scan(step, sums, first + size * jnp.arange(n_blocks or -(-length // size)))[0]
 
 
 def merge_sums(first: Sums, second: Sums) -> Sums:

@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxpdmp import threads
 from jaxpdmp.checks import Jumps
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate
@@ -49,10 +50,17 @@ def _on_host(tree: Any, mesh: Mesh) -> Any:
 
 
 def run_batch(experiment: Experiment, key: Array, first: int, per_device: int, mesh: Mesh) -> Any:
-    """Run the replicates numbered from `first`, `per_device` of them on each device."""
-    inputs = experiment, jax.random.key_data(key)
+    """Run the replicates numbered from `first`: `per_device` on each device, or a few more."""
+    inputs, impl = (experiment, jax.random.key_data(key)), jax.random.key_impl(key)
     inputs = jax.device_get(inputs) if is_concrete(inputs) else inputs
-    return _on_host(_run_batch(*inputs, first, per_device, mesh, jax.random.key_impl(key)), mesh)
+    n_threads = min(threads.count(mesh.devices), per_device)
+    if n_threads == 1:
+        return _on_host(_run_batch(*inputs, first, per_device, mesh, impl), mesh)
+    each = -(-per_device // n_threads)
+    parts = threads.run(
+        lambda i: _run_batch(*inputs, first + i * each, each, mesh, impl), n_threads
+    )
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))

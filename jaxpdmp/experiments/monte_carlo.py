@@ -14,7 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxpdmp import archive
+from jaxpdmp import archive, threads
 from jaxpdmp.checks import check_count, check_key, check_memory, check_positive, warn
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.estimation.points import PointsLike, flat
@@ -125,8 +125,9 @@ def _largest_batch(
     check_positive("memory", memory)
     working = 3 * result + 8 * grids + size * CHUNK * (2 * min(n_x + n_y, 1024) + 40 * dim)
     most = max(1, int(memory // working))
+    on_cpu = mesh.devices[0].platform == "cpu"
     # Wider batches are no faster on a CPU, and would leave fewer moments to checkpoint.
-    return min(most, 128) if mesh.devices[0].platform == "cpu" else most
+    return min(most, 128 * threads.count(mesh.devices)) if on_cpu else most
 
 
 def _run(

@@ -3,18 +3,18 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import Jumps, check_positive
+from jaxpdmp.checks import check_positive
 from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.estimation.batch import read_sums
 from jaxpdmp.estimation.estimate import prepare
 from jaxpdmp.estimation.points import PointsLike
-from jaxpdmp.estimation.sums import Estimator, Sums, add_jumps, empty_sums, growth, ratio, unit_of_q
+from jaxpdmp.estimation.sums import Estimator, Sums, growth, ratio, unit_of_q
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.pytree import is_concrete, pytree
 
@@ -60,7 +60,7 @@ def confidence_interval(
     """
     check_level(level)
     estimator, jumps = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
-    return _interval(for_intervals(estimator, undersmooth), jumps, level)
+    return read_sums(read_interval, for_intervals(estimator, undersmooth), jumps, level)
 
 
 def check_level(level: Any) -> None:
@@ -84,11 +84,6 @@ def for_intervals(estimator: Estimator, undersmooth: ArrayLike | None) -> Estima
     xp = np if is_concrete(undersmooth) else jnp
     narrow = estimator.bandwidth.scaled(xp.asarray(narrowing(undersmooth, len(width)), width.dtype))
     return dataclasses.replace(estimator, bandwidth=narrow, moments=True)
-
-
-@jax.jit
-def _interval(estimator: Estimator, jumps: Jumps, level: Array) -> Interval:
-    return read_interval(estimator, add_jumps(estimator, empty_sums(estimator), jumps), level)
 
 
 def read_interval(estimator: Estimator, sums: Sums, level: ArrayLike) -> Interval:

@@ -92,7 +92,7 @@ def march(
     n_nodes = len(polynomial.NODES)
     states = jnp.broadcast_to(start, (n_nodes, *start.shape))
     blank = _Step(zero, zero, threshold, states, zero.repeat(n_nodes), Crossing(no, zero, zero), no)
-    length = _first_length(motion, start, threshold)
+    length = _first_length(motion, solver, start, threshold)
     begun = _March(zero, start, threshold, length, jnp.int32(0), active, jnp.int32(0), blank)
     done = lax.while_loop(
         lambda now: now.going,
@@ -134,13 +134,25 @@ def velocity(motion: Motion, x: Array) -> Array:
     return motion.field(x)
 
 
-def _first_length(motion: Motion, start: Array, threshold: Array) -> Array:
+def _tolerances(solver: Solver, start: Array) -> tuple[Any, Any]:
+    """Return rtol and atol, with defaults that suit the state's type and size."""
+    tiny = 1e3 * float(jnp.finfo(start.dtype).tiny)
+    rtol = (1e-5 if start.dtype.itemsize == 4 else 1e-8) if solver.rtol is None else solver.rtol
+    return rtol, 1e-3 * rtol * jnp.abs(start).max() + tiny if solver.atol is None else solver.atol
+
+
+def _first_length(motion: Motion, solver: Solver, start: Array, threshold: Array) -> Array:
     """Take the first step from the model's own time scales, whatever its units."""
     scales = [jnp.abs(start).max() / jnp.abs(velocity(motion, start)).max()]
+    if motion.field is not None:
+        # On a step far too long, the solver's estimate of its error can vanish by chance.
+        rtol, atol = _tolerances(solver, start)
+        order = ode.resolve_method(solver.method, rtol, atol).order(None)
+        scales.append(4 * rtol ** (1 / order) * scales[0])
     if motion.rate is not None:
         scales.append(1.5 * threshold / motion.rate(start))
     shortest = jnp.stack([jnp.where(scale > 0, scale, jnp.inf) for scale in scales]).min()
-    return lax.stop_gradient(jnp.where(shortest < _FOREVER, shortest, 1))
+    return lax.stop_gradient(jnp.where(shortest < _FOREVER, shortest, 1)).astype(start.dtype)
 
 
 def _advance(
@@ -148,9 +160,7 @@ def _advance(
 ) -> _March:
     """Try one step, and choose the length of the next."""
     dtype = start.dtype
-    eps, tiny = float(jnp.finfo(dtype).eps), 1e3 * float(jnp.finfo(dtype).tiny)
-    rtol = (1e-5 if dtype.itemsize == 4 else 1e-8) if solver.rtol is None else solver.rtol
-    atol = 1e-3 * rtol * jnp.abs(start).max() + tiny if solver.atol is None else solver.atol
+    eps, (rtol, atol) = float(jnp.finfo(dtype).eps), _tolerances(solver, start)
     shortest = lax.stop_gradient(jnp.maximum(4 * eps * now.time, 1 / _FOREVER))
     length = now.length if solver.max_step is None else jnp.minimum(now.length, solver.max_step)
     length = jnp.maximum(length, shortest).astype(dtype)

@@ -26,6 +26,7 @@ CANDIDATES = {
 # Residuals vary slowly with x, so y gets most of the lattice's nodes.
 _RESOLUTION = {1: (80, 384), 2: (10, 24), 3: (5, 11), 4: (3, 7)}
 _STEPS = 25
+_HANDICAP = 2
 
 
 @pytree
@@ -79,7 +80,9 @@ def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -
         return trend, minimise(loss, start, low, high, _STEPS)
 
     trends, descents = lax.map(tune, jnp.array(list(CANDIDATES.values())))
-    choice = jnp.argmin(jnp.where(jnp.isnan(descents.loss), jnp.inf, descents.loss))
+    # A trend sees the held-out pairs too, so a looser one must win by more than that advantage.
+    scores = descents.loss + jnp.abs(descents.loss) * jnp.arange(len(CANDIDATES)) * _HANDICAP / n
+    choice = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))
     trend, descent = jax.tree.map(lambda a: a[choice], (trends, descents))
     reach = jnp.maximum(x.spread, x.step)
     law = Conditional(

@@ -13,7 +13,7 @@ from jaxpdmp.tuning.surrogate import SMOOTHING
 N_FOLDS = 4
 _STEPS = 20
 # Each pass has a share of the bandwidth, and a squared z-score below which its correction fades.
-_PASSES = ((1, 0), (1, 0), (0.45, 6), (0.2, 8))
+_PASSES = ((1, 0), (1, 0), (0.6, 4), (0.35, 8), (0.2, 10))
 _PRIOR = 0.5  # events, by which a window with hardly any keeps to the previous estimate
 
 
@@ -77,7 +77,7 @@ def learn_rate(events: Array, exposure: Array, kernel: Kernel) -> tuple[Array, D
         others = jnp.maximum(totals[0] - events, 0), jnp.maximum(totals[1] - exposure, 0)
         log_rate = _log_rate(*others, kernel, jnp.exp(log_widths))
         # The last term leans to wide windows where the likelihood is indifferent.
-        return jnp.sum(exposure * jnp.expm1(log_rate) - events * log_rate) - 2 * log_widths.sum()
+        return jnp.sum(exposure * jnp.expm1(log_rate) - events * log_rate) - 6 * log_widths.sum()
 
     n = jnp.array(sizes, dtype)
     box = jnp.log(n / 4), jnp.zeros_like(n), jnp.log(3 * n)

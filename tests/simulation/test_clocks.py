@@ -159,3 +159,12 @@ def test_ode_in_two_dimensions_with_a_curved_boundary():
     sample = paths(model, np.array([1.0, 0]), 40, 50)
     np.testing.assert_allclose(np.linalg.norm(sample.pre, axis=-1), np.exp(sample.dwell), rtol=1e-4)
     assert stats.binomtest(sample.forced.sum(), sample.forced.size, 0.5).pvalue > 1e-3
+
+
+def test_ode_jump_times_keep_to_the_tolerance_from_every_start(x64):
+    # Near 1.18, one long step of this flow has an estimated error of almost zero.
+    parts = {"boundary": lambda x, _: 2 - x, "jump": lambda key, x, _: x / 2}
+    model = PDMP(vector_field=lambda x, _: x * (1 - x / 4), solver=Solver(rtol=1e-6), **parts)
+    starts = np.linspace(0.1, 1.9, 20_000)
+    dwell = jax.vmap(lambda x0: pdmp.simulate(KEY, model, x0, 1).dwell[0])(starts)
+    np.testing.assert_allclose(dwell, np.log(4 / starts - 1), atol=2e-5)

@@ -32,7 +32,7 @@ def test_fit_is_the_recursive_estimator_on_residuals(fit):
     )
     np.testing.assert_allclose(fit.density(1.3, y), q[0], rtol=1e-3)
     assert (fit.trend, fit.converged, fit.status) == ("straight", True, 0)
-    assert min(fit.losses, key=fit.losses.get) == fit.trend
+    assert fit.losses["none"] > fit.losses["straight"] == approx(fit.losses["flexible"], rel=2 / N)
 
 
 def test_density_cdf_quantile_and_samples_agree(fit):
@@ -127,7 +127,7 @@ def test_rounding_and_atoms_give_no_spikes():
     assert ise(rounded.density(X, Y), truth) < 0.04 * ise(0, truth)
     assert rounded.bandwidth.w1_post * N**-0.1 >= 0.0999
     with_atom = pdmp.fit(PRE, np.where(np.arange(N) % 4, POST, -1.0))
-    assert ise(with_atom.density(X, Y) * (Y > -0.5), 0.75 * truth) < 0.01 * ise(0, truth)
+    assert ise(np.where(Y > -0.5, with_atom.density(X, Y), 0), 0.75 * truth) < 0.01 * ise(0, truth)
 
 
 def test_forced_jumps_have_their_own_law():

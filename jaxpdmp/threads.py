@@ -1,0 +1,40 @@
+"""Use a CPU's other cores, which XLA leaves idle while it runs a loop of small steps."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+_MOST = 8  # each thread has working memory of its own
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def count(devices: Iterable[Any]) -> int:
+    """Return how many threads may share work on these devices.
+
+    That is one, unless they are a single CPU and no `jit`, `vmap` or `grad` is under way.
+    """
+    if [device.platform for device in set(devices)] != ["cpu"]:
+        return 1
+    # A new thread is outside every transformation, so its state tells whether this one is.
+    (outside,) = run(lambda _: get_opaque_trace_state(), 1)
+    return min(_cores(), _MOST) if get_opaque_trace_state() == outside else 1
+
+
+def run(function: Callable[[int], Any], n_threads: int) -> list[Any]:
+    """Return `function(i)` for each i below `n_threads`, all computed at once."""
+    settings = jax.config.values  # those made by `with` hold only in the thread that made them
+    x64, device = settings["jax_enable_x64"], settings["jax_default_device"]
+
+    def work(i: int) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(i))
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(work, range(n_threads)))
