@@ -1,11 +1,14 @@
 """How often intervals hold the truth, and whether errors follow the central limit theorem."""
 
+import functools
 import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from scipy import stats
 
 import jaxpdmp as pdmp
@@ -79,23 +82,25 @@ def at_levels(method: Any, x: Any, y: Any) -> list[pdmp.Interval]:
 
 
 def intervals_cover(name: str, case: Case) -> Iterator[Row]:
-    x, y = np.array(case.x, float), np.array(case.y, float)
-    truth = np.diag(case.model.density(x, y))
+    truth = np.diag(case.model.density(np.array(case.x, float), np.array(case.y, float)))
     for size in SIZES:
         pilot = pdmp.simulate(jax.random.key(1), case.model, case.x0, size)
         bandwidth = case.bandwidth or pdmp.select_bandwidth(pilot.pre, pilot.post).bandwidth
-        found: dict[str, list[Any]] = {"confidence_interval": [], "fit.interval": []}
-        for i in range(PATHS):
-            path = pdmp.simulate(jax.random.fold_in(KEY, i), case.model, case.x0, size)
-            methods = (
-                jax.tree_util.Partial(with_bandwidth, path.pre, path.post, bandwidth),
-                jax.tree_util.Partial(pdmp.Fit.interval, pdmp.fit(path.pre, path.post)),
-            )
-            for results, method in zip(found.values(), methods, strict=True):
-                results.append(jax.device_get(at_levels(method, x, y)))
-        for function, results in found.items():
-            stacked = jax.tree.map(lambda *a: np.stack(a), *results)
-            yield from rows(f"95% `{function}`, {name}, N = {size:,}", case, stacked, truth)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            found = pool.map(functools.partial(on_one_path, case, size, bandwidth), range(PATHS))
+            stacked = jax.tree.map(lambda *a: np.stack(a), *found)
+        for function, results in stacked.items():
+            yield from rows(f"95% `{function}`, {name}, N = {size:,}", case, results, truth)
+
+
+def on_one_path(case: Case, size: int, bandwidth: pdmp.Bandwidth, number: int) -> dict[str, Any]:
+    path = pdmp.simulate(jax.random.fold_in(KEY, number), case.model, case.x0, size)
+    methods = {
+        "confidence_interval": Partial(with_bandwidth, path.pre, path.post, bandwidth),
+        "fit.interval": Partial(pdmp.Fit.interval, pdmp.fit(path.pre, path.post)),
+    }
+    x, y = np.array(case.x, float), np.array(case.y, float)
+    return {name: jax.device_get(at_levels(method, x, y)) for name, method in methods.items()}
 
 
 def with_bandwidth(pre: Any, post: Any, bandwidth: Any, x: Any, y: Any, level: Any) -> Any:

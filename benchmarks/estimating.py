@@ -25,6 +25,7 @@ def beside_numba(
     bandwidth: pdmp.Bandwidth,
     target: str = "",
     kernel: str = "epanechnikov",
+    jit: bool = False,
 ) -> Row:
     """Numba computes ĥ alone, always in float64 and with Epanechnikov's kernel."""
     data = [np.asarray(z, float) for z in (path.pre, path.post)]
@@ -32,7 +33,8 @@ def beside_numba(
     theirs = functools.partial(
         baselines.joint_density, *data, *points, bandwidth.w1, bandwidth.beta
     )
-    ours = functools.partial(pdmp.estimate, path.pre, path.post, x, y, bandwidth, kernel=kernel)
+    call = functools.partial(pdmp.estimate, kernel=kernel)
+    ours = functools.partial(jax.jit(call) if jit else call, path.pre, path.post, x, y, bandwidth)
     timings, exact = race(ours, theirs, repeats=21), theirs()
     if kernel != "epanechnikov":
         with jax.enable_x64(True):
@@ -45,6 +47,7 @@ def beside_numba(
 def run() -> Iterator[Row]:
     cell = pdmp.simulate(KEY, pdmp.models.cell_growth(), 1.0, N)
     yield beside_numba("`estimate`, 10⁶ jumps, 256 × 256", cell, X, Y, PAPER, "≤ 1, aim 0.33")
+    yield beside_numba("… inside `jit`, so on one core", cell, X, Y, PAPER, jit=True)
     yield beside_numba("… triweight kernel", cell, X, Y, PAPER, kernel="triweight")
     gene, wide = pdmp.simulate(KEY, pdmp.models.bursty_gene(), 1.0, N), pdmp.Grid(0.0, 12.0, 256)
     yield beside_numba("… bursty gene", gene, wide, wide, PAPER.scaled(5))

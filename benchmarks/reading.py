@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas
 
+from benchmarks.harness import Row
 from jaxpdmp import io
 
 ROWS = 1_000_000
@@ -63,32 +64,26 @@ def measure(case: Case, path: pathlib.Path, repeats: int) -> tuple[float, float,
     return best[0], best[1], max(abs(found.pre - pre).max(), abs(found.post - post).max())
 
 
-def run() -> Iterator[tuple[str, str, str, str, str, str]]:
-    """Yield rows of (work, ours, beside, ratio, target, error)."""
+def run() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = pathlib.Path(folder, "table.csv")
         for form in (pairs, cycles, series):
             ours, theirs, error = measure(form(ROWS), path, repeats=25)
-            yield (
-                f"read_{form.__name__}, {ROWS:,} rows",
+            yield Row(
+                f"`read_{form.__name__}`, {ROWS:,} rows",
                 f"{ours:.3f} s",
-                f"pandas.read_csv {theirs:.3f} s",
+                f"`pandas.read_csv` {theirs:.3f} s",
                 f"{ours / theirs:.2f}",
                 "≤ 2",
                 f"{error:.0e}",
             )
             # Upwards, since pandas parses small files on one core and would hide the growth.
             larger, _, error = measure(form(4 * ROWS), path, repeats=5)
-            yield (
-                f"read_{form.__name__}, {4 * ROWS:,} rows",
+            yield Row(
+                f"`read_{form.__name__}`, {4 * ROWS:,} rows",
                 f"{larger:.3f} s",
                 f"{ROWS:,} rows {ours:.3f} s",
                 f"{larger / ours:.2f}",
                 "about 4",
                 f"{error:.0e}",
             )
-
-
-if __name__ == "__main__":
-    for row in run():
-        print(*row, sep=" | ")

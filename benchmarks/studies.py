@@ -81,6 +81,6 @@ print(min(timeit.repeat(lambda: study(512, 50_000), number=1, repeat=4)))"""
     yield Row(
         "… 512 × 50,000 on two CPU devices",
         seconds(two),
-        f"one device {seconds(one)}",
+        f"one device, in threads, {seconds(one)}",
         f"{two / one:.2g}",
     )
