@@ -8,6 +8,7 @@ from jax import Array, lax
 
 _SAMPLE = 4096  # order statistics come from this many rows, so their cost does not grow with N
 _ATOM = 8  # a value is an atom if it is this many times as frequent as both its neighbours
+_BINS = 2048  # of the histogram in which a grid of pixels is sought
 
 
 class Profile(NamedTuple):
@@ -70,6 +71,25 @@ def _ties(column: Array, sample: Array, valid: Array) -> tuple[Array, Array]:
     return atom, jnp.where(is_rounded, median(gap, is_new), 0)
 
 
+def _pitch(sample: Array, valid: Array, spread: Array, low: Array, high: Array) -> Array:
+    """Return the spacing of a grid that the values cluster on, as lengths do on pixels, or zero.
+
+    Such values need not tie. The grid shows as a lone peak in their Fourier transform.
+    """
+    place = jnp.clip((sample - low) / (high - low), 0, 1) * _BINS
+    counts = jnp.zeros(_BINS + 1, sample.dtype).at[place.astype(int)].add(valid)
+    count = jnp.maximum(counts.sum(), 1)
+    strength = jnp.abs(jnp.fft.rfft(counts, 4 * _BINS))[:_BINS] / count
+    cycles = jnp.arange(_BINS, dtype=sample.dtype) / 4  # from low to high
+    # Fewer than two peaks to a standard deviation are the law's own modes.
+    found = (cycles * spread > 2 * (high - low)) & (strength > jnp.maximum(0.15, 4 / count**0.5))
+    first = cycles[jnp.argmax(found)]
+    peak = jnp.argmax(jnp.where(found & (cycles < 1.25 * first), strength, 0))
+    between = (cycles > first / 4) & (cycles < 3 * first / 4)
+    lone = found.any() & (strength.max(where=between, initial=0) < strength[peak] / 2)
+    return jnp.where(lone, (high - low) / jnp.maximum(cycles[peak], 1), 0)
+
+
 def extent(sample: Array, valid: Array, trim: float) -> tuple[Array, Array, Array, Array]:
     """Return the centre, the spread, and the range without outliers or a share `trim` each side."""
     values, count = ordered(sample, valid), valid.sum()
@@ -93,7 +113,11 @@ def profiles(first: Array, second: Array, mask: Array) -> tuple[Profile, Profile
 
     def summarise(column: Array) -> Profile:
         atom, step = _ties(*lax.stop_gradient((column, column[rows])), valid)
-        return Profile(*extent(column[rows], valid & ~atom[rows], trim), step, atom)
+        spread_out = valid & ~atom[rows]
+        centre, *span = extent(column[rows], spread_out, trim)
+        pitch = _pitch(*lax.stop_gradient((column[rows], spread_out, *span)))
+        # Ties give the step exactly, but may be those of digits much finer than the pixels.
+        return Profile(centre, *span, jnp.where(pitch > 1.25 * step, pitch, step), atom)
 
     both = jax.vmap(summarise, 1, -1)(jnp.concatenate([first, second], axis=1))
     return Profile(*(a[..., :dim] for a in both)), Profile(*(a[..., dim:] for a in both))

@@ -126,6 +126,8 @@ def test_rounding_and_atoms_give_no_spikes():
     # makes an error of 2.4%; spikes a step apart would make one of over 20%.
     assert ise(rounded.density(X, Y), truth) < 0.04 * ise(0, truth)
     assert rounded.bandwidth.w1_post * N**-0.1 >= 0.0999
+    near_pixels = pdmp.fit(PRE, 0.75 * np.round(POST, 1) + 0.25 * POST)
+    assert ise(near_pixels.density(X, Y), truth) < 0.04 * ise(0, truth)
     with_atom = pdmp.fit(PRE, np.where(np.arange(N) % 4, POST, -1.0))
     assert ise(np.where(Y > -0.5, with_atom.density(X, Y), 0), 0.75 * truth) < 0.01 * ise(0, truth)
 
