@@ -18,22 +18,24 @@ def _cores() -> int:
 def count(devices: Iterable[Any]) -> int:
     """Return how many threads may share work on these devices.
 
-    That is one, unless they are a single CPU and no `jit`, `vmap` or `grad` is under way.
+    That is one, unless they are a single CPU and a new thread would compute as this one does:
+    `jit`, `vmap`, `grad` and settings made by `with` hold only in the thread that began them.
     """
     if [device.platform for device in set(devices)] != ["cpu"]:
         return 1
-    # A new thread is outside every transformation, so its state tells whether this one is.
-    (outside,) = run(lambda _: get_opaque_trace_state(), 1)
-    return min(_cores(), _MOST) if get_opaque_trace_state() == outside else 1
+    return min(_cores(), _MOST) if run(lambda _: _context(), 1) == [_context()] else 1
+
+
+def _context() -> tuple[Any, ...]:
+    return get_opaque_trace_state(), jax.config.values
 
 
 def run(function: Callable[[int], Any], n_threads: int) -> list[Any]:
     """Return `function(i)` for each i below `n_threads`, all computed at once."""
-    settings = jax.config.values  # those made by `with` hold only in the thread that made them
-    x64, device = settings["jax_enable_x64"], settings["jax_default_device"]
+    x64 = jax.config.values["jax_enable_x64"]
 
     def work(i: int) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64):
             return jax.block_until_ready(function(i))
 
     with ThreadPoolExecutor(n_threads) as pool:

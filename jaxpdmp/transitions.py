@@ -23,9 +23,19 @@ __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
 _FAR = 1e6  # standard deviations: no cut at all, yet finite, which keeps gradients finite too
 
 
-def _at(parameter: Any, x: Array, params: Any) -> Array:
+def _evaluate(parameter: Any, x: Array, params: Any) -> Array:
     value = parameter(x, params) if callable(parameter) else parameter
     return jnp.asarray(value, jnp.result_type(x, 1.0))
+
+
+def _at(parameter: Any, x: Array, params: Any) -> Array:
+    value = _evaluate(parameter, x, params)
+    if value.size != 1 and value.shape != jnp.shape(x):
+        raise ValueError(
+            "a transition's parameter must be a number, or have an entry an axis; "
+            f"got shape {value.shape} for a state of shape {jnp.shape(x)}"
+        )
+    return value
 
 
 def _check_order(low: Any, high: Any) -> None:
@@ -52,6 +62,7 @@ class TruncatedNormal(Sampler):
     def __post_init__(self) -> None:
         if not callable(self.scale):
             check_positive("scale", self.scale)
+        object.__setattr__(self, "within", min(self.within, _FAR))
         check_positive("within", self.within)
         _check_order(*self._cuts)
 
@@ -183,7 +194,7 @@ class Mixture(Sampler):
             check_positive("the sum of the weights", sum(self.weights))
 
     def _shares(self, x: Array, params: Any) -> Array:
-        weights = _at(self.weights, x, params)
+        weights = _evaluate(self.weights, x, params)
         return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
 
     @property

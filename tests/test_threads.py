@@ -29,6 +29,11 @@ def test_no_threads_inside_a_transformation_or_across_devices(transform):
     assert (counts, threads.count(jax.devices()), threads.count(ONE)) == ([1], 1, 3)
 
 
+def test_no_threads_under_a_setting_that_they_would_lose():
+    with jax.threefry_partitionable(False):
+        assert threads.count(ONE) == 1
+
+
 @pytest.mark.parametrize("masked", [False, True])
 def test_a_long_estimate_in_parts_equals_the_whole(x64, splits, masked):
     pre, post = halving(200_001)

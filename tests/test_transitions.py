@@ -12,7 +12,7 @@ from tests.reference import paths
 LAWS = {
     "normal": (TruncatedNormal(lambda x, _: x / 2, 0.5), [(1, stats.norm(1, 0.5))]),
     "cut": (TruncatedNormal(1.0, 0.5, low=0.8, within=2), [(1, stats.truncnorm(-0.4, 2, 1, 0.5))]),
-    "upper tail": (TruncatedNormal(0.0, 1.0, low=3.0), [(1, stats.truncnorm(3, np.inf))]),
+    "upper tail": (TruncatedNormal(0, 1, 3, within=np.inf), [(1, stats.truncnorm(3, np.inf))]),
     "far tail": (TruncatedNormal(0.0, 1.0, -20.1, -20.0), [(1, stats.truncnorm(-20.1, -20))]),
     "fraction": (RandomFraction(0.3, 0.7), [(1, stats.uniform(0.6, 0.8))]),
     "burst": (ExponentialBurst(lambda x, _: 3 / x), [(1, stats.expon(2, 1.5))]),
@@ -54,6 +54,7 @@ def test_a_mixture_with_a_plain_function_has_no_density():
     ("make", "message"),
     [
         (lambda: TruncatedNormal(0.0, -1.0), "scale must be positive"),
+        (lambda: TruncatedNormal(0, [1, 2]).cdf(np.ones(3), np.ones(3)), "an entry an axis"),
         (lambda: RandomFraction(0.7, 0.3), "low must be below high"),
         (lambda: Mixture([RandomFraction()], [1, 2]), "as many weights"),
         (lambda: Mixture([RandomFraction()] * 2, [-1, 2]), "weights must be zero or positive"),

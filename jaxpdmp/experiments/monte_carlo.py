@@ -69,6 +69,11 @@ def monte_carlo(
     """
     check_key(key)
     key = key if key.ndim == 0 else jax.random.wrap_key_data(key)
+    if "rbg" in str(jax.random.key_impl(key)):
+        raise ValueError(
+            "under vmap an rbg key's draws depend on the batch, so replicates would too; "
+            "use jax.random.key(seed, impl='threefry2x32')"
+        )
     x0, n_replicates = as_start(model, x0), check_count("n_replicates", n_replicates)
     bandwidths = (bandwidths,) if isinstance(bandwidths, Bandwidth) else tuple(bandwidths)
     sizes = tuple(check_count("each of sizes", n) for n in np.atleast_1d(sizes))

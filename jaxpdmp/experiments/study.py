@@ -1,5 +1,6 @@
 """The result of a simulation study, and its statistics."""
 
+import dataclasses
 import statistics
 from collections.abc import Callable
 from typing import Any
@@ -113,8 +114,10 @@ class Study:
         return _divide(held.sum(axis=0), np.sum(self.status == 0))
 
     def _truth(self, truth: Truth) -> np.ndarray:
-        known = truth.density if isinstance(truth, PDMP) else truth
-        q = np.asarray(known(self.x, self.y) if callable(known) else known)
+        if isinstance(truth, PDMP):
+            state_shape = self.x.shape[self.p.ndim - 3 :]
+            truth = dataclasses.replace(truth, state_shape=state_shape).density
+        q = np.asarray(truth(self.x, self.y) if callable(truth) else truth)
         if q.shape not in ((), self.q.shape[3:]):
             raise ValueError(f"the truth must have shape {self.q.shape[3:]}; got {q.shape}")
         return q

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import io
 import os
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TypeAlias
@@ -39,7 +40,7 @@ _UNSUPPORTED = {
 def read(sources: Sources, request: Request, pair: Callable[[Table], Pairs], remedy: str) -> Pairs:
     """Apply `pair` to each table; if none gives a pair, raise an error that offers `remedy`."""
     pandas = require("pandas", "io")
-    single = isinstance(sources, str | bytes | pandas.DataFrame) or not isinstance(
+    single = isinstance(sources, str | bytes | io.IOBase | pandas.DataFrame) or not isinstance(
         sources, Iterable
     )
     listed = [sources] if single else list(sources)  # type: ignore[arg-type]

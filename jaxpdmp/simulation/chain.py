@@ -20,9 +20,9 @@ class Timer(NamedTuple):
     """What a path needs to stop at a horizon, and to go on from there."""
 
     horizon: Array
-    time: Array  # of the last landing
+    time: Array  # of the last landing, or of the start
     time_error: Array  # what rounding has left out of `time`
-    held: Array  # the random clock of a wait that was cut short, or NaN
+    held: Array  # what is left of the random clock of a wait that was cut short, or −1
     end: Array  # the state at the horizon, once `over`
     over: Array
 
@@ -141,7 +141,7 @@ def _step(
         # One wait past the last allowed jump tells whether the cap reaches the horizon.
         active = (allowed | (timer.horizon < jnp.inf)) & (cursor.status == 0) & ~timer.over
         left = jnp.maximum(timer.horizon - timer.time - timer.time_error, 0)
-        clock = jnp.where(jnp.isnan(timer.held), clock, timer.held)
+        clock = jnp.where(timer.held < 0, clock, timer.held)
     waited = wait(model, x, clock, active, left)
     post, beyond = _draw_post(model, jump_noise, waited.pre, waited.forced)
 
@@ -155,10 +155,12 @@ def _step(
     jumped, stopped = sound & ~waited.cut, sound & waited.cut
     if timer is not None:
         lapse = jnp.where(jumped, waited.dwell, 0) + timer.time_error
+        # A rate has no memory, so only a dwell law's clock outlives the horizon.
+        rest = jnp.where(stopped, -1 if model.dwell is None else clock - waited.dwell, clock)
         timer = timer._replace(
             time=timer.time + lapse,
             time_error=lapse - ((timer.time + lapse) - timer.time),
-            held=jnp.where(jumped, jnp.nan, jnp.where(active, clock, timer.held)),
+            held=jnp.where(jumped, -1, jnp.where(active, rest, timer.held)),
             end=jnp.where(stopped, waited.pre, timer.end),
             over=timer.over | stopped,
         )

@@ -24,7 +24,7 @@ class Path:
         mask: whether it happened, that is, before the horizon and before any failure.
         extrapolated: whether a learned law had to go beyond its data for it.
         status: a `Status` code, zero when all went well.
-        start_time: the time of `start[0]`; zero unless the path continues another.
+        start_time: the time of `start[0]`: zero, or the `end_time` of the path that this continues.
         end, end_time: the state and time at the horizon, or else at the last landing.
     """
 
@@ -39,10 +39,8 @@ class Path:
     start_time: Array
     end: Array
     end_time: Array
-    # The wait under way at the end, which a continuation must finish rather than draw anew.
-    _landing: Array
-    _landing_time: Array
-    _held: Array
+    _origin: Array  # the state at `start_time`, which `start` lacks if there was no jump
+    _held: Array  # the clock that a continuation must finish rather than draw anew, or −1
 
     @property
     def times(self) -> Array:
@@ -71,8 +69,7 @@ def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
 @jax.jit
 def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
     landed_at = jnp.append(path.start_time, jnp.where(path.mask, path.times, jnp.inf))
-    first = jnp.where(path.mask[0], path.start[0], path._landing)
-    landings = jnp.concatenate([first[None], path.post])
+    landings = jnp.concatenate([path._origin[None], path.post])
     # The slack admits an end time that the user summed in another order.
     slack = 1 + 8 * jnp.finfo(times.dtype).eps
     covered = (times >= path.start_time) & (times <= path.end_time * slack)

@@ -34,7 +34,7 @@ class PDMP:
             Given beside `boundary`, it times the jumps and `boundary` checks the landings.
         params: any pytree. Its leaves are traced, so new values need no new compilation.
         solver: the method and tolerances, wherever no closed form gives the time of a jump.
-        state_shape: () or (d,), if the model should insist on one.
+        state_shape: () or (d,), if the model should insist on one; `density` needs it if d > 1.
 
     >>> tcp = PDMP(flow=lambda x, t, _: x + t, rate=lambda x, _: x, jump=lambda key, x, _: x / 2)
     """
@@ -74,8 +74,8 @@ class PDMP:
         """
         if as_sampler("jump", self.jump).density is None:
             raise ValueError(
-                "this model's jump has no known density: it is deterministic, or a plain function; "
-                "use one of jaxpdmp.transitions, or Law(..., density=...)"
+                "this model's jump has no known density; use one of jaxpdmp.transitions or "
+                "Law(..., density=...), or, if the jump is a fit, call fit.density"
             )
         shape = self.state_shape or ()
         points = as_array("x", x), as_array("y", y)

@@ -14,7 +14,7 @@ from jaxpdmp.pytree import is_concrete
 from jaxpdmp.simulation.chain import BLOCK, Cursor, Timer, begin, run_block
 from jaxpdmp.simulation.path import Path
 from jaxpdmp.simulation.pdmp import PDMP, as_start
-from jaxpdmp.simulation.status import SimulationError, Status
+from jaxpdmp.simulation.status import SimulationError, Status, first_fault
 
 
 def simulate(
@@ -26,7 +26,7 @@ def simulate(
         key: a JAX random key. With the same key, a longer path extends a shorter one.
         model: the process.
         x0: the starting state, whose type the path takes. Or a `Path`, to go on from its end
-            with a new key; time then runs on, and `horizon` counts from the very beginning.
+            with a new key and perhaps other parameters; `horizon` counts from the very beginning.
         n_jumps: the length of the path's arrays; static under `jit`.
         horizon: the time at which to stop. `Path.mask` marks the jumps before it.
 
@@ -64,17 +64,20 @@ def _report(path: Path) -> None:
 def _resume(model: PDMP, x0: Array | Path, horizon: Any) -> tuple[Cursor, Array]:
     """Return the cursor at which the path begins, and the time there."""
     if isinstance(x0, Path):
-        cursor, time, held = begin(model, x0._landing), x0._landing_time, x0._held
-        broken = (x0.status != 0) & (x0.status != Status.TOO_MANY_JUMPS)
-        cursor = cursor._replace(status=jnp.where(broken, x0.status, cursor.status))
+        state, time, held = x0.end, x0.end_time, x0._held
+        earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
     else:
-        cursor, time, held = begin(model, x0), jnp.zeros((), x0.dtype), None
+        state, time, held, earlier = x0, jnp.zeros((), x0.dtype), None, jnp.int32(0)
+    cursor = begin(model, state)
     if horizon is None and held is None:
         return cursor, time
     horizon = jnp.asarray(jnp.inf if horizon is None else horizon, time.dtype)
-    held = time + jnp.nan if held is None else held
-    timer = Timer(horizon, time, jnp.zeros_like(time), held, cursor.state, jnp.zeros((), bool))
-    return cursor._replace(timer=timer), time
+    status = first_fault(
+        (earlier != 0, earlier), (~(horizon >= time), Status.PAST_HORIZON), (True, cursor.status)
+    )
+    held = jnp.full_like(time, -1) if held is None else held
+    timer = Timer(horizon, time, jnp.zeros_like(time), held, state, jnp.zeros((), bool))
+    return cursor._replace(status=status, timer=timer), time
 
 
 def _rows(model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: int, length: int) -> Any:
@@ -122,7 +125,7 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
 
     if (timer := last.timer) is None:
         time = start_time + lapses.sum()
-        end, end_time, held = last.state, time, jnp.full_like(time, jnp.nan)
+        end, end_time, held = last.state, time, jnp.full_like(time, -1)
     else:
         time, held = timer.time, timer.held
         end = jnp.where(timer.over, timer.end, last.state)
@@ -136,7 +139,6 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
         start_time=start_time,
         end=end,
         end_time=end_time,
-        _landing=last.state,
-        _landing_time=time,
+        _origin=first.state,
         _held=held,
     )

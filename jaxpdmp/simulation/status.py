@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     BLOW_UP = 7
     OUT_OF_STEPS = 8
     TOO_MANY_JUMPS = 9
+    PAST_HORIZON = 10
 
     @property
     def message(self) -> str:
@@ -35,7 +36,7 @@ _MESSAGES = {
     Status.OK: "all went well",
     Status.START_OUTSIDE: "the starting state is outside E or not finite",
     Status.LANDED_OUTSIDE: "a jump landed outside E or on a state that is not finite; "
-    "truncate the jump's law to E",
+    "truncate the jump's law to E, and check that its scales and weights are positive",
     Status.NEGATIVE_RATE: "the rate is negative somewhere along the flow; clip it at zero",
     Status.NAN_RATE: "the rate is NaN somewhere along the flow",
     Status.INVALID_DWELL: "dwell, inverse_hazard or exit_time gave a time that is negative or NaN; "
@@ -45,6 +46,7 @@ _MESSAGES = {
     Status.OUT_OF_STEPS: "the solver ran out of steps before the next jump; raise "
     "Solver(max_steps=...), loosen its tolerances, or give a stiff flow an implicit method",
     Status.TOO_MANY_JUMPS: "n_jumps ran out before the horizon; raise it",
+    Status.PAST_HORIZON: "the horizon is NaN, or before the time at which the path begins",
 }
 
 

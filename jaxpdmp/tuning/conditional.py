@@ -74,7 +74,8 @@ class Conditional:
             "AB": self._sum(x, y, width, weight**2),
             "AA": self._sum(x, y, width, weight**2, power=2),
         }
-        typical = (self.kernel.tau2 * last) ** len(x) * squares / jnp.where(total > 0, total, 1)
+        mean_weight = jnp.where(total > 0, ratio(squares, total), 1)
+        typical = (self.kernel.tau2 * last) ** len(x) * mean_weight
         rows = {name: value[None] for name, value in sums.items()}
         return jax.tree.map(
             lambda a: a[0], score_interval(rows, typical, self._unit(x, width), level)
@@ -105,11 +106,11 @@ class Conditional:
 
         # The extra halvings make up for a bracket stretched by a wild outlier.
         y = lax.fori_loop(0, jnp.finfo(x.dtype).nmant + 24, halve, (low, high))[1]
-        y = jnp.where(level == 1, high, lax.stop_gradient(y))
+        y = lax.stop_gradient(jnp.where(total > 0, jnp.where(level == 1, high, y), 0))
         # This changes nothing but the gradient, which becomes the implicit function's.
         slope = jax.grad(lambda at: self.cdf(x, at[None])[0])(y)
-        mass = self.cdf(x, y[None])[0]
-        y -= (mass - lax.stop_gradient(mass)) / lax.stop_gradient(jnp.where(slope > 0, slope, 1))
+        miss = self.cdf(x, y[None])[0] - level
+        y -= (miss - lax.stop_gradient(miss)) / lax.stop_gradient(jnp.where(slope > 0, slope, 1))
         return jnp.where((total > 0) & (level >= 0) & (level <= 1), y, jnp.nan)
 
     def nearest(self, x: Array) -> Array:

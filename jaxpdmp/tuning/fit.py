@@ -12,13 +12,14 @@ from jax.typing import ArrayLike
 from jaxpdmp.checks import (
     Jumps,
     as_array,
+    cast,
     check_count,
     check_key,
     check_memory,
     warn,
 )
 from jaxpdmp.estimation.bandwidth import Bandwidth
-from jaxpdmp.estimation.points import Points, PointsLike, as_points
+from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points
 from jaxpdmp.inference.intervals import Interval, check_level, narrowing, with_shapes
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.pytree import is_concrete, pytree, static
@@ -93,6 +94,9 @@ class Fit:
 
     def cdf(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return P(post ≤ y | pre = x), the inequality holding on every axis."""
+        if not isinstance(y, Grid):
+            most = np.finfo(self.atom.dtype).max  # an infinite y leaves its axis free
+            y = cast(as_array("y", y), self.atom.dtype).clip(-most, most)
         at, to = self._points(x, y)
         return queries.cdf(self._landing, at, forced, to).reshape(at.shape + to.shape)
 

@@ -113,11 +113,12 @@ def profiles(first: Array, second: Array, mask: Array) -> tuple[Profile, Profile
 
     def summarise(column: Array) -> Profile:
         atom, step = _ties(*lax.stop_gradient((column, column[rows])), valid)
-        spread_out = valid & ~atom[rows]
-        centre, *span = extent(column[rows], spread_out, trim)
-        pitch = _pitch(*lax.stop_gradient((column[rows], spread_out, *span)))
+        off_atoms = valid & ~atom[rows]
+        centre, spread, low, high = extent(column[rows], off_atoms, trim)
+        pitch = _pitch(*lax.stop_gradient((column[rows], off_atoms, spread, low, high)))
         # Ties give the step exactly, but may be those of digits much finer than the pixels.
-        return Profile(centre, *span, jnp.where(pitch > 1.25 * step, pitch, step), atom)
+        step = jnp.where(pitch > 1.25 * step, pitch, step)
+        return Profile(centre, spread, low, high, step, atom)
 
     both = jax.vmap(summarise, 1, -1)(jnp.concatenate([first, second], axis=1))
     return Profile(*(a[..., :dim] for a in both)), Profile(*(a[..., dim:] for a in both))

@@ -138,3 +138,15 @@ def test_one_data_set_split_across_devices(x64):
     forced, mask = np.random.default_rng(0).random((2, 1000)) < 0.5
     flags = {"forced": forced, "mask": mask}
     assert_same(pdmp.estimate_sharded(*data, **flags), pdmp.estimate(*data, **flags), **CLOSE)
+
+
+def test_keys_whose_draws_depend_on_the_batch_are_refused():
+    with pytest.raises(ValueError, match="rbg"):
+        run(key=jax.random.key(0, impl="rbg"))
+
+
+def test_a_model_that_states_no_shape_is_the_truth_in_two_dimensions():
+    spiral, points = pdmp.models.spiral(), np.zeros((1, 2))
+    own = dataclasses.replace(spiral, state_shape=None)
+    study = pdmp.monte_carlo(KEY, own, points[0], points, points, [PAPER.scaled(9)], [50], 3)
+    assert_same(study.bias(own), study.bias(spiral))

@@ -98,3 +98,24 @@ def test_derivatives_in_the_parameters(x64, model, derivative):
         return jnp.sum(pdmp.simulate(KEY, changed, 1.0, 8).pre)
 
     assert derivative(total)(0.9) == approx((total(0.9001) - total(0.8999)) / 2e-4, rel=1e-4)
+
+
+def test_parameters_changed_at_the_end_of_a_path_hold_from_then_on():
+    parts = {"rate": lambda x, rate: rate, "jump": pdmp.transitions.RandomFraction()}
+    quiet = pdmp.PDMP(flow=lambda x, t, _: x + t, params=0.0, **parts)
+    busy = dataclasses.replace(quiet, params=1.0)
+    before = pdmp.simulate(KEY, quiet, 1.0, 1000, horizon=500.0)
+    after = pdmp.simulate(jax.random.key(1), busy, before, 1000, horizon=600.0)
+    assert (after.start_time, after.start[0], pdmp.state_at(busy, after, 500.0)) == (500, 501, 501)
+    assert abs(after.mask.sum() - 100) < 4 * 100**0.5
+
+
+def test_a_traced_horizon_before_the_start_is_a_fault():
+    path = pdmp.simulate(KEY, CELL, 1.0, 99, horizon=5.0)
+    going_on = jax.vmap(lambda horizon: pdmp.simulate(KEY, CELL, path, 99, horizon=horizon).status)
+    past = pdmp.Status.PAST_HORIZON
+    assert going_on(np.array([1, np.nan, 5, 6])).tolist() == [past, past, 0, 0]
+
+
+def test_a_sound_path_holds_no_nan_for_the_debugger_to_trip_on():
+    assert not any(np.isnan(a).any() for a in jax.tree.leaves(pdmp.simulate(KEY, CELL, 1.0, 10)))

@@ -53,9 +53,20 @@ def test_density_cdf_quantile_and_samples_agree(fit):
 def test_methods_have_gradients(fit):
     assert jax.grad(lambda y: fit.cdf(1.5, y))(0.8) == approx(fit.density(1.5, 0.8), rel=1e-3)
     assert jax.grad(lambda x: fit.quantile(x, 0.5))(1.5) == approx(0.5, abs=0.05)
-    assert np.isfinite(
-        jax.grad(lambda x: jax.numpy.nansum(fit.density(x, 0.7)))(np.array([1.5, 99]))
-    ).all()
+    slope = jax.grad(lambda level: fit.quantile(1.5, level))(0.5)
+    assert slope == approx(1 / fit.density(1.5, fit.quantile(1.5, 0.5)), rel=1e-3)
+
+
+def test_a_far_query_spoils_no_gradient(fit):
+    def near(shift):
+        x, y = shift + np.array([1.5, 99]), 0.7 + shift
+        return (fit.density(x, y) + fit.interval(x, y).lower + fit.quantile(x, 0.5))[0]
+
+    assert np.isfinite(jax.grad(near)(0.0))
+
+
+def test_the_cdf_takes_infinite_ends(fit):
+    assert fit.cdf(1.5, [-np.inf, np.inf]).tolist() == approx([0, 1], abs=1e-6)
 
 
 def test_a_far_query_is_nan_alone(fit):
