@@ -81,4 +81,4 @@ def test_importing_the_readers_is_light():
 
 def test_an_open_file_is_not_taken_for_a_list_of_names():
     with pytest.raises(TypeError, match="expected a path or a pandas DataFrame, not StringIO"):
-        io.read_pairs(StringIO("a,b\n1,2\n"), pre="a", post="b")
+        read_pairs(StringIO("a,b\n1,2\n"), pre="a", post="b")
