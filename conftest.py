@@ -31,3 +31,15 @@ def data_folder():
     if "JAXPDMP_DATA" not in os.environ:
         pytest.skip("JAXPDMP_DATA is unset; docs/files.md says where to get the real data")
     return pathlib.Path(os.environ["JAXPDMP_DATA"])
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write text, exactly as given, or bytes to a file, and return its path."""
+
+    def write(content, name="table.csv", encoding="utf-8"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
+        return path
+
+    return write

@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 _MODULES = ("io", "kernels", "models", "online", "plot", "transitions")
 _NAMES = {
-    "checks": ("PrecisionWarning",),
+    "base.checks": ("PrecisionWarning",),
     "kernels": ("Kernel",),
     "estimation.bandwidth": ("Bandwidth",),
     "estimation.points": ("Grid",),
@@ -23,13 +23,13 @@ _NAMES = {
     "simulation.simulate": ("simulate",),
     "tuning.surrogate": ("surrogate_loss",),
     "tuning.select": ("Selection", "select_bandwidth"),
-    "tuning.fit": ("Fit", "fit"),
-    "tuning.dwell": ("DwellFit", "fit_dwell"),
-    "tuning.rate": ("RateFit", "fit_rate"),
-    "inference.intervals": ("Interval", "confidence_interval"),
-    "inference.theorems": ("Conditions", "asymptotic_variance", "check_conditions"),
-    "inference.exact": ("ExactLaws", "exact_laws"),
-    "inference.goodness": ("FitCheck", "check_fit"),
+    "jumps.fit": ("Fit", "fit"),
+    "waits.dwell": ("DwellFit", "fit_dwell"),
+    "waits.rate": ("RateFit", "fit_rate"),
+    "estimation.intervals": ("Interval", "confidence_interval"),
+    "estimation.theorems": ("Conditions", "asymptotic_variance", "check_conditions"),
+    "analysis.exact": ("ExactLaws", "exact_laws"),
+    "analysis.goodness": ("FitCheck", "check_fit"),
     "experiments.study": ("Study",),
     "experiments.monte_carlo": ("monte_carlo",),
     "experiments.devices": ("estimate_sharded",),
@@ -52,24 +52,25 @@ if TYPE_CHECKING:
         plot as plot,
         transitions as transitions,
     )
-    from jaxpdmp.checks import PrecisionWarning as PrecisionWarning
+    from jaxpdmp.analysis.exact import ExactLaws as ExactLaws, exact_laws as exact_laws
+    from jaxpdmp.analysis.goodness import FitCheck as FitCheck, check_fit as check_fit
+    from jaxpdmp.base.checks import PrecisionWarning as PrecisionWarning
     from jaxpdmp.estimation.bandwidth import Bandwidth as Bandwidth
     from jaxpdmp.estimation.estimate import Estimate as Estimate, estimate as estimate
-    from jaxpdmp.estimation.points import Grid as Grid
-    from jaxpdmp.experiments.devices import estimate_sharded as estimate_sharded
-    from jaxpdmp.experiments.monte_carlo import monte_carlo as monte_carlo
-    from jaxpdmp.experiments.study import Study as Study
-    from jaxpdmp.inference.exact import ExactLaws as ExactLaws, exact_laws as exact_laws
-    from jaxpdmp.inference.goodness import FitCheck as FitCheck, check_fit as check_fit
-    from jaxpdmp.inference.intervals import (
+    from jaxpdmp.estimation.intervals import (
         Interval as Interval,
         confidence_interval as confidence_interval,
     )
-    from jaxpdmp.inference.theorems import (
+    from jaxpdmp.estimation.points import Grid as Grid
+    from jaxpdmp.estimation.theorems import (
         Conditions as Conditions,
         asymptotic_variance as asymptotic_variance,
         check_conditions as check_conditions,
     )
+    from jaxpdmp.experiments.devices import estimate_sharded as estimate_sharded
+    from jaxpdmp.experiments.monte_carlo import monte_carlo as monte_carlo
+    from jaxpdmp.experiments.study import Study as Study
+    from jaxpdmp.jumps.fit import Fit as Fit, fit as fit
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving import load as load, save as save
     from jaxpdmp.simulation.law import Law as Law
@@ -78,11 +79,10 @@ if TYPE_CHECKING:
     from jaxpdmp.simulation.pdmp import PDMP as PDMP
     from jaxpdmp.simulation.simulate import simulate as simulate
     from jaxpdmp.simulation.status import SimulationError as SimulationError, Status as Status
-    from jaxpdmp.tuning.dwell import DwellFit as DwellFit, fit_dwell as fit_dwell
-    from jaxpdmp.tuning.fit import Fit as Fit, fit as fit
-    from jaxpdmp.tuning.rate import RateFit as RateFit, fit_rate as fit_rate
     from jaxpdmp.tuning.select import Selection as Selection, select_bandwidth as select_bandwidth
     from jaxpdmp.tuning.surrogate import surrogate_loss as surrogate_loss
+    from jaxpdmp.waits.dwell import DwellFit as DwellFit, fit_dwell as fit_dwell
+    from jaxpdmp.waits.rate import RateFit as RateFit, fit_rate as fit_rate
 else:
 
     def __getattr__(name: str) -> Any:

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpdmp.checks import check_memory
+from jaxpdmp.base.checks import check_memory
 from jaxpdmp.kernels import BY_NAME, Kernel
 
 VERSION = 1

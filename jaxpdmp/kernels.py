@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import check_positive
+from jaxpdmp.base.checks import check_positive
 
 __all__ = ["Kernel", "biweight", "epanechnikov", "triangular", "triweight", "uniform"]
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import check_positive
+from jaxpdmp.base.checks import check_positive
 from jaxpdmp.simulation.law import Law
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.transitions import ExponentialBurst, TruncatedNormal

@@ -17,9 +17,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpdmp.checks import Jumps, as_array, as_jumps, check_positive, float_type
+from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float_type
+from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
 from jaxpdmp.estimation.estimate import Estimate, read_estimate
+from jaxpdmp.estimation.intervals import (
+    Interval,
+    check_level,
+    for_intervals,
+    read_interval,
+)
 from jaxpdmp.estimation.points import Grid, PointsLike
 from jaxpdmp.estimation.sums import (
     Block,
@@ -31,14 +38,7 @@ from jaxpdmp.estimation.sums import (
     make_estimator,
     merge_sums,
 )
-from jaxpdmp.inference.intervals import (
-    Interval,
-    check_level,
-    for_intervals,
-    read_interval,
-)
 from jaxpdmp.kernels import Kernel, epanechnikov
-from jaxpdmp.pytree import is_concrete, pytree, static
 
 __all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
 

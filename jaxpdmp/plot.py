@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpdmp.extras import require
+from jaxpdmp.base.extras import require
 from jaxpdmp.simulation.path import Path, state_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxpdmp.analysis.goodness import FitCheck
+    from jaxpdmp.estimation.intervals import Interval
     from jaxpdmp.estimation.points import PointsLike
     from jaxpdmp.experiments.study import Study, Truth
-    from jaxpdmp.inference.goodness import FitCheck
-    from jaxpdmp.inference.intervals import Interval
     from jaxpdmp.simulation.pdmp import PDMP
 
 __all__ = ["boxplots", "check", "density", "history", "invariant", "path", "slices"]

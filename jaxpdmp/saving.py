@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpdmp import archive
-from jaxpdmp.checks import PrecisionWarning, warn
+from jaxpdmp.base.checks import PrecisionWarning, warn
 from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Grid, Scattered
 from jaxpdmp.estimation.sums import Block, Estimator, Sums
 from jaxpdmp.experiments.study import Study
-from jaxpdmp.inference.intervals import Interval
+from jaxpdmp.jumps.candidates import Part
+from jaxpdmp.jumps.conditional import Conditional
+from jaxpdmp.jumps.fit import Fit
+from jaxpdmp.jumps.landing import Landing
+from jaxpdmp.jumps.trend import Trend
 from jaxpdmp.online import State
-from jaxpdmp.tuning.candidates import Part
-from jaxpdmp.tuning.chart import Chart
-from jaxpdmp.tuning.conditional import Conditional
-from jaxpdmp.tuning.dwell import DwellFit, HazardTable
-from jaxpdmp.tuning.fit import Fit
-from jaxpdmp.tuning.landing import Landing
 from jaxpdmp.tuning.lattice import Lattice
-from jaxpdmp.tuning.rate import RateFit
-from jaxpdmp.tuning.trend import Trend
+from jaxpdmp.waits.chart import Chart
+from jaxpdmp.waits.dwell import DwellFit, HazardTable
+from jaxpdmp.waits.rate import RateFit
 
 # The names of these classes and of their fields are the format: changing one needs a migration.
 _KINDS = (State, Fit, DwellFit, RateFit, Study)

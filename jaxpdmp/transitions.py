@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxpdmp.checks import check_positive
-from jaxpdmp.pytree import is_concrete, pytree, static
+from jaxpdmp.base.checks import check_positive
+from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.simulation.law import Sampler, as_sampler
 from jaxpdmp.simulation.noise import draw, uniform
 

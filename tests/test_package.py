@@ -9,33 +9,61 @@ import sys
 import pytest
 
 import jaxpdmp as pdmp
-from jaxpdmp.extras import MissingExtraError, require
+from jaxpdmp.base.extras import MissingExtraError, require
 
 PACKAGE = pathlib.Path(pdmp.__file__).parent
-ESTIMATION, SIMULATION = {"estimation", "kernels"}, {"simulation", "transitions", "models"}
+# A part imports only from rows below its own, so no two parts can import each other.
 LAYERS = [
-    {"pytree", "checks", "extras", "threads", "__init__"},
-    ESTIMATION | SIMULATION,
-    {"tuning", "inference", "online", "archive"},
-    {"experiments"},
-    {"io", "plot", "saving"},
-    {"cli", "__main__"},
+    {"__main__"},
+    {"cli"},
+    {"plot", "saving"},
+    {"analysis"},
+    {"jumps", "waits"},
+    {"tuning", "experiments", "online", "io"},
+    {"models", "archive"},
+    {"transitions"},
+    {"estimation", "simulation", "tables"},
+    {"kernels"},
+    {"base"},
 ]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+
+
+def imported_parts(source):
+    """The folders and root modules of the package that some code imports, in whatever way."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for package, *rest in (name.split(".") for name in names):
+            if package == "jaxpdmp" and rest != ["__version__"]:
+                # The package itself offers every public name, so only the command may use it.
+                yield rest[0] if rest and rest[0] in DEPTH else "cli"
+
+
+def forbidden(part, source):
+    return {other for other in imported_parts(source) if DEPTH[other] <= DEPTH[part]} - {part}
 
 
 def test_imports_point_down_the_layers():
-    height = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for file in PACKAGE.rglob("*.py"):
-        own = file.relative_to(PACKAGE).with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.module.startswith("jaxpdmp")
-                and own != "__init__"
-            ):
-                other = f"{node.module}.{node.names[0].name}".split(".")[1]
-                assert height.get(other, 0) <= height[own], f"{file} imports {other}"
-                assert not ({own, other} & ESTIMATION and {own, other} & SIMULATION), file
+    for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        part = file.relative_to(PACKAGE).with_suffix("").parts[0]
+        assert not forbidden(part, file.read_text(encoding="utf-8")), file
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from jaxpdmp.waits.dwell import fit_dwell",
+        "def late():\n    import jaxpdmp.analysis.exact",
+        "from jaxpdmp import plot",
+        "import jaxpdmp",
+    ],
+)
+def test_an_import_from_beside_or_above_would_be_noticed(source):
+    assert forbidden("jumps", source)
 
 
 def test_every_public_name_exists_is_typed_and_is_in_the_manual():

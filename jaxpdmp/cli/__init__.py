@@ -7,8 +7,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from jaxpdmp.base.extras import MissingExtraError
 from jaxpdmp.cli.arguments import parse
-from jaxpdmp.extras import MissingExtraError
 
 __all__ = ["main"]
 

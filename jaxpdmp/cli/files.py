@@ -6,7 +6,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from jaxpdmp.extras import require
+from jaxpdmp.base.extras import require
 
 
 def claim(files: Iterable[pathlib.Path], overwrite: bool) -> None:

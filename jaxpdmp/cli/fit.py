@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import jaxpdmp as pdmp
+from jaxpdmp.base.extras import require
 from jaxpdmp.cli import results
 from jaxpdmp.cli.arguments import FORMS
 from jaxpdmp.cli.files import claim
 from jaxpdmp.cli.summary import in_words, summarise
-from jaxpdmp.extras import require
-from jaxpdmp.io.errors import printable
+from jaxpdmp.tables.errors import printable
 
 _FORMAT = ("sheet", "delimiter", "decimal", "encoding", "header")
 

@@ -9,7 +9,7 @@ import numpy as np
 import jaxpdmp as pdmp
 from jaxpdmp.cli.files import new_figure, write_csv
 from jaxpdmp.cli.summary import typical_starts
-from jaxpdmp.io.errors import printable
+from jaxpdmp.tables.errors import printable
 
 FILES = ("density.csv", "fit.npz", "figure.png", "dwell.csv", "dwell.npz")
 _POINTS = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxpdmp as pdmp
-from jaxpdmp.io.errors import printable
+from jaxpdmp.tables.errors import printable
 
 ENOUGH = 100  # effective jumps near x, from which the estimate is called trustworthy
 

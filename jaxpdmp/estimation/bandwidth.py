@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import as_array, cast, check_positive
-from jaxpdmp.pytree import is_concrete, pytree
+from jaxpdmp.base.checks import as_array, cast, check_positive
+from jaxpdmp.base.pytree import is_concrete, pytree
 
 
 @pytree

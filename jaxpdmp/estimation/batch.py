@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpdmp import threads
-from jaxpdmp.checks import Jumps
+from jaxpdmp.base import threads
+from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.sums import BLOCK, Estimator, Sums, add_jumps, empty_sums, merge_sums
-from jaxpdmp.pytree import is_concrete
 
 _CELLS = 2**22  # on a larger grid, sums for every thread would take too much memory
 

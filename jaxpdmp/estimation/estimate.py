@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import Jumps, as_jumps
+from jaxpdmp.base.checks import Jumps, as_jumps
+from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
 from jaxpdmp.estimation.batch import read_sums
 from jaxpdmp.estimation.points import PointsLike
@@ -16,7 +17,6 @@ from jaxpdmp.estimation.sums import (
     unit_of_q,
 )
 from jaxpdmp.kernels import Kernel, epanechnikov
-from jaxpdmp.pytree import pytree
 
 
 @pytree

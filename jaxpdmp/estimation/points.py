@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import as_array, cast, check_count, check_finite
-from jaxpdmp.pytree import is_concrete, pytree, static
+from jaxpdmp.base.checks import as_array, cast, check_count, check_finite
+from jaxpdmp.base.pytree import is_concrete, pytree, static
 
 
 @pytree

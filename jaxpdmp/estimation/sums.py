@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.checks import Jumps, check_memory
+from jaxpdmp.base.checks import Jumps, check_memory
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.estimation.kernel_sum import METHODS, Factor, kernel_sum
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points
 from jaxpdmp.kernels import Kernel, as_kernel
-from jaxpdmp.pytree import pytree, static
 
 # Each block is summed from zero, so float32 never adds a small term to a large total.
 BLOCK = 32_768

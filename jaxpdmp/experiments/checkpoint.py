@@ -11,9 +11,9 @@ from jax import Array
 from jax.experimental import multihost_utils
 
 from jaxpdmp import archive
+from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import flat
 from jaxpdmp.experiments.replicate import Experiment
-from jaxpdmp.inference.intervals import Interval
 from jaxpdmp.simulation.simulate import simulate
 
 _PROBES = 64, 4  # paths, and jumps in each: few, so that rounding cannot grow along a path

@@ -12,15 +12,15 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxpdmp import threads
-from jaxpdmp.checks import Jumps
+from jaxpdmp.base import threads
+from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate
 from jaxpdmp.estimation.points import PointsLike
 from jaxpdmp.estimation.sums import Estimator, add_jumps, empty_sums
 from jaxpdmp.experiments.replicate import Experiment, run_replicate
 from jaxpdmp.kernels import Kernel, epanechnikov
-from jaxpdmp.pytree import is_concrete
 
 _AXIS = "device"
 _SPLIT, _SHARED = PartitionSpec(_AXIS), PartitionSpec()

@@ -14,19 +14,20 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxpdmp import archive, threads
-from jaxpdmp.checks import check_count, check_key, check_memory, check_positive, warn
+from jaxpdmp import archive
+from jaxpdmp.base import threads
+from jaxpdmp.base.checks import check_count, check_key, check_memory, check_positive, warn
+from jaxpdmp.base.extras import MissingExtraError, require
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
+from jaxpdmp.estimation.intervals import check_level, narrowing
 from jaxpdmp.estimation.points import PointsLike, flat
 from jaxpdmp.estimation.sums import make_estimator
 from jaxpdmp.experiments.checkpoint import Checkpoint, check_shared
 from jaxpdmp.experiments.devices import make_mesh, run_batch
 from jaxpdmp.experiments.replicate import CHUNK, Experiment
 from jaxpdmp.experiments.study import Study
-from jaxpdmp.extras import MissingExtraError, require
-from jaxpdmp.inference.intervals import check_level, narrowing
 from jaxpdmp.kernels import Kernel, epanechnikov
-from jaxpdmp.pytree import is_concrete
 from jaxpdmp.simulation.pdmp import PDMP, as_start
 from jaxpdmp.simulation.status import SimulationError, Status
 

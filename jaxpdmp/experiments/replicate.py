@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import read_estimate
+from jaxpdmp.estimation.intervals import for_intervals, read_interval
 from jaxpdmp.estimation.sums import Block, Estimator, Sums, add_block, empty_sums
-from jaxpdmp.inference.intervals import for_intervals, read_interval
-from jaxpdmp.pytree import pytree, static
 from jaxpdmp.simulation.chain import BLOCK, Cursor, begin, run_block
 from jaxpdmp.simulation.pdmp import PDMP
 

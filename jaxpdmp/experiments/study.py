@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
-from jaxpdmp.inference.intervals import Interval, check_level
-from jaxpdmp.pytree import pytree, static
+from jaxpdmp.estimation.intervals import Interval, check_level
 from jaxpdmp.simulation.pdmp import PDMP
 
 Truth = PDMP | Callable[[Any, Any], ArrayLike] | ArrayLike

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxpdmp.io.pairs import FILTERED, MISSING, SUMMARY, Pairs, number_runs, tally
-from jaxpdmp.io.request import Columns, as_list
-from jaxpdmp.io.table import Table
+from jaxpdmp.tables.request import Columns, as_list
+from jaxpdmp.tables.table import Table
 
 NARROW = "give every column that identifies a lineage, or keep one cell with the where option"
 

@@ -5,11 +5,20 @@ import re
 import numpy as np
 
 from jaxpdmp.io.chain import Chain, by_key, by_position, known
-from jaxpdmp.io.errors import ReadError, listing, quote
 from jaxpdmp.io.pairs import LAST_CYCLE, MISSING, Pairs
-from jaxpdmp.io.request import Column, Columns, Request, Where, as_list, check_states, fold, given
 from jaxpdmp.io.sources import Sources, read
-from jaxpdmp.io.table import Table
+from jaxpdmp.tables.errors import ReadError, listing, quote
+from jaxpdmp.tables.request import (
+    Column,
+    Columns,
+    Request,
+    Where,
+    as_list,
+    check_states,
+    fold,
+    given,
+)
+from jaxpdmp.tables.table import Table
 
 GAP = "gap before the next cycle"
 _BIRTH_NAME = re.compile(r"birth.?(time|frame)")

@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxpdmp.io.chain import by_position, known
 from jaxpdmp.io.pairs import MISSING, Pairs
-from jaxpdmp.io.request import Column, Columns, Request, Where, as_list, check_states, given
 from jaxpdmp.io.sources import Sources, read
-from jaxpdmp.io.table import Table
+from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, given
+from jaxpdmp.tables.table import Table
 
 
 def read_pairs(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpdmp.io.errors import printable
 from jaxpdmp.io.suspects import find_suspects
+from jaxpdmp.tables.errors import printable
 
 FILTERED = "removed by the filter"
 SUMMARY = "totals below the table"

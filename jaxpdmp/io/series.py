@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxpdmp.extras import require
+from jaxpdmp.base.extras import require
 from jaxpdmp.io.chain import Chain, by_key, by_position, known
-from jaxpdmp.io.errors import ReadError
 from jaxpdmp.io.pairs import FIRST_FRAME, MISSING, Pairs
-from jaxpdmp.io.request import Column, Columns, Request, Where, as_list, check_states, given
 from jaxpdmp.io.sources import Sources, read
-from jaxpdmp.io.table import Table
+from jaxpdmp.tables.errors import ReadError
+from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, given
+from jaxpdmp.tables.table import Table
 
 GAP = "jump across a gap"
 _LONG_STEP = 1.5  # in median steps: halfway between jitter and one lost frame

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxpdmp.pytree import pytree
+from jaxpdmp.base.pytree import pytree
 from jaxpdmp.simulation.noise import Noise, draw, uniform
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.checks import check_count, check_positive
-from jaxpdmp.pytree import pytree, static
+from jaxpdmp.base.checks import check_count, check_positive
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.simulation import ode, polynomial
 from jaxpdmp.simulation.crossing import Crossing, first_crossing
 from jaxpdmp.simulation.status import Status, first_fault

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpdmp.extras import require
+from jaxpdmp.base.extras import require
 
 
 def resolve_method(method: Any, rtol: Any, atol: Any) -> Any:

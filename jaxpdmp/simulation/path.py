@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import as_array
-from jaxpdmp.pytree import is_concrete, pytree
+from jaxpdmp.base.checks import as_array
+from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.simulation.pdmp import PDMP, free_motion
 from jaxpdmp.simulation.wait import follow
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import as_array, float_type
-from jaxpdmp.pytree import pytree, static
+from jaxpdmp.base.checks import as_array, float_type
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.simulation.law import as_sampler
 from jaxpdmp.simulation.march import Motion, Solver
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import check_count, check_key, check_memory, check_positive
-from jaxpdmp.pytree import is_concrete
+from jaxpdmp.base.checks import check_count, check_key, check_memory, check_positive
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.simulation.chain import BLOCK, Cursor, Timer, begin, run_block
 from jaxpdmp.simulation.path import Path
 from jaxpdmp.simulation.pdmp import PDMP, as_start

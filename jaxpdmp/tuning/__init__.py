@@ -1,1 +1,1 @@
-"""What is chosen from the data: bandwidths, trends, and the fits built on them."""
+"""Choose bandwidths: the surrogate loss, its descent, and the summaries of data that they use."""

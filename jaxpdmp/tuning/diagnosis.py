@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import Jumps, as_jumps
-from jaxpdmp.pytree import is_concrete
+from jaxpdmp.base.checks import Jumps, as_jumps
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.tuning.profile import Profile, ordered, quantile, thinned
 
 MIN_JUMPS = 20

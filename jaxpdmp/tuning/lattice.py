@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.pytree import pytree, static
+from jaxpdmp.base.pytree import pytree, static
 
 
 @pytree

@@ -10,10 +10,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import Jumps, check_count
+from jaxpdmp.base.checks import Jumps, check_count
+from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.kernels import Kernel, epanechnikov
-from jaxpdmp.pytree import pytree
 from jaxpdmp.tuning.descent import minimise
 from jaxpdmp.tuning.diagnosis import (
     MIN_JUMPS,

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.checks import Jumps, check_count, check_memory, check_positive
+from jaxpdmp.base.checks import Jumps, check_count, check_memory, check_positive
+from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.pytree import pytree
 from jaxpdmp.tuning.diagnosis import tunable_jumps, with_flags
 from jaxpdmp.tuning.lattice import Lattice, fold_of, offsets, smooth
 from jaxpdmp.tuning.profile import Profile, profiles, unrounded

@@ -1,0 +1,1 @@
+"""What every part needs: pytrees, checks, optional imports, threads, memory and files."""

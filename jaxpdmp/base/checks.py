@@ -1,0 +1,201 @@
+"""Turn what users pass into arrays, or say what is wrong with it."""
+
+import operator
+import os
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxpdmp.base.pytree import is_concrete
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class PrecisionWarning(UserWarning):
+    """The floating-point type is too coarse for the data."""
+
+
+class Jumps(NamedTuple):
+    """Checked pairs, a row a jump. `pre` and `post` have shape (N, d)."""
+
+    pre: Any
+    post: Any
+    forced: Any = None
+    mask: Any = None
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def as_array(name: str, value: Any) -> Any:
+    """Return an array of real numbers, left on the host if it came from there."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them and pass mask= instead")
+    if not isinstance(value, jax.Array | np.ndarray):
+        value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+    if value.dtype.kind not in "biuf" and value.dtype != jnp.bfloat16:
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    return value
+
+
+def float_type(*arrays: Any) -> np.dtype:
+    """Return the type to compute in: the inputs', at least float32, at most what JAX allows."""
+    sizes = [a.dtype.itemsize for a in arrays if a.dtype.kind not in "biu"]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
+
+
+def cast(array: Any, dtype: np.dtype) -> Any:
+    """Convert to `dtype`; an overflow becomes an infinity, for `check_finite` to report."""
+    if array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore"):
+        return array.astype(dtype)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as a Python integer of at least `least`."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, static under jit; got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}; got {count}")
+    return count
+
+
+def check_key(key: Any) -> None:
+    """Refuse anything but one random key."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (typed and key.ndim == 0) and not (dtype == np.uint32 and key.ndim == 1):
+        raise TypeError(f"key must be one key, such as jax.random.key(0); got {key!r}")
+
+
+def check_positive(name: str, value: ArrayLike, *, or_zero: bool = False) -> None:
+    """Refuse a concrete value that is not finite and positive."""
+    if is_concrete(value):
+        array = np.asarray(as_array(name, value))
+        if not (np.isfinite(array) & (array >= 0 if or_zero else array > 0)).all():
+            wanted = "zero or positive" if or_zero else "positive"
+            raise ValueError(f"{name} must be {wanted} and finite; got {array}")
+
+
+def check_finite(name: str, array: Any, mask: Any = None) -> None:
+    """Refuse concrete rows, among those that `mask` keeps, that hold a NaN or an infinity."""
+    if isinstance(array, jax.core.Tracer) or isinstance(mask, jax.core.Tracer):
+        return
+    host = np.atleast_1d(array)
+    finite = np.isfinite(host)
+    if finite.all():
+        return
+    bad = ~finite.reshape(len(host), -1).all(axis=1)
+    rows = np.flatnonzero(bad if mask is None else bad & np.asarray(mask))
+    if rows.size:
+        raise ValueError(
+            f"{name} is {host[rows[0]].squeeze()} at row {rows[0]} (counting from 0), and "
+            f"{rows.size} of its {len(host)} rows are not finite in {host.dtype}; "
+            "remove or mask them"
+        )
+
+
+def check_precision(name: str, array: Any, dtype: np.dtype, resolution: Any) -> None:
+    """Warn if rounding `array`, of shape (N, d), to `dtype` blurs detail of size `resolution`."""
+    if array.dtype == dtype or dtype.itemsize == 8 or not is_concrete(array, resolution):
+        return
+    sample = np.abs(np.asarray(array)[:: len(array) // 64 + 1])
+    sample = np.sort(sample[np.isfinite(sample).all(axis=1)], axis=0)
+    if not len(sample):
+        return
+    typical = sample[len(sample) // 2]
+    step = typical * float(np.finfo(dtype).eps)
+    if (step > 2e-3 * np.asarray(resolution)).any():
+        warn(
+            f"{name} has values near {typical.max():.6g}, which {dtype} rounds to about "
+            f"{step.max():.1g}: too coarse for detail of {np.min(resolution):.2g}. Subtract an "
+            "offset from the data and the points, or work in float64 with "
+            "jax.config.update('jax_enable_x64', True)",
+            PrecisionWarning,
+        )
+
+
+def as_flags(name: str, value: ArrayLike | None, length: int) -> Any:
+    """Return one boolean a jump, or None."""
+    if value is None:
+        return None
+    flags = as_array(name, value)
+    if flags.shape != (length,):
+        raise ValueError(f"{name} must have shape ({length},), a flag a jump; got {flags.shape}")
+    if flags.dtype != bool and is_concrete(flags) and not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"{name} must hold booleans, or 0 and 1; got {np.unique(flags)[:5]}")
+    return flags.astype(bool)
+
+
+def as_states(name: str, value: ArrayLike) -> Any:
+    """Return a sequence of states, of shape (N,) or (N, d)."""
+    states = as_array(name, value)
+    if states.ndim not in (1, 2) or 0 in states.shape[1:]:
+        raise ValueError(
+            f"{name} must have shape (N,) or (N, d), a row a jump; got {states.shape}. "
+            "For several paths, use jax.vmap"
+        )
+    return states
+
+
+def as_jumps(
+    pre: ArrayLike,
+    post: ArrayLike,
+    forced: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    *,
+    dtype: np.dtype | None = None,
+    resolution: Any = None,
+) -> tuple[Jumps, tuple[int, ...]]:
+    """Check pairs and their flags, and return them with the shape of one state.
+
+    `resolution` is the finest detail that matters; by default, a tenth of the data's spread.
+    """
+    given = {"pre": as_states("pre", pre), "post": as_states("post", post)}
+    shape, other = given["pre"].shape, given["post"].shape
+    if shape != other:
+        what = "length" if shape[0] != other[0] else "shape"
+        raise ValueError(f"pre and post must have the same {what}; got {shape} and {other}")
+    dtype = float_type(*given.values()) if dtype is None else dtype
+    forced, mask = as_flags("forced", forced, shape[0]), as_flags("mask", mask, shape[0])
+    pre, post = (as_column(name, a, dtype, mask, resolution) for name, a in given.items())
+    return Jumps(pre, post, forced, mask), shape[1:]
+
+
+def as_column(name: str, states: Any, dtype: np.dtype, mask: Any, resolution: Any = None) -> Any:
+    """Return finite `states` in `dtype`, with shape (N, d)."""
+    states = states[:, None] if states.ndim == 1 else states
+    rounded = cast(states, dtype)
+    check_finite(name, rounded, mask)
+    if rounded is not states and len(states) and is_concrete(states, mask):
+        kept = states if mask is None else np.asarray(states)[np.asarray(mask)]
+        if resolution is None and len(kept):
+            spread = np.subtract(*np.quantile(np.asarray(kept, float), (0.75, 0.25), axis=0))
+            resolution = np.where(spread > 0, spread / 10, np.inf)
+        check_precision(name, kept, dtype, resolution)
+    return rounded
+
+
+def check_memory(what: str, n_bytes: float, remedy: str) -> None:
+    """Refuse a job that cannot fit on the device."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if limit is not None and n_bytes > limit:
+        raise ValueError(
+            f"{what} is too large for memory: it needs about {n_bytes / 1e9:,.1f} GB and the "
+            f"device has {limit / 1e9:,.1f} GB; {remedy}"
+        )

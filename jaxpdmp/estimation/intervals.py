@@ -1,0 +1,124 @@
+"""Pointwise confidence intervals for the transition density."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from jaxpdmp.base.checks import check_positive
+from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.estimation.batch import read_sums
+from jaxpdmp.estimation.estimate import prepare
+from jaxpdmp.estimation.points import PointsLike
+from jaxpdmp.estimation.sums import Estimator, Sums, growth, ratio, unit_of_q
+from jaxpdmp.kernels import Kernel, epanechnikov
+
+
+@pytree
+class Interval:
+    """Pointwise intervals, with x's axes and then y's; NaN where x has no data near.
+
+    Attributes:
+        lower, upper: the ends of the interval, never negative.
+        q: the estimate that the interval is built on, made with narrowed bandwidths.
+        stderr: the standard error of that estimate.
+        n_effective: the effective number of jumps near each x, with x's axes.
+    """
+
+    lower: Array
+    upper: Array
+    q: Array
+    stderr: Array
+    n_effective: Array
+
+
+def confidence_interval(
+    pre: ArrayLike,
+    post: ArrayLike,
+    x: PointsLike,
+    y: PointsLike,
+    bandwidth: Bandwidth,
+    level: ArrayLike = 0.95,
+    *,
+    undersmooth: ArrayLike | None = None,
+    kernel: Kernel | str = epanechnikov,
+    forced: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    method: str = "auto",
+) -> Interval:
+    """Return intervals that hold q(x, y) with probability `level` at each point where it is smooth.
+
+    The bandwidths are multiplied by `undersmooth`, by default 0.6 (0.5 if d > 1), which makes the
+    smoothing bias small beside the noise. The standard error is the delta method's,
+    √Σ(Aⱼ − q̂Bⱼ)² / ΣBⱼ, and the interval is a score interval, as for a Poisson count. The other
+    arguments are those of `estimate`.
+    """
+    check_level(level)
+    estimator, jumps = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
+    return read_sums(read_interval, for_intervals(estimator, undersmooth), jumps, level)
+
+
+def check_level(level: Any) -> None:
+    """Refuse a confidence level that is not one number between 0 and 1."""
+    if np.ndim(level) or (is_concrete(level) and not 0 < level < 1):
+        raise ValueError(f"level must be a number between 0 and 1, such as 0.95; got {level}")
+
+
+def narrowing(undersmooth: ArrayLike | None, dim: int) -> Any:
+    """Return the factor by which intervals narrow the bandwidths."""
+    if undersmooth is None:
+        # The best bandwidth for the estimate leaves more bias in more dimensions.
+        return 0.6 if dim == 1 else 0.5
+    check_positive("undersmooth", undersmooth)
+    return undersmooth
+
+
+def for_intervals(estimator: Estimator, undersmooth: ArrayLike | None) -> Estimator:
+    """Return the estimator whose sums give intervals."""
+    width = estimator.bandwidth.v1
+    xp = np if is_concrete(undersmooth) else jnp
+    narrow = estimator.bandwidth.scaled(xp.asarray(narrowing(undersmooth, len(width)), width.dtype))
+    return dataclasses.replace(estimator, bandwidth=narrow, moments=True)
+
+
+def read_interval(estimator: Estimator, sums: Sums, level: ArrayLike) -> Interval:
+    """Turn sums with moments into intervals."""
+    bandwidth, x, y = estimator.bandwidth, estimator.x.shape, estimator.y.shape
+    dim = len(bandwidth.v1)
+    power = 2 * dim * bandwidth.beta
+    typical = estimator.kernel.tau2 ** (2 * dim) * growth(sums.count, power) / (1 + power)
+    moments = {name: sums[name] for name in sums.total}
+    flat = score_interval(moments, typical, unit_of_q(bandwidth), level)
+    return with_shapes(flat, x, y)
+
+
+def score_interval(sums: dict[str, Array], typical: Array, unit: Array, level: Any) -> Interval:
+    """Return the q for which (q̂ − q)² ≤ z² × variance(q), the variance being proportional to q.
+
+    `typical` is ΣA²/ΣA where data abound. One such term, added to the estimate of the variance
+    per unit of q, keeps the interval open where few jumps or none have landed.
+    """
+    a, b = sums["A"], sums["B"][:, None]
+    defined = b > 0
+    b = jnp.where(defined, b, 1)
+    q = a / b
+    squares = jnp.maximum(sums["AA"] - 2 * q * sums["AB"] + q**2 * sums["BB"][:, None], 0)
+    z = ndtri((1 + jnp.where((level > 0) & (level < 1), level, jnp.nan)) / 2).astype(q.dtype)
+    spread = z**2 * (squares + typical**2) / ((a + typical) * b)
+    upper = q + spread / 2 + jnp.sqrt(spread * (q + spread / 4))
+    stderr = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0) / b
+    # The two ends multiply to q̂², which gives the lower one without cancellation.
+    ends = [jnp.where(defined, value * unit, jnp.nan) for value in (q**2 / upper, upper, q, stderr)]
+    n_effective = jnp.where(sums["BB"] == 0, 0, ratio(sums["B"] ** 2, sums["BB"]))
+    return Interval(*ends, n_effective=n_effective)  # type: ignore[misc]
+
+
+def with_shapes(flat: Interval, x: tuple[int, ...], y: tuple[int, ...]) -> Interval:
+    """Give intervals over flattened points the batch shapes of x and y."""
+    fields = {k: v.reshape(x if k == "n_effective" else x + y) for k, v in vars(flat).items()}
+    return Interval(**fields)

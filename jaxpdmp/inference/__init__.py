@@ -1,1 +1,0 @@
-"""Error bars, the theorems, exact laws and checks of fit."""

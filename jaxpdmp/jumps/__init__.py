@@ -1,0 +1,1 @@
+"""Learn where jumps land: `fit` and its queries."""

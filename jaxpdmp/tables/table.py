@@ -1,0 +1,206 @@
+"""A parsed table from any source, whose columns come out as numbers, flags or labels."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import re
+import unicodedata
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpdmp.base.extras import require
+from jaxpdmp.tables.errors import ReadError, listing, quote
+from jaxpdmp.tables.numerals import detect_decimal, is_missing, is_number, readings, to_number
+from jaxpdmp.tables.request import Column, Columns, Request, as_list, fold, locate
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index, Series
+
+_TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
+_SUMMARY = re.compile(r"((grand)?totals?|sum|mean|average|median|count|std?(\.?dev)?|sd|sem):?")
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    name: str
+    names: list[str]  # of the columns; empty where there is none
+    frame: DataFrame
+    rows: np.ndarray  # the number of each row, as the user's editor counts it
+    request: Request
+    decimal: str | None
+    notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def error(self, i: int, cause: str) -> ReadError:
+        return ReadError(f"{self.name}, row {self.rows[i]}: {cause}")
+
+    def title(self, column: Column) -> str:
+        """The column's name as the file has it."""
+        i = locate(column, self.names, self.name)
+        return self.names[i] or f"column {i + 1}"
+
+    @functools.cached_property
+    def n_summaries(self) -> int:
+        """How many of the last rows are totals or means of the rows above."""
+        for count in range(min(len(self), 10)):
+            cells = enumerate(self.frame.iloc[-1 - count])
+            labels = [
+                (i, c) for i, c in cells if isinstance(c, str) and _SUMMARY.fullmatch(fold(c))
+            ]
+            # A word that other rows have too is a value, such as the name of a method.
+            if not any((self.frame.iloc[:, i] == cell).sum() == 1 for i, cell in labels):
+                return count
+        return 0
+
+    @functools.cached_property
+    def kept(self) -> np.ndarray:
+        """Which rows are data that pass the filter."""
+        kept = np.ones(len(self), bool)
+        kept[len(self) - self.n_summaries :] = False
+        for column, value in self.request.where.items():
+            codes, cells = self._cells(column).factorize()
+            kept &= np.array([*(self._equal(cell, value) for cell in cells), False])[codes]
+        return kept
+
+    def filter_values(self) -> str:
+        """What the filter's columns hold, for the user whose filter matches nothing."""
+        return "; ".join(
+            f"{quote(self.title(column))} holds {listing(list(self._cells(column).unique()), 8)}"
+            for column in self.request.where
+        )
+
+    def numbers(self, column: Column) -> np.ndarray:
+        """A column as float64, with NaN for a value that is missing, infinite or filtered out."""
+        cells = self._cells(column)
+        if cells.dtype.kind in "fiu":
+            values = cells.astype(np.float64).to_numpy()
+            values.flags.writeable = True  # the table owns its frame, so no copy is needed
+        else:
+            values = self._convert(cells, column)
+        usable = np.isfinite(values) & self.kept
+        return values if usable.all() else np.where(usable, values, np.nan)
+
+    def states(self, columns: Columns) -> np.ndarray:
+        """One column as (N,), or d > 1 columns as (N, d)."""
+        values = [self.numbers(column) for column in as_list(columns)]
+        return values[0] if len(values) == 1 else np.stack(values, axis=1)
+
+    def durations(self, column: Column) -> np.ndarray:
+        values = self.numbers(column)
+        self._refuse(values < 0, column, "is a negative time; correct it, or empty the cell")
+        return values
+
+    def flags(self, column: Column) -> np.ndarray:
+        """A column of 0 and 1, true and false or yes and no, as 0.0, 1.0 and NaN."""
+        cells = self._cells(column)
+        if cells.dtype.kind in "fiu":
+            values = cells.to_numpy(np.float64, na_value=np.nan)
+        else:
+            codes, distinct = cells.factorize()
+            values = np.array([*map(_flag, distinct), np.nan])[codes]
+        wrong = (values != 0) & (values != 1) & ~np.isnan(values) & self.kept
+        self._refuse(wrong, column, "is not a flag; write 0 or 1, or true or false")
+        return np.where(self.kept, values, np.nan)
+
+    def lineages(self) -> np.ndarray:
+        """Number the lineages from 0 as they appear, with -1 where a label is missing."""
+        pandas = require("pandas", "io")
+        lineage = np.zeros(len(self), np.int32)
+        for k, column in enumerate(self.request.lineage):
+            codes, cells = _factorize(self._cells(column))
+            if cells.dtype.kind not in "fiu":
+                labels = np.array([_label(cell) for cell in cells.tolist()], object)
+                codes = np.append(pandas.factorize(labels)[0], -1)[codes]
+            if k:
+                missing = (lineage < 0) | (codes < 0)
+                codes = pandas.factorize(lineage.astype(np.int64) * len(cells) + codes)[0]
+                codes[missing] = -1
+            lineage = codes
+        return lineage
+
+    def _cells(self, column: Column) -> Series:
+        return self.frame.iloc[:, locate(column, self.names, self.name)]
+
+    def _refuse(self, wrong: np.ndarray, column: Column, cause: str) -> None:
+        if wrong.any():
+            raise self._cell_error(int(wrong.argmax()), column, cause)
+
+    def _cell_error(self, i: int, column: Column, cause: str) -> ReadError:
+        cell = quote(self._cells(column).iloc[i])
+        index = locate(column, self.names, self.name)
+        name = quote(self.names[index]) if self.names[index] else index + 1
+        return self.error(i, f"{cell} in column {name} {cause}")
+
+    def _convert(self, cells: Series, column: Column) -> np.ndarray:
+        """Read a column that pandas could not, one cell at a time where need be."""
+        objects = cells.to_numpy(object)
+        plain = np.fromiter(map(_is_plain, objects), bool, len(objects))
+        values = np.full(len(objects), np.nan)
+        values[plain] = objects[plain]
+        others = np.flatnonzero(~plain & cells.notna().to_numpy() & self.kept)
+        decimal = self.decimal or detect_decimal(objects[others])
+        for i in others.tolist():
+            cell = objects[i]
+            try:
+                mark = decimal if isinstance(cell, str) else "."
+                values[i] = to_number(str(cell), mark, self.request.decimal is not None)
+            except ValueError as error:
+                raise self._cell_error(i, column, str(error)) from None
+        return values
+
+    def _equal(self, cell: object, value: object) -> bool:
+        """Compare a cell with a filter's value: as numbers, as truth values, or as text."""
+        if is_number(cell) and is_number(value):
+            return _value(cell, self.decimal or ".") == _value(value, ".")
+        if {fold(cell), fold(value)} & {"true", "false"}:
+            return _flag(cell) == _flag(value)
+        return _label(cell) == _label(value)
+
+
+def _factorize(cells: Series) -> tuple[np.ndarray, Index]:
+    """Like `cells.factorize()`, but a run of equal integers is looked up once."""
+    if cells.dtype != np.int64 or cells.empty:
+        return cells.factorize()
+    values = cells.to_numpy()
+    changes = np.append(True, values[1:] != values[:-1])
+    if np.count_nonzero(changes) > len(values) / 4:
+        return cells.factorize()
+    begins = np.flatnonzero(changes)
+    codes, distinct = cells.iloc[begins].factorize()
+    return np.repeat(codes.astype(np.int32), np.diff(begins, append=len(values))), distinct
+
+
+def _is_plain(cell: object) -> bool:
+    return type(cell) is float or (type(cell) is int and cell.bit_length() < 64)
+
+
+def _value(number: object, decimal: str) -> float:
+    if isinstance(number, Real):
+        return number  # type: ignore[return-value]  # a long integer would lose digits as a float
+    found = readings(str(number))
+    digits = str(number).strip()
+    if digits.isdecimal() and len(digits) < 100:
+        return int(digits)
+    return found.get(decimal, next(iter(found.values())))
+
+
+def _flag(cell: object) -> float:
+    """0.0 or 1.0 for a flag, NaN for a missing one, and -1.0 for anything else."""
+    if is_missing(cell):
+        return np.nan
+    if is_number(cell):
+        return {0.0: 0.0, 1.0: 1.0}.get(_value(cell, "."), -1.0)
+    return _TRUTH.get(fold(cell), -1.0)
+
+
+def _label(cell: object) -> str | None:
+    """A label without what a spreadsheet or an operating system may have done to it."""
+    if is_missing(cell):
+        return None
+    text = unicodedata.normalize("NFC", str(cell).strip())
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text

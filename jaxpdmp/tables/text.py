@@ -1,0 +1,132 @@
+"""Read a delimited text file, whose format is detected on its first lines."""
+
+import io
+import itertools
+import re
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpdmp.tables import errors
+from jaxpdmp.tables.body import Body
+from jaxpdmp.tables.delimiter import SPACES, find_delimiter, split
+from jaxpdmp.tables.encoding import to_utf8
+from jaxpdmp.tables.errors import ReadError
+from jaxpdmp.tables.layout import (
+    SAMPLE_ROWS,
+    Row,
+    find_decimal,
+    find_layout,
+    header_names,
+    is_comment,
+)
+from jaxpdmp.tables.numerals import is_number
+from jaxpdmp.tables.request import Request, locate, matches
+from jaxpdmp.tables.table import Table
+
+_SAMPLE_BYTES = 1 << 20
+_SAMPLE_RECORDS = 200
+_COMMENT = re.compile(rb"\n(?:#+ |#+(?=[\r\n])|```)[^\r\n]*")  # "#1" and "#N/A" are data
+
+
+def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Table:
+    """Read the bytes `raw`, which can be read again from `path` unless that is None."""
+    notes: list[str] = []
+    data = to_utf8(raw, name, request, notes)
+    end = sum(map(len, itertools.islice(io.BytesIO(data), SAMPLE_ROWS)))
+    head = data[: min(end, _SAMPLE_BYTES)].splitlines(keepends=True)
+    lines = list(map(_sample_line, head))
+    delimiter = find_delimiter(lines, name, request)
+    records = dict(split(lines, delimiter, name))
+    sample = {n: row for n, row in records.items() if "".join(row).strip()}
+    width = max(map(len, sample.values()), default=0)
+    errors.check_size(name, width, errors.MAX_COLUMNS, "columns")
+    for n, row in sample.items():
+        if row[0] == "#" and delimiter == SPACES:  # a comment's mark is not a field
+            sample[n] = [" ".join(row[:2]), *row[2:]]
+
+    layout = find_layout(dict(sample), name, request)
+    below = (row for n, row in sample.items() if n >= layout.first and not is_comment(row))
+    rows = list(itertools.islice(below, _SAMPLE_RECORDS))
+    if not rows:
+        raise ReadError(f"{name}, row {layout.first}: no data below the header; export it again")
+    if layout.header:
+        line = lines[layout.header - 1]
+        names = _align(header_names(sample[layout.header]), line, rows, delimiter, notes)
+    else:
+        names = [""] * statistics.mode(map(len, rows))
+    for column in request.columns:
+        locate(column, names, f"{name}, row {layout.header or layout.first}")
+
+    decimal = find_decimal(rows, names, request)
+    commas = (cell for row in rows for cell in row if "," in cell)
+    if decimal is None and delimiter == ";" and any(map(is_number, commas)):
+        decimal = ","
+        notes.append("commas were taken as decimal marks, as is usual beside semicolons")
+    if decimal == "," and len(names) == 1 and not (request.decimal or layout.header):
+        notes.append("commas were taken as decimal marks; if not, set the delimiter option")
+
+    first = next(n for n in records if n >= layout.first)  # a header may span lines
+    offset = sum(map(len, head[: first - 1]))
+    data = _without_comments(data, offset)
+    # pandas skips records, which are lines only if no quote is left open.
+    if data is not raw or any(line.count(b'"') % 2 for line in head[: first - 1]):
+        path = None
+    body = Body(name, data, offset, first, delimiter, path)
+    width = max(len(names), *map(len, rows))
+    frame = body.parse(width, decimal, _text_labels(rows, names, request))
+    numbers = body.row_numbers(frame, notes)
+    body.check_fields(frame, numbers, len(names))
+    frame = frame.iloc[:, : len(names)]
+    if len(empty := body.empty_rows(frame, numbers)):
+        frame, numbers = frame.drop(index=empty), np.delete(numbers, empty)
+    return Table(name, names, frame, numbers, request, decimal, notes + layout.notes)
+
+
+def _sample_line(line: bytes) -> str:
+    text = line.decode(errors="ignore").rstrip("\r\n").removeprefix("\ufeff")
+    # A lone quote in a comment would swallow the header.
+    return text.replace('"', "") if text.startswith("#") and text.count('"') % 2 else text
+
+
+def _without_comments(data: bytes, offset: int) -> bytes:
+    """Empty the comment lines from `offset` on."""
+    if data.find(b"#", offset) < 0 and data.find(b"`", offset) < 0:
+        return data
+    body, count = _COMMENT.subn(b"\n", b"\n" + data[offset:])
+    return data[:offset] + body[1:] if count else data
+
+
+def _align(
+    names: list[str], line: str, rows: Sequence[Sequence[str]], delimiter: str, notes: list[str]
+) -> list[str]:
+    """Give each column of `rows` its name from the header, whose text is `line`."""
+    width = statistics.mode(map(len, rows))
+    if len(names) == width:
+        return names
+    # R's write.table leaves the column of row names out of the header.
+    firsts = [row[0] for row in rows]
+    counted = firsts == [str(i + 1) for i in range(len(rows))]
+    row_names = counted or line.startswith('"') or not any(map(is_number, firsts))
+    if len(names) == width - 1 and row_names and any(row[-1].strip() for row in rows):
+        notes.append("the header is one name short, so column 1 was taken as row names")
+        return ["", *names]
+    if delimiter == SPACES or len(names) == 1:
+        # Names may hold spaces, if wider runs set them apart or a unit in brackets follows.
+        for gap in (r"\s{2,}|\t", r"\s+(?![(\[\s])"):
+            if len(parts := re.split(gap, line.lstrip("# ").strip())) == width:
+                return parts
+        return [""] * width
+    return names
+
+
+def _text_labels(rows: Sequence[Row], names: Sequence[str], request: Request) -> list[int]:
+    """The lineage columns to keep as text, so that cells 1.1 and 1.10 stay apart."""
+    columns = [matches(column, names)[0] for column in request.lineage]
+    integer = re.compile(r"(0|[1-9]\d{0,14})?")
+    return [
+        i
+        for i in columns
+        if not all(integer.fullmatch(str(row[i])) for row in rows if i < len(row))
+    ]

@@ -1,0 +1,1 @@
+"""Learn when jumps come: `fit_dwell` and `fit_rate`."""

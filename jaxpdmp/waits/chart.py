@@ -1,0 +1,73 @@
+"""Coordinates on the state space for tables of rates, and the region that the data cover."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdmp.base.pytree import pytree
+from jaxpdmp.tuning.lattice import Lattice, offsets, smooth
+from jaxpdmp.tuning.profile import Profile, ordered, quantile, thinned
+
+_KNOTS = 16
+
+
+@pytree
+class Chart:
+    """A lattice whose nodes lie closer where the data are denser, and which nodes have data near.
+
+    A window of so many nodes is then narrow where it can afford to be, and wide where it cannot.
+    """
+
+    centre: Array
+    spread: Array
+    knots: Array  # quantiles of the data, a row each
+    lattice: Lattice
+    visited: Array
+
+    def _warp(self, states: Array) -> Array:
+        """Blend a smooth rank with a logarithm, which keeps the tails apart."""
+        rank = jax.nn.sigmoid((states[:, None] - self.knots[None]) * (4 / self.spread)[None, None])
+        tails = jnp.arcsinh((states - self.centre[None]) / (2 * self.spread[None]))
+        return rank.mean(axis=1) + tails / 4
+
+    def corners(self, states: Array) -> tuple[Array, Array]:
+        """Return the nodes around each of the states, of shape (N, d), and the weights on them."""
+        return self.lattice.corners(self._warp(states))
+
+    def read(self, table: Array, state: Array) -> tuple[Array, Array]:
+        """Interpolate a table with a row a node at one state, and tell if it has data near."""
+        at, lattice = self._warp(state[None]), self.lattice
+        (nodes,), (weights,) = lattice.corners(at)
+        within = (at[0] >= lattice.low - lattice.step) & (at[0] <= lattice.high + lattice.step)
+        covered = within.all() & (self.visited[nodes] & (weights > 0)).any()
+        return jnp.sum(weights[:, None] * table[nodes], axis=0), covered
+
+    def with_visits(self, counts: Array) -> "Chart":
+        """Mark as visited the nodes near those with a positive count."""
+        size = self.lattice.size
+        near = counts.reshape(1, *self.lattice.shape)
+        taps = (jnp.abs(offsets(size, near.dtype)) <= size // 20).astype(near.dtype)[None]
+        for axis in range(1, near.ndim):
+            near = smooth(near, taps, axis)
+        return dataclasses.replace(self, visited=near.ravel() > 0)
+
+
+def make_chart(states: Array, mask: Array, summary: Profile, size: int) -> Chart:
+    """Cover the states in `mask`; the rare one beyond 30 spreads counts as being at the edge."""
+    rows, valid = thinned(mask)
+    levels = (jnp.arange(_KNOTS) + 0.5) / _KNOTS
+    knots = jax.vmap(lambda z: quantile(ordered(z, valid), valid.sum(), levels), 1, 1)(states[rows])
+    centre, spread = summary.centre, summary.spread
+    low = jnp.maximum(
+        states.min(axis=0, where=mask[:, None], initial=jnp.inf), centre - 30 * spread
+    )
+    high = jnp.minimum(
+        states.max(axis=0, where=mask[:, None], initial=-jnp.inf), centre + 30 * spread
+    )
+    ends = jnp.stack([jnp.minimum(low, summary.low), jnp.maximum(high, summary.high)])
+    everywhere = jnp.ones(size ** len(centre), bool)
+    chart = Chart(centre, spread, knots, Lattice(ends[0], ends[1], size), everywhere)
+    low, high = chart._warp(ends)
+    return dataclasses.replace(chart, lattice=Lattice(low, high, size))

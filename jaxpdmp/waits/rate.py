@@ -1,0 +1,109 @@
+"""The jump rate as a function of the current state, for a known flow."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpdmp.base.pytree import is_concrete, pytree, static
+from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
+from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
+from jaxpdmp.simulation.pdmp import shaped
+from jaxpdmp.tuning.profile import profiles, scattered
+from jaxpdmp.waits.chart import Chart, make_chart
+from jaxpdmp.waits.occurrence import add_by_fold, learn_rate
+from jaxpdmp.waits.waits import Waits, as_waits, check_learnable, summarise
+
+_RESOLUTION = {1: 256, 2: 48, 3: 20, 4: 10}
+_PER_ARC = 16  # states at which the time spent along each arc of the flow is counted
+
+
+@pytree
+class RateFit:
+    """A learned rate: call it at any points x. It is NaN where the process has not been.
+
+    `bandwidth` holds the chosen half-widths, as shares of each axis.
+    """
+
+    bandwidth: Array
+    converged: Array
+    _chart: Chart
+    _log_rate: Array
+    _state_shape: tuple[int, ...] = static()
+
+    def __call__(self, x: PointsLike, params: Any = None) -> Array:
+        """Return λ̂(x). `params` is ignored, so that this can be a PDMP's `rate`."""
+        return _rate(self, as_points("x", x, self._state_shape, self._log_rate.dtype))
+
+
+@jax.jit
+def _rate(fit: RateFit, x: Points) -> Array:
+    read = functools.partial(fit._chart.read, fit._log_rate[:, None])
+    log_rate, covered = jax.vmap(read)(flat(x, fit._log_rate.dtype))
+    return jnp.where(covered, jnp.exp(log_rate[:, 0]), jnp.nan).reshape(x.shape)
+
+
+def fit_rate(
+    flow: Callable[[Array, Array, Any], Array],
+    start: ArrayLike,
+    dwell: ArrayLike,
+    forced: ArrayLike | None = None,
+    *,
+    params: Any = None,
+    mask: ArrayLike | None = None,
+    kernel: Kernel | str = epanechnikov,
+) -> RateFit:
+    """Learn λ(x): the random jumps from near x, over the time that the flow spent near x.
+
+    This presumes that the rate depends on the current state alone. If it also depends on the
+    time since the last jump, as in the cell model, the result is its average: use `fit_dwell`.
+
+    Args:
+        flow, params: the known motion, `flow(x, t, params)`.
+        start, dwell, forced, mask, kernel: as in `fit_dwell`.
+    """
+    if not callable(flow):
+        raise TypeError(f"flow must be a function of (x, t, params); got {flow!r}")
+    waits, shape = as_waits(start, dwell, forced, mask)
+    check_learnable(waits)
+    fit = _fit_rate(waits, params, flow, as_kernel(kernel), shape)
+    if is_concrete(fit) and jnp.isnan(fit._log_rate).any():
+        raise ValueError("the flow is not finite along some of the waits")
+    return fit
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _fit_rate(
+    waits: Waits, params: Any, flow: Any, kernel: Kernel, shape: tuple[int, ...]
+) -> RateFit:
+    waits, params = lax.stop_gradient((waits, params))
+    (start, dwell, forced, mask), _, sound = summarise(waits)
+
+    @jax.vmap
+    def move(z: Array, t: Array) -> Array:
+        return shaped("flow", flow(z.reshape(shape), t, params), shape, z.dtype).ravel()
+
+    pre, phase = move(start, dwell), scattered(len(dwell), 1, dwell.dtype)[:, 0]
+    sound &= jnp.isfinite(pre).all(where=mask[:, None])
+    summary = profiles(move(start, phase * dwell), pre, mask)[0]
+    ends = jnp.concatenate([start, pre]), jnp.tile(mask, 2)
+    chart = make_chart(*ends, summary, _RESOLUTION[start.shape[1]])
+
+    def count(states: Array, amount: Array) -> Array:
+        table = add_by_fold(chart, states, mask, jnp.zeros(len(mask), int), amount[:, None], 1)
+        return table.reshape(*chart.lattice.shape, -1)
+
+    def add_time(part: Array, exposure: Array) -> Array:
+        return exposure + count(move(start, (part + phase) / _PER_ARC * dwell), dwell / _PER_ARC)
+
+    events = count(pre, ~forced)
+    exposure = lax.fori_loop(0, _PER_ARC, add_time, jnp.zeros_like(events))
+    log_rate, descent = learn_rate(events, exposure, kernel)
+    bandwidth = jnp.exp(descent.point) / chart.lattice.size
+    chart = chart.with_visits(exposure.sum(axis=-1))
+    log_rate = jnp.where(sound, log_rate.ravel(), jnp.nan)
+    return RateFit(bandwidth, descent.converged & sound, chart, log_rate, shape)
