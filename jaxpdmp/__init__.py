@@ -33,7 +33,7 @@ _NAMES = {
     "experiments.study": ("Study",),
     "experiments.monte_carlo": ("monte_carlo",),
     "experiments.devices": ("estimate_sharded",),
-    "saving": ("load", "save"),
+    "saving.files": ("load", "save"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = sorted([*_MODULES, *_HOMES])
@@ -72,7 +72,7 @@ if TYPE_CHECKING:
     from jaxpdmp.experiments.study import Study as Study
     from jaxpdmp.jumps.fit import Fit as Fit, fit as fit
     from jaxpdmp.kernels import Kernel as Kernel
-    from jaxpdmp.saving import load as load, save as save
+    from jaxpdmp.saving.files import load as load, save as save
     from jaxpdmp.simulation.law import Law as Law
     from jaxpdmp.simulation.march import Solver as Solver
     from jaxpdmp.simulation.path import Path as Path, state_at as state_at

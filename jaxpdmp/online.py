@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float_type
+from jaxpdmp.base.memory import compiled
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
 from jaxpdmp.estimation.estimate import Estimate, read_estimate
@@ -45,6 +46,7 @@ __all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
 # Outside `jit`, short chunks wait until this many jumps can be added in one compiled call.
 # That spares a pass over the grid for every chunk, and a compilation for every new length.
 _QUEUE = 16_384
+_SHORT = 4 * _QUEUE  # a longer chunk is worth a compilation of its own, and skips the queue
 
 
 @pytree
@@ -152,7 +154,7 @@ def update(
         )
     if not is_concrete(jumps, state.last, state._n_queued):
         return _add(state, jumps)
-    if len(jumps.pre) <= 4 * _QUEUE:
+    if len(jumps.pre) <= _SHORT:
         return _enqueue(state, jumps)
     _as_index(int(state.last) + len(jumps.pre))
     return _add(state, jumps)
@@ -160,11 +162,11 @@ def update(
 
 def _on_host(array: Any) -> Any:
     """Move a short chunk to NumPy, where reshaping it costs no dispatch."""
-    short = array.size <= 4 * _QUEUE and not isinstance(array, jax.core.Tracer)
+    short = array.size <= _SHORT and not isinstance(array, jax.core.Tracer)
     return np.asarray(array) if short else array
 
 
-@jax.jit
+@compiled()
 def _add(state: State, jumps: Jumps) -> State:
     sums = tuple(
         add_jumps(estimator, sums, jumps, after=state.last)
@@ -197,7 +199,7 @@ def _enqueue(state: State, jumps: Jumps) -> State:
     )
 
 
-@jax.jit
+@compiled()
 def _add_queue(
     estimators: tuple[Estimator, ...], sums: tuple[Sums, ...], queue: Block
 ) -> tuple[Sums, ...]:
@@ -211,7 +213,7 @@ def _all_sums(state: State) -> tuple[Sums, ...]:
     return _add_queue(state._estimators, state._sums, state._queue)
 
 
-_read_estimate, _read_interval = jax.jit(read_estimate), jax.jit(read_interval)
+_read_estimate, _read_interval = compiled()(read_estimate), compiled()(read_interval)
 
 
 def result(state: State) -> Estimate:

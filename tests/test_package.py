@@ -20,7 +20,7 @@ LAYERS = [
     {"analysis"},
     {"jumps", "waits"},
     {"tuning", "experiments", "online", "io"},
-    {"models", "archive"},
+    {"models"},
     {"transitions"},
     {"estimation", "simulation", "tables"},
     {"kernels"},

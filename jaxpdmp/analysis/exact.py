@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import check_count, check_memory
+from jaxpdmp.base.checks import check_count
+from jaxpdmp.base.memory import check_memory, check_table, compiled
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.estimation.points import Grid, PointsLike, as_points, flat
 from jaxpdmp.simulation.law import as_sampler
@@ -54,11 +55,13 @@ class ExactLaws:
 
     def r(self, x: PointsLike, z: PointsLike) -> Array:
         """Return the density at z of the next `pre`, given that this one is x."""
-        return self._from(x, lambda masses: self._density(masses, self._array("z", z)))
+        to = self._array("z", z)
+        return self._from(x, lambda masses: self._density(masses, to), to)
 
     def R(self, x: PointsLike, z: PointsLike) -> Array:
         """Return the probability that the next `pre` is at most z, given that this one is x."""
-        return self._from(x, lambda masses: self._cdf(masses, self._array("z", z)))
+        to = self._array("z", z)
+        return self._from(x, lambda masses: self._cdf(masses, to), to)
 
     def forced(self, x: PointsLike) -> Array:
         """Return R(x, ∂E), the probability that the jump after one from x is forced."""
@@ -66,13 +69,16 @@ class ExactLaws:
 
     def _array(self, name: str, points: PointsLike) -> Array:
         checked = as_points(name, points, (), self._edges.dtype)
+        check_table(self._edges.dtype, checked)
         return flat(checked, self._edges.dtype).reshape(checked.shape)
 
-    def _from(self, x: PointsLike, read: Callable[[Array], Array]) -> Array:
+    def _from(self, x: PointsLike, read: Callable[[Array], Array], *to: Array) -> Array:
         states = self._array("x", x)
+        check_table(states.dtype, states, *to)
+        check_table(states.dtype, states, self._edges)  # where a jump from each x lands
         landings = _landings(self._model, self._edges, states.ravel())
         values = jax.vmap(read)(jnp.matmul(landings, self._flight, precision=lax.Precision.HIGHEST))
-        return values.reshape(states.shape + values.shape[1:])
+        return jax.block_until_ready(values.reshape(states.shape + values.shape[1:]))
 
     def _density(self, masses: Array, x: Array) -> Array:
         edges = self._edges
@@ -120,7 +126,7 @@ def exact_laws(model: PDMP, low: ArrayLike, high: ArrayLike, *, size: int = 2048
     return jax.tree.map(jnp.asarray, laws)
 
 
-@jax.jit
+@compiled()
 def _landings(model: PDMP, edges: Array, x: Array) -> Array:
     """Return Q(x, cell) for a vector of x."""
     jump = as_sampler("jump", model.jump)
@@ -173,7 +179,7 @@ def _flights(model: PDMP, edges: Array) -> Array:
     return jax.vmap(from_cell)(jnp.arange(size))
 
 
-@jax.jit
+@compiled()
 def _solve(model: PDMP, grid: Grid) -> tuple[ExactLaws, Array, Array]:
     """Return the laws, whether the interval is within E, and the share of jumps that leave it."""
     edges = flat(grid, jnp.result_type(float))[:, 0]

@@ -11,9 +11,10 @@ from jax.scipy.stats import chi2
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_jumps, check_key
+from jaxpdmp.base.memory import compiled
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.jumps.fit import Fit
-from jaxpdmp.tuning.diagnosis import check_enough
+from jaxpdmp.tuning.diagnosis import check_enough, check_room
 from jaxpdmp.tuning.profile import profiles, unrounded
 from jaxpdmp.waits.dwell import DwellFit
 from jaxpdmp.waits.waits import Waits, as_waits, summarise
@@ -87,6 +88,7 @@ def check_fit(
         raise TypeError("fit and waits must be the results of fit and fit_dwell")
     jumps, _ = as_jumps(pre, post, forced, dtype=fit.atom.dtype)
     check_enough("held-out pairs", len(jumps.pre))
+    check_room("held-out pairs", jumps.pre)
     if jumps.pre.shape[1] != np.prod(fit._state_shape):
         raise ValueError(f"the fit has states of shape {fit._state_shape}; pre is {np.shape(pre)}")
     held_out = None
@@ -99,7 +101,7 @@ def check_fit(
     return _check(key, fit, jumps.pre, jumps.post, jumps.forced, waits, held_out)
 
 
-@jax.jit
+@compiled()
 def _check(
     key: Array, fit: Fit, pre: Array, post: Array, forced: Any, waits: Any, held_out: Waits | None
 ) -> FitCheck:

@@ -187,15 +187,3 @@ def as_column(name: str, states: Any, dtype: np.dtype, mask: Any, resolution: An
             resolution = np.where(spread > 0, spread / 10, np.inf)
         check_precision(name, kept, dtype, resolution)
     return rounded
-
-
-def check_memory(what: str, n_bytes: float, remedy: str) -> None:
-    """Refuse a job that cannot fit on the device."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if limit is not None and n_bytes > limit:
-        raise ValueError(
-            f"{what} is too large for memory: it needs about {n_bytes / 1e9:,.1f} GB and the "
-            f"device has {limit / 1e9:,.1f} GB; {remedy}"
-        )

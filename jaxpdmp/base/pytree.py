@@ -41,12 +41,17 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(layout: Any, children: Any) -> T:
         names, constants = layout
-        node = object.__new__(cls)
-        vars(node).update(constants, **dict(zip(names, children, strict=True)))
-        return node
+        return unchecked(cls, **dict(constants), **dict(zip(names, children, strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def unchecked(cls: type[T], /, **fields: Any) -> T:
+    """Make an object without its constructor's checks, which a batch or a gradient would fail."""
+    node = object.__new__(cls)
+    vars(node).update(fields)
+    return node
 
 
 def is_concrete(*trees: Any) -> bool:

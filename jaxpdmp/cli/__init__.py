@@ -34,6 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, MissingExtraError, SimulationError) as error:
         _say(str(error))
         return 1
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        _say("the job ran out of memory; make it smaller, or allow the process more")
+        return 1
     except KeyboardInterrupt:
         return 130
     return 0

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxpdmp as pdmp
-from jaxpdmp.cli.files import claim, new_figure
+from jaxpdmp.cli.files import claim, new_figure, write_figure
 
 _JUMPS = 50_000
 
@@ -39,5 +39,5 @@ def run(arguments: argparse.Namespace) -> None:
         pdmp.plot.slices(xs[rows], y, q[rows], truth=truth[rows], ax=ax)
         ax.set(title=title, xlim=(0.3, 1.2), ylim=(0, 6.6))
     file.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(file, dpi=100)
+    write_figure(file, figure, dpi=100)
     print(f"\nFigure: {file}")

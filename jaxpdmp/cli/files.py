@@ -1,11 +1,13 @@
 """Write the command's files without overwriting any unasked."""
 
+import contextlib
 import pathlib
 from collections.abc import Iterable
 from typing import Any, TextIO
 
 import numpy as np
 
+from jaxpdmp.base.atomic import replacing
 from jaxpdmp.base.extras import require
 
 
@@ -26,7 +28,15 @@ def write_csv(file: pathlib.Path | TextIO, columns: dict[str, Any], digits: int 
         dim = np.shape(values)[1] if np.ndim(values) > 1 else 1
         names += [name] if dim == 1 else [f"{name}_{axis + 1}" for axis in range(dim)]
     table = np.column_stack([np.asarray(values, float) for values in columns.values()])
-    np.savetxt(file, table, f"%.{digits}g", ",", header=",".join(names), comments="")
+    opened = replacing(file) if isinstance(file, pathlib.Path) else contextlib.nullcontext(file)
+    with opened as stream:
+        np.savetxt(stream, table, f"%.{digits}g", ",", header=",".join(names), comments="")
+
+
+def write_figure(file: pathlib.Path, figure: Any, dpi: int) -> None:
+    """Write to exactly this path, in the format of its suffix, or as PNG if it has none."""
+    with replacing(file) as stream:
+        figure.savefig(stream, format=file.suffix[1:].lower() or "png", dpi=dpi)
 
 
 def new_figure(n_panels: int) -> tuple[Any, Any]:

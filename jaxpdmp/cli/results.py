@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxpdmp as pdmp
-from jaxpdmp.cli.files import new_figure, write_csv
+from jaxpdmp.cli.files import new_figure, write_csv, write_figure
 from jaxpdmp.cli.summary import typical_starts
 from jaxpdmp.tables.errors import printable
 
@@ -51,7 +51,7 @@ def write(
         _write_table(files[3], {"start": z, "time": t}, laws)
         pdmp.save(files[4], waits)
         _draw_survival(axes[-1], typical_starts(pairs), t, waits)
-    figure.savefig(files[2], dpi=120)
+    write_figure(files[2], figure, dpi=120)
     return [str(file) for file in files[: 3 if waits is None else 5]]
 
 

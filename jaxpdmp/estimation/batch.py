@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpdmp.base import threads
 from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.memory import compiled
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.sums import BLOCK, Estimator, Sums, add_jumps, empty_sums, merge_sums
 
@@ -21,9 +22,9 @@ def read_sums(read: Callable[..., Any], estimator: Estimator, jumps: Jumps, *arg
     """Return `read(estimator, sums, *args)` for the sums over all the jumps."""
     n_blocks, n_parts = math.ceil(len(jumps.pre) / BLOCK), 1
     cells = math.prod(estimator.x.shape + estimator.y.shape)
-    if n_blocks >= 4 and cells <= _CELLS and is_concrete(estimator, jumps):
-        jumps = jax.tree.map(jnp.asarray, jumps)
-        if is_concrete(jumps):
+    if n_blocks >= 4 and cells <= _CELLS:
+        jumps = jax.tree.map(jnp.asarray, jumps)  # which under `jit` makes tracers of constants too
+        if is_concrete(estimator, jumps):
             n_parts = min(threads.count(jumps.pre.devices()), n_blocks // 2)
     if n_parts == 1:
         return _read_whole(read, estimator, jumps, *args)
@@ -37,16 +38,16 @@ def read_sums(read: Callable[..., Any], estimator: Estimator, jumps: Jumps, *arg
     return _read_parts(read, estimator, threads.run(part, math.ceil(n_blocks / each)), *args)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _read_whole(read: Callable[..., Any], estimator: Estimator, jumps: Jumps, *args: Any) -> Any:
     return read(estimator, add_jumps(estimator, empty_sums(estimator), jumps), *args)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled(4)
 def _part(estimator: Estimator, jumps: Jumps, after: int, first: int, n_blocks: int) -> Sums:
     return add_jumps(estimator, empty_sums(estimator), jumps, after, first, n_blocks)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _read_parts(read: Callable[..., Any], estimator: Estimator, parts: Any, *args: Any) -> Any:
     return read(estimator, functools.reduce(merge_sums, parts), *args)

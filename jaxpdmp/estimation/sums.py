@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.base.checks import Jumps, check_memory
+from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.estimation.kernel_sum import METHODS, Factor, kernel_sum
@@ -77,11 +78,11 @@ def make_estimator(
     if method == "window" and not (isinstance(x, Grid) and isinstance(y, Grid)):
         raise ValueError("method='window' needs a Grid for x and for y; use 'auto' for arrays")
     points = as_points("x", x, state_shape, dtype), as_points("y", y, state_shape, dtype)
-    cells = math.prod(points[0].shape + points[1].shape)
-    what = f"a grid of {' × '.join(map(str, points[0].shape + points[1].shape))} points"
-    check_memory(what, 6 * cells * dtype.itemsize, "use fewer points, or a part at a time")
-    if cells > 2**30:
-        raise ValueError(f"{what} is too large: the limit is 2^30; use a part at a time")
+    check_table(dtype, *points)
+    if (cells := math.prod(points[0].shape + points[1].shape)) > 2**30:
+        raise ValueError(
+            f"a grid of {cells:,} points is too large: the limit is 2^30; use a part at a time"
+        )
     bandwidth = per_axis(bandwidth, math.prod(state_shape), dtype)
     return Estimator(*points, bandwidth, as_kernel(kernel), method)
 

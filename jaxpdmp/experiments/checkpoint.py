@@ -1,53 +1,61 @@
-"""Keep a study's finished replicates in a file, and know the study again."""
+"""Keep a study's finished replicates in a file."""
 
 import os
 import time
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from jaxpdmp import archive
+from jaxpdmp.base import archive
+from jaxpdmp.base.archive import Record
+from jaxpdmp.base.atomic import File
+from jaxpdmp.base.checks import warn
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.intervals import Interval
-from jaxpdmp.estimation.points import flat
+from jaxpdmp.experiments import fingerprint
+from jaxpdmp.experiments.identity import PROBES, differences, identify, why_untraced
 from jaxpdmp.experiments.replicate import Experiment
-from jaxpdmp.simulation.simulate import simulate
 
-_PROBES = 64, 4  # paths, and jumps in each: few, so that rounding cannot grow along a path
+_REFUSAL = "the file is untouched; delete it or choose another to start afresh"
 
 
 class Checkpoint:
-    """A file that holds a study's settings and the results of its first replicates."""
+    """A file that holds a study's identity and the results of its first replicates."""
 
-    def __init__(self, file: archive.File, experiment: Experiment, key: Array) -> None:
+    def __init__(self, file: File, experiment: Experiment, key: Array) -> None:
+        if not is_concrete(experiment, key):
+            raise ValueError("a study with a checkpoint cannot run under jit, vmap or jacfwd")
         self.file = file
-        self._settings = _settings(experiment, key)
-        self._behaviour = _behaviour(experiment, key)
+        self.identity = identify(experiment, key)
+        self._experiment = experiment
         self._next_write = 0.0
 
     def read(self) -> Any:
-        """Return the results so far, or None. A file of other settings is refused."""
+        """Return the results so far, or None. A file of another study is refused."""
         if not os.path.exists(self.file):
             self.write(None)  # so that a path that cannot be written is found before any work
             return None
-        refusal = "the file is untouched; delete it or choose another to start afresh"
-        try:
-            saved = archive.read(self.file, [Interval])
-        except ValueError as error:
-            raise ValueError(f"not a checkpoint: {error}; {refusal}") from None
-        changed = [k for k, v in self._settings.items() if not _same(saved["settings"][k], v, 0)]
-        changed += [
-            k for k, v in self._behaviour.items() if not _same(saved["behaviour"][k], v, 1e-4)
-        ]
+        saved = _read(self.file)
+        with archive.blaming(self.file):
+            changed = differences(saved, self.identity, self._experiment)
         if changed:
             raise ValueError(
                 f"{self.file} is the checkpoint of a study with other settings "
-                f"({', '.join(dict.fromkeys(changed))}); {refusal}"
+                f"({', '.join(changed)}); {_REFUSAL}"
             )
-        return saved["results"]
+        if (results := saved.get("results")) is None:
+            return None
+        if reason := why_untraced(saved, self.identity):
+            warn(
+                f"{self.file} is resumed, but as {reason}, the model's functions could be compared "
+                f"only by a probe of {PROBES[0]} short paths. A change that touches none of them "
+                "goes unseen: if the model has changed, delete the file and start afresh"
+            )
+        interval = results.get("interval")
+        return results | {"interval": interval and Interval(**interval)}
 
     def is_due(self) -> bool:
         """Tell whether a write now would keep the time spent writing under a tenth."""
@@ -56,58 +64,37 @@ class Checkpoint:
     def write(self, results: Any) -> None:
         """Replace the file. With several processes, only the first writes."""
         began = time.monotonic()
+        if results is not None:
+            results = results | {"interval": results["interval"] and vars(results["interval"])}
         if jax.process_index() == 0:
-            saved = {"settings": self._settings, "behaviour": self._behaviour, "results": results}
-            archive.write(self.file, saved, [Interval])
+            archive.write(self.file, "checkpoint", self.identity | {"results": results})
         self._next_write = began + 10 * (time.monotonic() - began)
+
+
+def _read(file: File) -> Record:
+    try:
+        version, kind, record = archive.read(file)
+    except ValueError as error:
+        raise ValueError(f"not a checkpoint: {error}; {_REFUSAL}") from None
+    if kind != "checkpoint":
+        raise ValueError(f"not a checkpoint: {file} holds a saved {kind}; {_REFUSAL}")
+    with archive.blaming(file):
+        return _from_version_1(record) if version == 1 else record
+
+
+def _from_version_1(old: Record) -> Record:
+    """Such a file has no traces, and of the model's numbers only those in `params`."""
+    behaviour = old["behaviour"]
+    paths = dict(zip(("dwell", "pre", "post"), behaviour["model"], strict=True))
+    return {
+        "settings": {name: fingerprint.of_numbers(v) for name, v in old["settings"].items()},
+        "points": {"x": behaviour["x"][0], "y": behaviour["y"][0]},
+        "probe": paths | {"kernel": behaviour["kernel"][0]},
+        "results": old["results"],
+    }
 
 
 def check_shared(n_done: int) -> None:
     """Make sure that all processes resume from the same replicate."""
     if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(np.int32(n_done))):
         raise ValueError("the processes read different checkpoints; use a file that all can see")
-
-
-def _settings(experiment: Experiment, key: Array) -> dict[str, Any]:
-    estimator, dtype = experiment.estimator, experiment.x0.dtype
-    params = jax.tree.leaves(experiment.model.params)
-    named = {
-        "key": [jax.random.key_data(key)],
-        "model": [p for p in params if not jnp.issubdtype(jnp.result_type(p), jax.dtypes.prng_key)],
-        "x0": [experiment.x0],
-        "dtype": [dtype.itemsize],
-        "x": [estimator.x.shape],
-        "y": [estimator.y.shape],
-        "bandwidths": jax.tree.leaves(experiment.bandwidths),
-        "sizes": [experiment.sizes],
-        "intervals": [] if experiment.level is None else [experiment.level, experiment.undersmooth],
-        "use_forced": [experiment.use_forced],
-    }
-    return {name: [np.asarray(value) for value in values] for name, values in named.items()}
-
-
-def _behaviour(experiment: Experiment, key: Array) -> dict[str, Any]:
-    """Functions cannot be stored, so they are known by what they do, up to rounding."""
-    estimator, dtype = experiment.estimator, experiment.x0.dtype
-    keys = jax.random.split(key, _PROBES[0])
-    paths = jax.vmap(lambda k: simulate(k, experiment.model, experiment.x0, _PROBES[1]))(keys)
-    return jax.device_get(
-        {
-            "model": [paths.dwell, paths.pre, paths.post],
-            "kernel": [estimator.kernel(jnp.linspace(-3, 3, 98, dtype=dtype))],
-            "x": [flat(estimator.x, dtype)],
-            "y": [flat(estimator.y, dtype)],
-        }
-    )
-
-
-def _same(saved: Any, current: Any, tolerance: float) -> bool:
-    """Compare lists of arrays, to within a share of each one's spread."""
-
-    def alike(a: np.ndarray, b: np.ndarray) -> bool:
-        if a.shape != b.shape or not tolerance:
-            return np.array_equal(a, b, equal_nan=True)
-        a, b = np.nan_to_num(a), np.nan_to_num(b)
-        return np.allclose(a, b, rtol=1e-6, atol=tolerance * a.std())
-
-    return len(saved) == len(current) and all(map(alike, saved, current))

@@ -1,6 +1,5 @@
 """Spread work over devices with `shard_map`, on one machine or, after `jax.distributed`, many."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base import threads
 from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.memory import compiled
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate
@@ -63,7 +63,7 @@ def run_batch(experiment: Experiment, key: Array, first: int, per_device: int, m
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled(3, 4, 5)
 def _run_batch(
     experiment: Experiment, bits: Array, first: Array, count: int, mesh: Mesh, impl: Any
 ) -> Any:
@@ -105,7 +105,7 @@ def estimate_sharded(
     return jax.tree.map(jnp.asarray, _on_host(_estimate_sharded(estimator, jumps, mesh), mesh))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled(2)
 def _estimate_sharded(estimator: Estimator, jumps: Jumps, mesh: Mesh) -> Estimate:
     def on_device(estimator: Estimator, part: Jumps) -> Estimate:
         counts = lax.all_gather(part.mask.sum(), _AXIS)

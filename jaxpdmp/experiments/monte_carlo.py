@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,10 +15,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxpdmp import archive
 from jaxpdmp.base import threads
-from jaxpdmp.base.checks import check_count, check_key, check_memory, check_positive, warn
+from jaxpdmp.base.atomic import File
+from jaxpdmp.base.checks import check_count, check_key, check_positive, warn
 from jaxpdmp.base.extras import MissingExtraError, require
+from jaxpdmp.base.memory import available, check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.estimation.intervals import check_level, narrowing
@@ -50,7 +52,7 @@ def monte_carlo(
     memory: float = 4e8,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
-    checkpoint: archive.File | None = None,
+    checkpoint: File | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Estimate q on independent paths, for every bandwidth and every sample size.
@@ -93,6 +95,8 @@ def monte_carlo(
     mesh = make_mesh(devices)
     most = _largest_batch(experiment, n_replicates, memory, batch_size, mesh)
     store = None if checkpoint is None else Checkpoint(checkpoint, experiment, key)
+    if store is not None:
+        experiment = dataclasses.replace(experiment, trace=str(store.identity["traces"]))
     results = _run(experiment, key, n_replicates, most, mesh, store, progress)
     status = results.pop("status")
     if sizes != tuple(ascending):
@@ -126,10 +130,16 @@ def _largest_batch(
     )
     result = grids * len(experiment.sizes)
     check_memory("the study's result", 2 * result * n_replicates, "use fewer points or replicates")
-    if batch_size is not None:
-        return check_count("batch_size", batch_size)
-    check_positive("memory", memory)
     working = 3 * result + 8 * grids + size * CHUNK * (2 * min(n_x + n_y, 1024) + 40 * dim)
+    # `working` errs high, which is safe in choosing a batch; a refusal must err low.
+    check_memory("one replicate", working / 4, "use fewer points, bandwidths or sizes")
+    if batch_size is not None:
+        count = min(check_count("batch_size", batch_size), -(-n_replicates // mesh.size))
+        check_memory(f"a batch of {count:,} replicates", count * working / 4, "lower batch_size")
+        return batch_size
+    check_positive("memory", memory)
+    if jax.process_count() == 1:  # several processes must all choose the same batch
+        memory = min(memory, available() / 2)
     most = max(1, int(memory // working))
     on_cpu = mesh.devices[0].platform == "cpu"
     # Wider batches are no faster on a CPU, and would leave fewer moments to checkpoint.

@@ -1,11 +1,10 @@
 """Tune the estimator about each candidate trend, and keep the one of least held-out loss."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.memory import compiled
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.jumps.conditional import Conditional, shrinkage
@@ -41,16 +40,17 @@ class Part:
     flaws: Array
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled(4)
 def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -> Part:
     """Learn the law of `post` given `pre` from the jumps in `mask`."""
     dim, n = pre.shape[1], mask.sum().astype(pre.dtype)
     beta = jnp.full_like(n, BETA / dim)
-    x, y = profiles(lax.stop_gradient(pre), lax.stop_gradient(post), mask)
-    flaws = diagnose(pre, post, mask, x, y, finite)
     # Tuning is a search: derivatives reach the data only through the law that it ends with.
-    data = pre, unrounded(post, y)
-    pre, post = lax.stop_gradient(data)
+    given = pre, post
+    pre, post = lax.stop_gradient(given)
+    x, y = profiles(pre, post, mask)
+    flaws = diagnose(pre, post, mask, x, y, finite)
+    data, post = (given[0], unrounded(given[1], y)), unrounded(post, y)
     continuous = mask & ~y.atom.any(axis=1)
     used = continuous & ~x.atom.any(axis=1)
     rows, valid = thinned(used)

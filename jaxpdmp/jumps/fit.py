@@ -15,9 +15,9 @@ from jaxpdmp.base.checks import (
     cast,
     check_count,
     check_key,
-    check_memory,
     warn,
 )
+from jaxpdmp.base.memory import check_memory, check_table, compiled
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, check_level, narrowing, with_shapes
@@ -29,6 +29,7 @@ from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.tuning.diagnosis import (
     MIN_JUMPS,
     Flaw,
+    check_room,
     refuse_deterministic,
     tunable_jumps,
     with_flags,
@@ -110,6 +111,7 @@ class Fit:
         if is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"levels must lie between 0 and 1; got {levels}")
         (at,) = self._points(x)
+        check_table(self.atom.dtype, at, levels)
         return queries.quantile(self._landing, at, forced, levels.ravel()).reshape(
             at.shape + levels.shape
         )
@@ -121,6 +123,9 @@ class Fit:
         check_key(key)
         (at,) = self._points(x)
         draws = () if n is None else (check_count("n", n),)
+        count = math.prod(draws + at.shape)
+        needed = count * (4 + 4 * math.prod(self._state_shape)) * self.atom.dtype.itemsize
+        check_memory(f"a sample of {count:,} states", needed, "draw fewer at a time", key)
         samples = queries.sample(self._landing, at, forced, key, n or 1)
         return samples.reshape(draws + at.shape + self._state_shape)
 
@@ -148,8 +153,7 @@ class Fit:
         found = [
             as_points(n, p, self._state_shape, dtype) for n, p in zip("xy", points, strict=False)
         ]
-        cells = math.prod(math.prod(p.shape) for p in found)
-        check_memory(f"a grid of {cells:,} points", 6 * cells * dtype.itemsize, "use fewer")
+        check_table(dtype, *found)
         return found
 
     def _sampler(self, role: str) -> Landing:
@@ -178,6 +182,7 @@ def fit(
         mask, kernel: as in `estimate`.
     """
     jumps, shape = tunable_jumps(pre, post, forced, mask)
+    check_room("pairs", jumps.pre, numbers=140)  # as XLA reports, mostly the trend's features
     kernel = as_kernel(kernel)
     jumps, finite, unforced, outline = _outline(jumps)
     interior, boundary = learn(jumps.pre, jumps.post, unforced, finite, kernel), None
@@ -189,7 +194,7 @@ def fit(
     return Fit(n_jumps, atom, Landing(interior, boundary, walls, landed), shape)
 
 
-@jax.jit
+@compiled()
 def _outline(jumps: Jumps) -> tuple[Jumps, Array, Array, tuple[Array, ...]]:
     jumps, finite = with_flags(jumps)
     n_jumps, kept = jumps.mask.sum(), jumps.mask[:, None]

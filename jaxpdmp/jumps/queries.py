@@ -1,6 +1,5 @@
 """Evaluate a learned law at many points, compiled and in bounded memory."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.memory import compiled
 from jaxpdmp.estimation.points import Points, flat
 from jaxpdmp.jumps.conditional import Conditional
 from jaxpdmp.jumps.landing import Landing
@@ -25,7 +25,7 @@ def _with_flags(landing: Landing, x: Points, forced: Any) -> tuple[Array, Array]
 def _each_x(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function(law, x, *args)` for all the points x, with the law that applies at each."""
 
-    @jax.jit
+    @compiled()
     def mapped(landing: Landing, x: Points, forced: Any, *args: Any) -> Any:
         def at(row: tuple[Array, Array]) -> Any:
             law, sound = landing.law_for(row[1])
@@ -56,7 +56,7 @@ def quantile(law: Conditional, x: Array, levels: Array) -> Array:
     return _in_batches(lambda level: law.quantile(x, level), levels.astype(x.dtype), law)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled(4)
 def sample(landing: Landing, x: Points, forced: Any, key: Array, n: int) -> Array:
     states, flags = _with_flags(landing, x, forced)
     noise = landing._noise(key, n * len(states), landing.walls[0])

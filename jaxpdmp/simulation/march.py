@@ -41,6 +41,9 @@ class Solver:
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name), or_zero=name == "atol")
 
+    def _rtol(self, dtype: Any) -> Any:
+        return (1e-5 if dtype.itemsize == 4 else 1e-8) if self.rtol is None else self.rtol
+
 
 class Motion(NamedTuple):
     """A model's functions with its parameters bound; None for those that play no part."""
@@ -137,7 +140,7 @@ def velocity(motion: Motion, x: Array) -> Array:
 def _tolerances(solver: Solver, start: Array) -> tuple[Any, Any]:
     """Return rtol and atol, with defaults that suit the state's type and size."""
     tiny = 1e3 * float(jnp.finfo(start.dtype).tiny)
-    rtol = (1e-5 if start.dtype.itemsize == 4 else 1e-8) if solver.rtol is None else solver.rtol
+    rtol = solver._rtol(start.dtype)
     return rtol, 1e-3 * rtol * jnp.abs(start).max() + tiny if solver.atol is None else solver.atol
 
 

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array
+from jaxpdmp.base.memory import check_table, compiled
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.simulation.pdmp import PDMP, free_motion
 from jaxpdmp.simulation.wait import follow
@@ -56,7 +57,9 @@ def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
     """
     if path.dwell.ndim != 1:
         raise ValueError("state_at takes one path; for a batch of them, use jax.vmap")
-    times = jnp.asarray(as_array("times", times), path.dwell.dtype)
+    times = as_array("times", times)
+    check_table(path.end.dtype, times, path.end, arrays=4)
+    times = jnp.asarray(times, path.dwell.dtype)
     states, covered = _state_at(model, path, times.ravel())
     if is_concrete(covered) and not covered.all():
         raise ValueError(
@@ -66,7 +69,7 @@ def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
     return states.reshape(times.shape + path.end.shape)
 
 
-@jax.jit
+@compiled()
 def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
     landed_at = jnp.append(path.start_time, jnp.where(path.mask, path.times, jnp.inf))
     landings = jnp.concatenate([path._origin[None], path.post])

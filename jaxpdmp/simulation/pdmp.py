@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, float_type
+from jaxpdmp.base.memory import check_table, compiled
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.simulation.law import as_sampler
 from jaxpdmp.simulation.march import Motion, Solver
@@ -83,11 +84,13 @@ class PDMP:
             given = " and ".join(str(z.shape) for z in points)
             raise ValueError(f"x and y must have shape (..., {shape[0]}); got {given}")
         dtype = float_type(*points)
+        axes = sum((z.shape[: z.ndim - len(shape)] for z in points), ())
+        check_table(dtype, jax.ShapeDtypeStruct(axes, dtype), arrays=2)
         q = _density(self, *(jnp.asarray(z, dtype).reshape(-1, *shape) for z in points))
-        return q.reshape(sum((z.shape[: z.ndim - len(shape)] for z in points), ()))
+        return q.reshape(axes)
 
 
-@jax.jit
+@compiled()
 def _density(model: PDMP, x: Array, y: Array) -> Array:
     density = as_sampler("jump", model.jump).density
     return jax.vmap(lambda a: jax.vmap(lambda b: density(a, b, model.params))(y))(x)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import check_count, check_key, check_memory, check_positive
+from jaxpdmp.base.checks import check_count, check_key, check_positive
+from jaxpdmp.base.memory import check_memory, compiled
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.simulation.chain import BLOCK, Cursor, Timer, begin, run_block
 from jaxpdmp.simulation.path import Path
@@ -42,7 +43,8 @@ def simulate(
     n_jumps = check_count("n_jumps", n_jumps)
     state = as_start(model, x0.end if isinstance(x0, Path) else x0)
     needed = 2 * n_jumps * (3 * state.size + 2) * state.dtype.itemsize
-    check_memory(f"a path of {n_jumps:,} jumps", needed, "use monte_carlo, which stores none")
+    remedy = "use monte_carlo, which stores none"
+    check_memory(f"a path of {n_jumps:,} jumps", needed, remedy, key, model, state, horizon)
     if horizon is not None:
         check_positive("horizon", horizon, or_zero=True)
         if np.ndim(horizon):
@@ -101,7 +103,7 @@ def _write(columns: Any, rows: Any, first: Array, count: int) -> Any:
     return jax.tree.map(put, columns, rows)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled(3)
 def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any) -> Path:
     first, start_time = _resume(model, x0, horizon)
     n_steps = n_jumps + (horizon is not None)
@@ -109,7 +111,8 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
     n_blocks = -(-n_steps // BLOCK)
 
     # Writing in place, not stacking blocks and cutting off the excess, halves the memory. Each
-    # block is written a turn late, which leaves the last one to be trimmed after the loop.
+    # block is written a turn late, which leaves the last one to be trimmed after the loop. Its
+    # `place` must stay traced: with a constant index there, XLA copies every column.
     def add_block(block: Array, carry: Any) -> Any:
         cursor, rows, place, columns, lapses = carry
         columns = _write(columns, rows, place, min(BLOCK, n_jumps))

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from jaxpdmp.base.limits import TRIFLE, host_limits, shortage
+
 MAX_BYTES = 500_000_000
 MAX_CELLS = 100_000_000
 MAX_COLUMNS = 16_384  # as in Excel
@@ -41,3 +43,11 @@ def check_size(name: str, size: int, limit: int, unit: str) -> None:
             f"{name}: larger than the limit of {limit:,} {unit}; "
             "save the columns you need as CSV, or split the file by lineage"
         )
+
+
+def check_room(name: str, n_bytes: int) -> None:
+    """Refuse a file of `n_bytes` whose reading cannot fit in memory."""
+    needed = 3 * n_bytes  # the bytes, their lines, and the columns
+    for limit, source in sorted(host_limits()) if needed > TRIFLE else []:
+        if needed > limit:
+            raise ReadError(f"{name}: {shortage(needed, limit, source)}; split the file by lineage")

@@ -37,8 +37,11 @@ def open_file(name: str, request: Request) -> Table:
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
+            errors.check_room(name, size if size <= errors.MAX_BYTES else 0)
             # A pipe has no size, so it is read to one byte past the limit.
             data = b"" if size > errors.MAX_BYTES else file.read(size or errors.MAX_BYTES + 1)
+    except ReadError:
+        raise
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ReadError(f"{name}: cannot be opened ({cause}); check the path") from None

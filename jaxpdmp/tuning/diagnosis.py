@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, as_jumps
+from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.tuning.profile import Profile, ordered, quantile, thinned
 
@@ -41,6 +42,13 @@ def check_enough(what: str, count: ArrayLike) -> None:
         raise ValueError(f"too few {what} to learn from: {count}, where {MIN_JUMPS} are needed")
 
 
+def check_room(what: str, states: Array, numbers: int = 24) -> None:
+    """Refuse more rows than fit in memory, at so many `numbers` for each row and axis."""
+    length, dim = states.shape
+    needed = length * numbers * dim * states.dtype.itemsize
+    check_memory(f"a set of {length:,} {what}", needed, "learn from a part of them", states)
+
+
 def tunable_jumps(
     pre: ArrayLike, post: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
 ) -> tuple[Jumps, tuple[int, ...]]:
@@ -48,6 +56,7 @@ def tunable_jumps(
     jumps, shape = as_jumps(pre, post, forced, mask)
     check_dimension(jumps.pre.shape[1])
     check_enough("pairs", len(jumps.pre))
+    check_room("pairs", jumps.pre)
     if is_concrete(jumps):
         kept = np.ones(len(jumps.pre), bool) if jumps.mask is None else np.asarray(jumps.mask)
         if jumps.forced is not None:

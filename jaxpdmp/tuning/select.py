@@ -1,6 +1,5 @@
 """Choose a bandwidth by gradient descent on the surrogate loss."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count
+from jaxpdmp.base.memory import check_memory, compiled
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.kernels import Kernel, epanechnikov
@@ -94,7 +94,9 @@ def select_bandwidth(
         if len(sizes) < 2 or sizes[-1] > length:
             raise ValueError(f"sizes needs two or more sizes of at most {length}; got {sizes}")
     given = per_axis(Bandwidth(**defaults | fixed), dim, jumps.pre.dtype)
-    plan = free, sizes or (length,), optimizer, check_count("n_steps", n_steps), settings, shape
+    n_steps = check_count("n_steps", n_steps)
+    check_memory(f"a history of {n_steps:,} steps", 16 * n_steps, "lower n_steps")
+    plan = free, sizes or (length,), optimizer, n_steps, settings, shape
     selection, flaws = _select(jumps, given, smoothing, *plan)
     refuse_deterministic(flaws, shape)
     return selection
@@ -111,7 +113,7 @@ def search_box(
     return jnp.log(start), jnp.log(least), jnp.log(most)
 
 
-@functools.partial(jax.jit, static_argnums=range(3, 9))
+@compiled(3, 4, 5, 6, 7, 8)
 def _select(
     jumps: Jumps,
     given: Bandwidth,

@@ -9,13 +9,13 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import Jumps, check_count, check_memory, check_positive
+from jaxpdmp.base.checks import Jumps, check_count, check_positive
+from jaxpdmp.base.memory import check_memory, compiled
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
@@ -94,7 +94,7 @@ def make_settings(
     return Settings(as_kernel(kernel), n_folds, sizes)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled(3)
 def _surrogate_loss(
     bandwidth: Bandwidth, jumps: Jumps, smoothing: Array, settings: Settings
 ) -> Array:

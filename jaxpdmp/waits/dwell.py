@@ -1,6 +1,5 @@
 """The law of the time to the next random jump, given the landing state."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.memory import check_table, compiled
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
@@ -91,9 +91,10 @@ class DwellFit:
         if jnp.ndim(self.n_waits):
             raise ValueError("this is a batch of fits; call its methods under jax.vmap")
         dtype = self._table.edges.dtype
-        return _at(
-            self._table, as_points("z", z, self._state_shape, dtype), as_points("t", t, (), dtype)
-        )
+        points = as_points("z", z, self._state_shape, dtype), as_points("t", t, (), dtype)
+        check_table(dtype, *points)
+        check_table(dtype, points[0], self._table.edges, arrays=2)  # a row of hazards for each z
+        return _at(self._table, *points)
 
     def _sampler(self, role: str) -> HazardTable:
         if role != "dwell":
@@ -101,7 +102,7 @@ class DwellFit:
         return self._table
 
 
-@jax.jit
+@compiled()
 def _at(table: HazardTable, z: Points, t: Points) -> tuple[Array, Array]:
     dtype = table.edges.dtype
     both = jax.vmap(table.at, (0, None))(flat(z, dtype), flat(t, dtype)[:, 0])
@@ -132,7 +133,7 @@ def fit_dwell(
     return _fit_dwell(waits, as_kernel(kernel), shape)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@compiled(1, 2)
 def _fit_dwell(waits: Waits, kernel: Kernel, shape: tuple[int, ...]) -> DwellFit:
     (start, dwell, forced, mask), summary, sound = summarise(lax.stop_gradient(waits))
     size, n_bins = _RESOLUTION[start.shape[1]]

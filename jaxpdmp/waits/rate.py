@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.memory import check_table, compiled
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
@@ -37,10 +38,12 @@ class RateFit:
 
     def __call__(self, x: PointsLike, params: Any = None) -> Array:
         """Return λ̂(x). `params` is ignored, so that this can be a PDMP's `rate`."""
-        return _rate(self, as_points("x", x, self._state_shape, self._log_rate.dtype))
+        points = as_points("x", x, self._state_shape, self._log_rate.dtype)
+        check_table(self._log_rate.dtype, points)
+        return _rate(self, points)
 
 
-@jax.jit
+@compiled()
 def _rate(fit: RateFit, x: Points) -> Array:
     read = functools.partial(fit._chart.read, fit._log_rate[:, None])
     log_rate, covered = jax.vmap(read)(flat(x, fit._log_rate.dtype))
@@ -76,7 +79,7 @@ def fit_rate(
     return fit
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled(2, 3, 4)
 def _fit_rate(
     waits: Waits, params: Any, flow: Any, kernel: Kernel, shape: tuple[int, ...]
 ) -> RateFit:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.tuning.diagnosis import MIN_JUMPS, check_dimension, check_enough
+from jaxpdmp.tuning.diagnosis import MIN_JUMPS, check_dimension, check_enough, check_room
 from jaxpdmp.tuning.profile import Profile, profiles, unrounded
 
 
@@ -46,6 +46,7 @@ def check_learnable(waits: Waits) -> None:
     """Refuse waits that say nothing about random jumps."""
     check_dimension(waits.start.shape[1])
     check_enough("waits", len(waits.dwell))
+    check_room("waits", waits.start)
     if is_concrete(waits):
         random = np.asarray(waits.dwell)[np.asarray(waits.mask & ~waits.forced)]
         if not len(random) and np.any(waits.mask):

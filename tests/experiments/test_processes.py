@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 import jaxpdmp as pdmp
-from jaxpdmp import archive
+from jaxpdmp.base import archive
 from tests.reference import KEY, PAPER, halving
 
 SCRIPT = """
@@ -71,7 +71,7 @@ def test_a_killed_study_resumes(x64, tmp_path):
     file, deadline = tmp_path / "checkpoint.npz", time.monotonic() + 300
 
     def done():
-        results = archive.read(file, [])["results"] if file.exists() else None
+        results = archive.read(file).record["results"] if file.exists() else None
         return 0 if results is None else len(results["q"])
 
     with started(tmp_path, 10**6) as process:

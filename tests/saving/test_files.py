@@ -1,5 +1,7 @@
+import dataclasses
 import json
 import pathlib
+import re
 
 import jax
 import numpy as np
@@ -7,9 +9,10 @@ import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp import Grid, online
+from jaxpdmp.base import archive
 from tests.reference import KEY, PAPER, assert_same, halving
 
-VERSION_1 = pathlib.Path(__file__).parent / "format_1"
+VERSION_1 = pathlib.Path(__file__).parents[1] / "format_1"
 X, Y = Grid(1.0, 2.0, 3), Grid(0.4, 1.0, 4)
 PRE, POST = halving(200)
 
@@ -36,7 +39,11 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     file = tmp_path / "checkpoint.npz"
     file.write_bytes((VERSION_1 / "checkpoint.npz").read_bytes())
     settings = KEY, pdmp.models.cell_growth(), 1.0, X, Y, [PAPER.scaled(5)], [20, 50], 3
-    study = pdmp.monte_carlo(*settings, intervals=True, checkpoint=file)
+    other = dataclasses.replace(settings[1], jump=pdmp.transitions.RandomFraction())
+    with pytest.raises(ValueError, match=r"other settings \(model\)"):
+        pdmp.monte_carlo(KEY, other, *settings[2:], intervals=True, checkpoint=file)
+    with pytest.warns(UserWarning, match="format version 1.*only by a probe"):
+        study = pdmp.monte_carlo(*settings, intervals=True, checkpoint=file)
     assert_same(study.q[:2], pdmp.load(VERSION_1 / "study.npz").q)
     with pytest.raises(ValueError, match="is a checkpoint"):
         pdmp.load(file)
@@ -72,6 +79,52 @@ def test_truncated_and_damaged_files(tmp_path):
             pdmp.load(file)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_flipped_bit_is_an_error_or_changes_nothing(version, tmp_path):
+    file, value = tmp_path / "bad.npz", pdmp.load(VERSION_1 / "rate.npz")
+    pdmp.save(file, value)
+    whole = (VERSION_1 / "rate.npz" if version == 1 else file).read_bytes()
+    rng, outcomes = np.random.default_rng(0), set()
+    # The first member's headers and the index at the end, byte by byte, and a sample of the rest.
+    for place in [*range(150), *range(-700, 0), *rng.integers(len(whole), size=300)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << rng.integers(8)
+        file.write_bytes(damaged)
+        try:
+            assert_same(pdmp.load(file), value)
+            outcomes.add("same")
+        except ValueError as error:
+            outcomes.add("damaged" if "is truncated or damaged" in str(error) else str(error))
+    # Version 1 has no checksum over its dates and the like, which change no result.
+    assert outcomes == ({"damaged", "same"} if version == 1 else {"damaged"})
+
+
+def test_a_batch_of_states_and_a_study_of_arrays_come_back(tmp_path):
+    def stream(scale):
+        return online.update(online.init(X, Y, PAPER.scaled(scale)), PRE, POST)
+
+    study = dataclasses.replace(
+        pdmp.load(VERSION_1 / "study.npz"),
+        bandwidths=(pdmp.Bandwidth(np.array([0.1]), 0.1, np.array([0.2]), 0.1),),
+    )
+    for value in (jax.vmap(stream)(np.array([1.0, 2.0])), study):
+        pdmp.save(tmp_path / "saved", value)
+        assert_same(pdmp.load(tmp_path / "saved"), value)
+
+
+@pytest.mark.parametrize("kind", ANSWERS)
+def test_the_manual_names_every_entry_of_a_file(kind, tmp_path):
+    def names(record):
+        for name, entry in record.items():
+            yield from [] if name.isdigit() else [name]
+            yield from names(entry) if isinstance(entry, dict) else []
+
+    pdmp.save(tmp_path / "saved", pdmp.load(VERSION_1 / f"{kind}.npz"))
+    manual = (VERSION_1.parents[1] / "docs" / "saving.md").read_text("utf-8")
+    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+    assert set(names(archive.read(tmp_path / "saved").record)) <= documented
+
+
 def test_foreign_and_newer_files(tmp_path):
     file = tmp_path / "other.npz"
     for write in (
@@ -82,8 +135,8 @@ def test_foreign_and_newer_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not saved by jaxpdmp"):
             pdmp.load(file)
-    np.savez(file, jaxpdmp=np.frombuffer(b'{"version": 2}', np.uint8))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    np.savez(file, jaxpdmp=np.frombuffer(b'{"version": 3}', np.uint8))
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         pdmp.load(file)
 
 
@@ -95,11 +148,11 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(TypeError, match="got a PDMP"):
         pdmp.save(file, pdmp.models.cell_growth())
 
-    def full_disk(stream, **_):
+    def full_disk(stream, *_, **__):
         stream.write(b"half")
         raise OSError("no space")
 
-    monkeypatch.setattr(np, "savez_compressed", full_disk)
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
     with pytest.raises(OSError, match="no space"):
         pdmp.save(file, online.init(X, Y, PAPER))
     assert [(f.name, f.read_text()) for f in tmp_path.iterdir()] == [("state.npz", "old")]

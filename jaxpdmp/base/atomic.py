@@ -1,0 +1,92 @@
+"""The package's one way to write a file: it changes whole, or not at all."""
+
+import contextlib
+import os
+import pathlib
+import re
+import stat
+import sys
+import uuid
+from collections.abc import Iterator
+from typing import BinaryIO
+
+if sys.platform != "win32":
+    import fcntl
+
+File = str | os.PathLike[str]
+
+_STEM = 200  # bytes of the target's name that a draft's keeps, since a name may have only 255
+
+
+@contextlib.contextmanager
+def replacing(file: File) -> Iterator[BinaryIO]:
+    """Yield a stream to a draft, which takes the place of `file` if the block ends without error.
+
+    A link is followed. The new file has the old one's permissions and, where allowed, its owner.
+    """
+    old = os.stat(file) if os.path.exists(file) else None
+    if old is not None and not stat.S_ISREG(old.st_mode):
+        with open(file, "wb") as device:  # a pipe or a device has no contents to keep
+            yield device
+        return
+    target = pathlib.Path(os.path.realpath(file))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {file}: the folder {target.parent} does not exist")
+    prefix = f".{os.fsencode(target.name)[:_STEM].decode(errors='ignore')}."
+    _clear_drafts(target.parent, prefix)
+    try:
+        draft, stream = _new_draft(target.parent, prefix, private=old is not None)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {file}: {error.strerror}") from None
+    try:
+        with stream:
+            yield stream
+            stream.flush()
+            if old is not None:
+                _inherit(draft, old)
+            os.fsync(stream.fileno())
+            if sys.platform == "win32":
+                stream.close()  # an open file cannot be renamed there
+            os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _new_draft(folder: pathlib.Path, prefix: str, private: bool) -> tuple[pathlib.Path, BinaryIO]:
+    """Create a draft and lock it, which tells other writers that its own is alive."""
+
+    def create(path: str, flags: int) -> int:
+        return os.open(path, flags, 0o600 if private else 0o666)
+
+    while True:
+        draft = folder / f"{prefix}{uuid.uuid4().hex[:8]}.tmp"
+        stream = open(draft, "x+b", opener=create)  # noqa: SIM115
+        if sys.platform != "win32":
+            with contextlib.suppress(OSError):  # some network drives have no locks
+                fcntl.flock(stream, fcntl.LOCK_EX)
+        if draft.exists():  # or another writer cleared it away just before it was locked
+            return draft, stream
+        stream.close()
+
+
+def _clear_drafts(folder: pathlib.Path, prefix: str) -> None:
+    """Remove the drafts of this file whose writer was killed, as their lock died with it."""
+    is_draft = re.compile(re.escape(prefix) + r"[0-9a-f]{8}\.tmp").fullmatch
+    with contextlib.suppress(OSError):
+        for draft in [folder / name for name in os.listdir(folder) if is_draft(name)]:
+            with contextlib.suppress(OSError):
+                if sys.platform == "win32":
+                    draft.unlink()  # which fails there while the file is open
+                elif draft.is_file():
+                    with open(draft, "rb") as stream:
+                        fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                        draft.unlink()
+
+
+def _inherit(draft: pathlib.Path, old: os.stat_result) -> None:
+    if sys.platform != "win32":
+        for owner, group in (-1, old.st_gid), (old.st_uid, -1):
+            with contextlib.suppress(OSError):
+                os.chown(draft, owner, group)
+    with contextlib.suppress(OSError):  # FAT and some shares have no permissions
+        os.chmod(draft, stat.S_IMODE(old.st_mode))

@@ -1,0 +1,75 @@
+"""Refuse a job that cannot fit in memory, and never hang on one that turns out not to."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxpdmp.base.limits import TRIFLE, host_limits, shortage
+
+
+def check_memory(what: str, n_bytes: float, remedy: str, *inputs: Any) -> None:
+    """Refuse a job of `n_bytes`, times the size of any `vmap` over its `inputs`."""
+    copies = max(map(_copies, jax.tree.leaves(inputs)), default=1)
+    if n_bytes * copies < TRIFLE:
+        return
+    limit, source = min(_limits(shared=copies > 1), default=(math.inf, ""))
+    if n_bytes * copies > limit:
+        if copies > 1:
+            what, remedy = f"{what}, {copies:,} times over,", f"map over fewer at once, or {remedy}"
+        raise ValueError(f"{what} is {shortage(n_bytes * copies, limit, source)}; {remedy}")
+
+
+def available() -> float:
+    """Return the most bytes that a job may take."""
+    return min((limit for limit, _ in _limits(shared=False)), default=math.inf)
+
+
+def check_table(dtype: Any, *points: Any, arrays: int = 6) -> None:
+    """Refuse a table over every combination of these points, which takes so many `arrays`."""
+    sizes = [size for group in points for size in group.shape]
+    needed = arrays * math.prod(sizes) * dtype.itemsize
+    what = f"a grid of {' × '.join(map(str, sizes))} points"
+    check_memory(what, needed, "use fewer points, or a part at a time", points)
+
+
+def _unbatched(leaf: Any) -> Any:
+    """Return the whole array behind a value that `vmap` shows one entry of."""
+    while isinstance(leaf, jax.core.Tracer) and hasattr(leaf, "batch_dim"):
+        leaf = getattr(leaf, "val", None)
+    return leaf
+
+
+def _copies(leaf: Any) -> int:
+    return max(getattr(_unbatched(leaf), "size", 1) // max(getattr(leaf, "size", 1), 1), 1)
+
+
+def _limits(shared: bool) -> Iterator[tuple[float, str]]:
+    """Yield each bound on this process's arrays, in bytes. A `shared` job may span devices."""
+    if on_device := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        yield on_device * (jax.device_count() if shared else 1), "the device has"
+        return
+    for limit, source in host_limits():
+        yield limit * (jax.process_count() if shared else 1), source
+
+
+def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit` with these static arguments, but a call waits for its result.
+
+    Waiting raises JAX's error if an allocation failed. Reading such a result would hang for ever.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(function, static_argnums=static)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            result = jitted(*args)
+            jax.block_until_ready([_unbatched(leaf) for leaf in jax.tree.leaves(result)])
+            return result
+
+        return call
+
+    return decorate

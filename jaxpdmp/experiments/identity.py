@@ -1,0 +1,126 @@
+"""What makes a study the same study: its settings, its model's trace, and a probe of both."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpdmp.base.archive import Record
+from jaxpdmp.base.memory import compiled
+from jaxpdmp.estimation.points import flat
+from jaxpdmp.experiments import fingerprint
+from jaxpdmp.experiments.replicate import Experiment
+from jaxpdmp.simulation.chain import begin, run_block
+from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.wait import is_closed_form
+
+PROBES = 64, 4  # paths, and jumps in each: few, so that rounding cannot grow along a path
+_ROUNDING = 1e-4  # the share of its spread by which a probe may differ between machines
+_SOLVER_ERROR = 100  # tolerances, by which a searched jump may differ between releases
+
+
+def identify(experiment: Experiment, key: Array) -> Record:
+    """Return the record by which a checkpoint knows this study."""
+    model, x0, estimator = experiment.model, experiment.x0, experiment.estimator
+    at = jnp.linspace(-3, 3, 98, dtype=x0.dtype)
+    traces = {
+        "tracer": fingerprint.of_tracer(),
+        "model": fingerprint.of_trace(functools.partial(_first_jumps, model), x0, key),
+        "kernel": fingerprint.of_trace(estimator.kernel, at),
+    }
+    probe = _probe(model, x0, key, traces["model"]) | {"kernel": estimator.kernel(at)}
+    points = {"x": flat(estimator.x, x0.dtype), "y": flat(estimator.y, x0.dtype)}
+    arrays = jax.device_get({"probe": probe, "points": points})
+    return {"settings": _settings(experiment, key), "traces": traces, **arrays}
+
+
+def _settings(experiment: Experiment, key: Array) -> dict[str, str]:
+    model, estimator = experiment.model, experiment.estimator
+    solver = model.solver
+    limits = [-1 if n is None else n for n in (solver.rtol, solver.atol, solver.max_step)]
+    # How a fit arranges its numbers may change between releases, so it is left to the trace.
+    laws = jax.tree.leaves(dataclasses.replace(model, params=None, solver=type(solver)()), _is_fit)
+    named = {
+        "key": key,
+        "model": [p for p in jax.tree.leaves(model.params) if not _is_key(p)],
+        "model's laws": [leaf for leaf in laws if not _is_fit(leaf)],
+        "model's solver": [*limits, solver.max_steps, list(type(solver.method).__name__.encode())],
+        "x0": experiment.x0,
+        "dtype": experiment.x0.dtype.itemsize,
+        "x": np.array(estimator.x.shape),
+        "y": np.array(estimator.y.shape),
+        "bandwidths": experiment.bandwidths,
+        "sizes": experiment.sizes,
+        "intervals": [] if experiment.level is None else [experiment.level, experiment.undersmooth],
+        "use_forced": experiment.use_forced,
+    }
+    return {name: fingerprint.of_numbers(values) for name, values in named.items()}
+
+
+def _is_fit(node: Any) -> bool:
+    return hasattr(node, "_sampler") or getattr(node, "_is_learned", False)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+
+def _first_jumps(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
+    n_jumps = PROBES[1]
+    cursor, rows = run_block(model, key, begin(model, x0), jnp.zeros((), int), n_jumps, n_jumps)
+    made = jnp.arange(n_jumps) < cursor.n_made
+    columns = {"dwell": rows.dwell, "pre": rows.pre, "post": rows.post}
+    return jax.vmap(lambda row, kept: jax.tree.map(lambda a: jnp.where(kept, a, jnp.nan), row))(
+        columns, made
+    )
+
+
+@compiled(3)
+def _probe(model: PDMP, x0: Array, key: Array, trace: str | None) -> dict[str, Array]:
+    """Simulate some short paths. `trace` is there as in `Experiment`."""
+    return jax.vmap(functools.partial(_first_jumps, model, x0))(jax.random.split(key, PROBES[0]))
+
+
+def why_untraced(saved: Record, current: Record) -> str | None:
+    """Return why two identities' traces cannot be compared, or None if they can."""
+    if "traces" not in saved:
+        return "it is in format version 1"
+    if saved["traces"]["tracer"] != current["traces"]["tracer"]:
+        return "it was written with another version or other settings of JAX or jaxpdmp"
+    if saved["traces"]["model"] is None and current["traces"]["model"] is None:
+        return "the model calls back into code that JAX cannot trace"
+    return None
+
+
+def differences(saved: Record, current: Record, experiment: Experiment) -> list[str]:
+    """Name the settings in which the identity of this experiment differs from a saved one."""
+    changed = [name for name, old in saved["settings"].items() if old != current["settings"][name]]
+    changed += [n for n in "xy" if not _alike(saved["points"][n], current["points"][n], 0)]
+    if why_untraced(saved, current) is None:
+        changed += [name for name, old in saved["traces"].items() if old != current["traces"][name]]
+    else:
+        for name, old in saved["probe"].items():
+            part = "kernel" if name == "kernel" else "model"
+            share = _ROUNDING if name == "kernel" else _probe_tolerance(experiment)
+            changed += [] if _alike(old, current["probe"][name], share) else [part]
+    return list(dict.fromkeys(changed))
+
+
+def _probe_tolerance(experiment: Experiment) -> float:
+    model, x0 = experiment.model, experiment.x0
+    if is_closed_form(model, x0):
+        return _ROUNDING
+    return max(_ROUNDING, _SOLVER_ERROR * float(model.solver._rtol(x0.dtype)))
+
+
+def _alike(saved: np.ndarray, current: np.ndarray, share: float) -> bool:
+    """Compare to within rounding and a share of the spread."""
+    if saved.shape != current.shape:
+        return False
+    saved, current = np.nan_to_num(saved), np.nan_to_num(current)
+    rounding = 4 * np.finfo(saved.dtype).eps * np.abs(saved).max(initial=0)
+    return bool((np.abs(saved - current) <= rounding + share * saved.std()).all())

@@ -1,0 +1,1 @@
+"""`save` and `load`: the record that each kind of value is saved as, and migrations."""

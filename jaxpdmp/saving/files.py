@@ -1,0 +1,77 @@
+"""Save and load online states, fits and studies."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpdmp.base import archive
+from jaxpdmp.base.archive import Record
+from jaxpdmp.base.atomic import File
+from jaxpdmp.base.checks import PrecisionWarning, warn
+from jaxpdmp.experiments.study import Study
+from jaxpdmp.jumps.fit import Fit
+from jaxpdmp.online import State
+from jaxpdmp.saving import fits, streams, studies, version_1, waits
+from jaxpdmp.waits.dwell import DwellFit
+from jaxpdmp.waits.rate import RateFit
+
+
+class _Kind(NamedTuple):
+    cls: type
+    pack: Callable[[Any], Record]
+    unpack: Callable[[Record], Any]
+
+
+_KINDS = {
+    "state": _Kind(State, streams.pack, streams.unpack),
+    "fit": _Kind(Fit, fits.pack, fits.unpack),
+    "dwell": _Kind(DwellFit, waits.pack_dwell, waits.unpack_dwell),
+    "rate": _Kind(RateFit, waits.pack_rate, waits.unpack_rate),
+    "study": _Kind(Study, studies.pack, studies.unpack),
+}
+
+
+def save(file: File, value: State | Fit | DwellFit | RateFit | Study) -> None:
+    """Write to exactly the path `file`, as an .npz with no pickle. A crash leaves the old file."""
+    for name, kind in _KINDS.items():
+        if isinstance(value, kind.cls):
+            return archive.write(file, name, kind.pack(value))
+    raise TypeError(
+        "save(file, value) takes an online state, a study, or the result of fit, fit_dwell or "
+        f"fit_rate; got a {type(value).__name__}"
+    )
+
+
+def load(file: File) -> Any:
+    """Read what `save` wrote, in this release or an earlier one."""
+    version, kind, record = archive.read(file)
+    if kind == "checkpoint":
+        raise ValueError(f"{file} is a checkpoint; pass it to monte_carlo as checkpoint=")
+    with archive.blaming(file):
+        if version == 1:
+            kind, record = version_1.migrate(kind, record)
+        value = _KINDS[kind].unpack(record)
+    if isinstance(value, Study):
+        return value
+    _check_types(file, [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, np.ndarray)])
+    return jax.tree.map(_to_jax, value)
+
+
+def _check_types(file: File, arrays: list[np.ndarray]) -> None:
+    if jnp.result_type(float) == np.float32:
+        remedy = "call jax.config.update('jax_enable_x64', True) before loading it"
+        if any(a.dtype == np.int64 and np.any(a >= 2**31) for a in arrays):
+            raise ValueError(f"{file} counts more jumps than int32 can; {remedy}")
+        if any(a.dtype == np.float64 and a.size > 16 for a in arrays):
+            warn(
+                f"{file} is in float64, and will be rounded to float32; {remedy}", PrecisionWarning
+            )
+
+
+def _to_jax(leaf: Any) -> Any:
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    return jnp.asarray(leaf, int if leaf.dtype.kind == "i" else None)

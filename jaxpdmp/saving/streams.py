@@ -1,0 +1,48 @@
+"""The record of an online state."""
+
+from jaxpdmp.base.archive import Record
+from jaxpdmp.estimation.sums import Block, Estimator, Sums
+from jaxpdmp.kernels import BY_NAME
+from jaxpdmp.online import State
+from jaxpdmp.saving import parts
+
+USES = ("estimate", "intervals")  # of a state's one or two sets of sums
+
+
+def pack(state: State) -> Record:
+    first = state._estimators[0]
+    record = {
+        "state_shape": state._state_shape,
+        "kernel": parts.kernel_name(first.kernel),
+        "method": first.method,
+        "x": parts.pack_points(first.x),
+        "y": parts.pack_points(first.y),
+        "offset": state.offset,
+        "last": state.last,
+        "waiting": parts.named(state._queue, "pre", "post", "forced", "index"),
+        "n_waiting": state._n_queued,
+    }
+    for use, estimator, sums in zip(USES, state._estimators, state._sums, strict=False):
+        record[use] = parts.named(sums, "count", "n_forced", "total", "error")
+        record[use]["bandwidth"] = parts.pack_bandwidth(estimator.bandwidth)
+    return record
+
+
+def unpack(record: Record) -> State:
+    x, y = parts.unpack_points(record["x"]), parts.unpack_points(record["y"])
+    kernel, method = BY_NAME[record["kernel"]], record["method"]
+    estimators, sums = [], []
+    for use in USES if "intervals" in record else USES[:1]:
+        saved = record[use]
+        bandwidth = parts.unpack_bandwidth(saved["bandwidth"])
+        estimators.append(Estimator(x, y, bandwidth, kernel, method, moments=use == "intervals"))
+        sums.append(Sums(saved["count"], saved["n_forced"], saved["total"], saved["error"]))
+    return State(
+        offset=record["offset"],
+        last=record["last"],
+        _estimators=tuple(estimators),
+        _sums=tuple(sums),
+        _queue=Block(**record["waiting"]),
+        _n_queued=record["n_waiting"],
+        _state_shape=record["state_shape"],
+    )

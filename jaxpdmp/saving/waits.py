@@ -1,0 +1,46 @@
+"""The records of what `fit_dwell` and `fit_rate` learn."""
+
+from jaxpdmp.base.archive import Record
+from jaxpdmp.saving.parts import named
+from jaxpdmp.tuning.lattice import Lattice
+from jaxpdmp.waits.chart import Chart
+from jaxpdmp.waits.dwell import DwellFit, HazardTable
+from jaxpdmp.waits.rate import RateFit
+
+
+def _pack_nodes(nodes: Chart) -> Record:
+    lattice = named(nodes.lattice, "low", "high", "size")
+    return named(nodes, "centre", "spread", "knots", "visited") | lattice
+
+
+def _unpack_nodes(record: Record) -> Chart:
+    lattice = Lattice(record["low"], record["high"], record["size"])
+    return Chart(record["centre"], record["spread"], record["knots"], lattice, record["visited"])
+
+
+def pack_dwell(fit: DwellFit) -> Record:
+    return named(fit, "n_waits", "bandwidth", "history", "converged") | {
+        "state_shape": fit._state_shape,
+        "nodes": _pack_nodes(fit._table.chart),
+        "edges": fit._table.edges,
+        "log_hazard": fit._table.log_hazard,
+    }
+
+
+def unpack_dwell(record: Record) -> DwellFit:
+    table = HazardTable(_unpack_nodes(record["nodes"]), record["edges"], record["log_hazard"])
+    tuning = record["bandwidth"], record["history"], record["converged"]
+    return DwellFit(record["n_waits"], *tuning, table, record["state_shape"])
+
+
+def pack_rate(fit: RateFit) -> Record:
+    return named(fit, "bandwidth", "converged") | {
+        "state_shape": fit._state_shape,
+        "nodes": _pack_nodes(fit._chart),
+        "log_rate": fit._log_rate,
+    }
+
+
+def unpack_rate(record: Record) -> RateFit:
+    table = _unpack_nodes(record["nodes"]), record["log_rate"]
+    return RateFit(record["bandwidth"], record["converged"], *table, record["state_shape"])
