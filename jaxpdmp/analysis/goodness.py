@@ -17,7 +17,7 @@ from jaxpdmp.jumps.fit import Fit
 from jaxpdmp.tuning.diagnosis import check_enough, check_room
 from jaxpdmp.tuning.profile import profiles, unrounded
 from jaxpdmp.waits.dwell import DwellFit
-from jaxpdmp.waits.waits import Waits, as_waits, summarise
+from jaxpdmp.waits.observed import Waits, as_waits, summarise
 
 _LEVEL = 0.01  # the chance of rejecting a right model, shared among all the tests
 _TESTS = ("uniform", "state", "memory")
@@ -105,12 +105,12 @@ def check_fit(
 def _check(
     key: Array, fit: Fit, pre: Array, post: Array, forced: Any, waits: Any, held_out: Waits | None
 ) -> FitCheck:
-    (length, dim), landing = pre.shape, fit._landing
+    (length, dim), jump = pre.shape, fit._jump
     post = unrounded(post, profiles(pre, post, jnp.ones(length, bool))[1])
-    forced = jax.vmap(landing.on_wall)(pre) if forced is None else forced
+    forced = jax.vmap(jump.on_wall)(pre) if forced is None else forced
 
     def transform(row: tuple[Array, ...]) -> Array:
-        law, sound = landing.law_for(row[2])
+        law, sound = jump.law_for(row[2])
         return jnp.where(sound, law.cdf(row[0], row[1], marginal=True), jnp.nan)
 
     uniforms = lax.map(transform, (pre, post, forced))

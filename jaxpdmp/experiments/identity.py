@@ -14,7 +14,7 @@ from jaxpdmp.base.memory import compiled
 from jaxpdmp.estimation.points import flat
 from jaxpdmp.experiments import fingerprint
 from jaxpdmp.experiments.replicate import Experiment
-from jaxpdmp.simulation.chain import begin, run_block
+from jaxpdmp.simulation.blocks import begin, run_block
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.wait import is_closed_form
 

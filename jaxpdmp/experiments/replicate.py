@@ -12,7 +12,7 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import read_estimate
 from jaxpdmp.estimation.intervals import for_intervals, read_interval
 from jaxpdmp.estimation.sums import Block, Estimator, Sums, add_block, empty_sums
-from jaxpdmp.simulation.chain import BLOCK, Cursor, begin, run_block
+from jaxpdmp.simulation.blocks import BLOCK, Cursor, begin, run_block
 from jaxpdmp.simulation.pdmp import PDMP
 
 CHUNK = 2 * BLOCK  # jumps simulated between two additions to the sums

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxpdmp.io.chain import Chain, by_key, by_position, known
+from jaxpdmp.io.linking import LinkedRows, by_key, by_position, known
 from jaxpdmp.io.pairs import LAST_CYCLE, MISSING, Pairs
 from jaxpdmp.io.sources import Sources, read
 from jaxpdmp.tables.errors import ReadError, listing, quote
@@ -80,33 +80,33 @@ def read_cycles(
         if birth_time is not None and division_time is not None:
             times = _times(table, birth_time, division_time)
         if generation is not None:
-            chain, linked, untimed = _link_generations(table, generation)
+            ordered, linked, untimed = _link_generations(table, generation)
         elif times is not None:
-            chain, linked, untimed = _link_times(table, *times, max_gap or 0.0)
+            ordered, linked, untimed = _link_times(table, *times, max_gap or 0.0)
         else:
-            chain, linked, untimed = _link_rows(table)
+            ordered, linked, untimed = _link_rows(table)
 
         lengths = None if times is None else times[1] - times[0]
         if dwell is not None:
             lengths = table.durations(dwell)
-        born, divided = chain.take(table.states(birth)), chain.take(table.states(division))
+        born, divided = ordered.take(table.states(birth)), ordered.take(table.states(division))
         paired = linked & known(divided)[:-1] & known(born)[1:]
-        daughters = chain.into(paired)
+        daughters = ordered.into(paired)
         mothers = np.roll(daughters, -1)
-        n_links, n_linked = np.count_nonzero(chain.same), np.count_nonzero(linked)
-        return chain.pairs(
+        n_links, n_linked = np.count_nonzero(ordered.same), np.count_nonzero(linked)
+        return ordered.pairs(
             (division, birth),
             (mothers, daughters),
             follows=daughters[mothers][1:],
             dropped={
-                LAST_CYCLE: len(chain.order) - n_links,
+                LAST_CYCLE: len(ordered.order) - n_links,
                 GAP: n_links - n_linked - untimed,
                 MISSING: n_linked - np.count_nonzero(paired) + untimed,
             },
             pre=divided[mothers],
             post=born[daughters],
             start=None if lengths is None else born[mothers],
-            dwell=None if lengths is None else chain.take(lengths)[mothers],
+            dwell=None if lengths is None else ordered.take(lengths)[mothers],
         )
 
     numbers = given(birth, division, generation, birth_time, division_time, dwell)
@@ -137,32 +137,32 @@ def _times(table: Table, birth: Column, division: Column) -> tuple[np.ndarray, n
 # many links a missing time left undecided.
 
 
-def _link_generations(table: Table, column: Column) -> tuple[Chain, np.ndarray, int]:
+def _link_generations(table: Table, column: Column) -> tuple[LinkedRows, np.ndarray, int]:
     generations = table.numbers(column)
-    chain = by_key(table, generations)
-    steps = np.diff(chain.take(generations))
-    chain.refuse(chain.same & (steps == 0), "have the same generation")
-    return chain, chain.same & (steps == 1), 0
+    ordered = by_key(table, generations)
+    steps = np.diff(ordered.take(generations))
+    ordered.refuse(ordered.same & (steps == 0), "have the same generation")
+    return ordered, ordered.same & (steps == 1), 0
 
 
 def _link_times(
     table: Table, begins: np.ndarray, ends: np.ndarray, max_gap: float
-) -> tuple[Chain, np.ndarray, int]:
+) -> tuple[LinkedRows, np.ndarray, int]:
     # Two times that a spreadsheet computed in different ways may differ by rounding.
     slack = 1e-13 * np.fmax.reduce(np.abs(ends), initial=0.0)
     slack += 1e-6 * np.nan_to_num(np.fmax.reduce(ends - begins, initial=0.0))
     # A cell first seen in mid-cycle has no birth time, but can still be a mother.
     unborn = np.isnan(begins)
     key = np.where(unborn, ends - 2 * slack - 1e-9, begins) if unborn.any() else begins
-    chain = by_key(table, key)
-    waits = chain.take(begins)[1:] - chain.take(ends)[:-1]
-    twins = np.diff(chain.take(key)) == 0
-    chain.refuse(chain.same & (twins | (waits < -slack)), "overlap in time, as sisters do")
-    untimed = int(np.count_nonzero(chain.same & np.isnan(waits)))
-    return chain, chain.same & (waits <= max_gap + slack), untimed
+    ordered = by_key(table, key)
+    waits = ordered.take(begins)[1:] - ordered.take(ends)[:-1]
+    twins = np.diff(ordered.take(key)) == 0
+    ordered.refuse(ordered.same & (twins | (waits < -slack)), "overlap in time, as sisters do")
+    untimed = int(np.count_nonzero(ordered.same & np.isnan(waits)))
+    return ordered, ordered.same & (waits <= max_gap + slack), untimed
 
 
-def _link_rows(table: Table) -> tuple[Chain, np.ndarray, int]:
+def _link_rows(table: Table) -> tuple[LinkedRows, np.ndarray, int]:
     rows = "rows of a lineage" if table.request.lineage else "rows"
     note = (
         f"consecutive {rows} were taken as mother and daughter, which is wrong if sisters "
@@ -171,11 +171,11 @@ def _link_rows(table: Table) -> tuple[Chain, np.ndarray, int]:
     if unused := [name for name in table.names if _LINKING_NAME.fullmatch(fold(name))]:
         note += f" (the table has {listing(unused)})"
     table.notes.append(note)
-    chain, linked = by_position(table, "give the generation or the two times")
+    ordered, linked = by_position(table, "give the generation or the two times")
     for i, name in enumerate(table.names):
         if _BIRTH_NAME.fullmatch(fold(name)):
-            births = chain.take(table.frame.iloc[:, i].factorize()[0])
+            births = ordered.take(table.frame.iloc[:, i].factorize()[0])
             twins = linked & (np.diff(births) == 0) & (births[1:] >= 0)
             if (linked & ~twins).any():  # a column that never changes is not a clock
-                chain.refuse(twins, f"have the same {quote(name)}, as sisters do")
-    return chain, linked, 0
+                ordered.refuse(twins, f"have the same {quote(name)}, as sisters do")
+    return ordered, linked, 0

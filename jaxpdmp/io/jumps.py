@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpdmp.io.chain import by_position, known
+from jaxpdmp.io.linking import by_position, known
 from jaxpdmp.io.pairs import MISSING, Pairs
 from jaxpdmp.io.sources import Sources, read
 from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, given
@@ -55,22 +55,22 @@ def read_pairs(
     check_states(pre=pre, post=post, start=start)
 
     def pair(table: Table) -> Pairs:
-        chain, adjacent = by_position(table, remedy=None)
-        before, after = chain.take(table.states(pre)), chain.take(table.states(post))
+        ordered, adjacent = by_position(table, remedy=None)
+        before, after = ordered.take(table.states(pre)), ordered.take(table.states(post))
         whole = known(before) & known(after)
-        flags = None if forced is None else chain.take(table.flags(forced))
+        flags = None if forced is None else ordered.take(table.flags(forced))
         if flags is not None:
             whole &= known(flags)
         rows = slice(None) if whole.all() else whole
-        return chain.pairs(
+        return ordered.pairs(
             (pre, post),
             (rows, rows),
-            follows=chain.into(adjacent & whole[:-1])[rows][1:],
+            follows=ordered.into(adjacent & whole[:-1])[rows][1:],
             dropped={MISSING: np.count_nonzero(~whole)},
             pre=before[rows],
             post=after[rows],
-            start=None if start is None else chain.take(table.states(start))[rows],
-            dwell=None if dwell is None else chain.take(table.durations(dwell))[rows],
+            start=None if start is None else ordered.take(table.states(start))[rows],
+            dwell=None if dwell is None else ordered.take(table.durations(dwell))[rows],
             forced=None if flags is None else flags[rows] == 1,
         )
 

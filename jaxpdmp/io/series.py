@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpdmp.base.extras import require
-from jaxpdmp.io.chain import Chain, by_key, by_position, known
+from jaxpdmp.io.linking import LinkedRows, by_key, by_position, known
 from jaxpdmp.io.pairs import FIRST_FRAME, MISSING, Pairs
 from jaxpdmp.io.sources import Sources, read
 from jaxpdmp.tables.errors import ReadError
@@ -63,21 +63,21 @@ def read_series(
         raise ReadError("the max gap option needs times; give the time column")
 
     def pair(table: Table) -> Pairs:
-        chain, adjacent, times = _order_frames(table, time, max_gap)
-        states = chain.take(table.states(series))
+        ordered, adjacent, times = _order_frames(table, time, max_gap)
+        states = ordered.take(table.states(series))
         signal = states if states.ndim == 1 else states[:, 0]
         # `jumped` is whether a frame is the first after a jump, and `sure` whether that is known.
         if flag is None:
-            jumped = chain.into(chain.same & _detect(signal, drop, rise))
+            jumped = ordered.into(ordered.same & _detect(signal, drop, rise))
             readable = known(signal)
-            sure = chain.into(adjacent & readable[:-1] & readable[1:])
+            sure = ordered.into(adjacent & readable[:-1] & readable[1:])
             landed = jumped & sure
         else:
-            flags = _read_flags(chain, flag)
+            flags = _read_flags(ordered, flag)
             jumped, readable = flags == 1, known(flags)
-            sure = chain.into(adjacent) & readable
+            sure = ordered.into(adjacent) & readable
             landed = jumped
-            _check_flag_side(chain, signal, jumped & sure)
+            _check_flag_side(ordered, signal, jumped & sure)
 
         jumps, whole = np.flatnonzero(landed), known(states)
         paired = np.flatnonzero(sure[jumps] & whole[jumps] & whole[jumps - 1])
@@ -90,13 +90,13 @@ def read_series(
         if times is not None:
             start, dwell = states[began], times[after] - times[began]
             start[~seen] = dwell[~seen] = np.nan
-        return chain.pairs(
+        return ordered.pairs(
             (series, series),
             (after - 1, after),
             follows=seen[1:] & (np.diff(paired) == 1),
             dropped={
-                FIRST_FRAME: np.count_nonzero(jumped & ~chain.into(chain.same)),
-                GAP: np.count_nonzero(jumped & whole & chain.into(chain.same & ~adjacent)),
+                FIRST_FRAME: np.count_nonzero(jumped & ~ordered.into(ordered.same)),
+                GAP: np.count_nonzero(jumped & whole & ordered.into(ordered.same & ~adjacent)),
                 MISSING: np.count_nonzero(~(whole & readable)),
             },
             pre=states[after - 1],
@@ -117,18 +117,18 @@ def read_series(
 
 def _order_frames(
     table: Table, time: Column | None, max_gap: float | None
-) -> tuple[Chain, np.ndarray, np.ndarray | None]:
+) -> tuple[LinkedRows, np.ndarray, np.ndarray | None]:
     """The frames in order, which of their links skip no frame, and their times."""
     if time is None:
         table.notes.append("rows were taken as consecutive frames; give the time to check for gaps")
         return *by_position(table, "give the time"), None
     times = table.numbers(time)
-    chain = by_key(table, times)
-    times = chain.take(times)
+    ordered = by_key(table, times)
+    times = ordered.take(times)
     steps = np.diff(times)
-    chain.refuse(chain.same & (steps == 0), "have the same time")
-    longest = _longest_step(steps, chain.same) if max_gap is None else max_gap * (1 + 1e-9)
-    return chain, chain.same & (steps <= longest), times
+    ordered.refuse(ordered.same & (steps == 0), "have the same time")
+    longest = _longest_step(steps, ordered.same) if max_gap is None else max_gap * (1 + 1e-9)
+    return ordered, ordered.same & (steps <= longest), times
 
 
 def _longest_step(steps: np.ndarray, same: np.ndarray) -> np.ndarray | float:
@@ -149,20 +149,20 @@ def _detect(signal: np.ndarray, drop: float | None, rise: float | None) -> np.nd
     return found
 
 
-def _read_flags(chain: Chain, column: Column) -> np.ndarray:
-    flags = chain.take(chain.table.flags(column))
+def _read_flags(ordered: LinkedRows, column: Column) -> np.ndarray:
+    flags = ordered.take(ordered.table.flags(column))
     if np.isnan(flags).any() and not (flags == 0).any():
-        chain.table.notes.append("the flag is never 0, so an empty flag was taken as no jump")
+        ordered.table.notes.append("the flag is never 0, so an empty flag was taken as no jump")
         return np.nan_to_num(flags)
     return flags
 
 
-def _check_flag_side(chain: Chain, signal: np.ndarray, jumped: np.ndarray) -> None:
+def _check_flag_side(ordered: LinkedRows, signal: np.ndarray, jumped: np.ndarray) -> None:
     """Note flags on the last frame before a jump, which would give plausible and wrong pairs."""
-    frames = np.flatnonzero(jumped[:-1] & chain.same)
+    frames = np.flatnonzero(jumped[:-1] & ordered.same)
     into, out_of = (np.abs(signal[frames + k] - signal[frames + k - 1]) for k in (0, 1))
     if np.count_nonzero(out_of > 2 * into) > len(frames) / 2:
-        chain.table.notes.append(
+        ordered.table.notes.append(
             "the series changes more after most flagged frames than before them, so the flag seems "
             "to mark the last frame before a jump; move it down a row, or detect jumps without it"
         )

@@ -29,7 +29,7 @@ _HANDICAP = 2
 
 
 @pytree
-class Part:
+class TunedLaw:
     """A law learned from some of the jumps, with the record of its tuning."""
 
     law: Conditional
@@ -41,7 +41,7 @@ class Part:
 
 
 @compiled(4)
-def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -> Part:
+def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -> TunedLaw:
     """Learn the law of `post` given `pre` from the jumps in `mask`."""
     dim, n = pre.shape[1], mask.sum().astype(pre.dtype)
     beta = jnp.full_like(n, BETA / dim)
@@ -94,4 +94,4 @@ def learn(pre: Array, post: Array, mask: Array, finite: Array, kernel: Kernel) -
         reach,
         kernel,
     )
-    return Part(law, choice, descents.loss, descent.history, descent.converged, flaws)
+    return TunedLaw(law, choice, descents.loss, descent.history, descent.converged, flaws)

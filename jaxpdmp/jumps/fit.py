@@ -23,8 +23,8 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, check_level, narrowing, with_shapes
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points
 from jaxpdmp.jumps import queries
-from jaxpdmp.jumps.candidates import CANDIDATES, Part, learn
-from jaxpdmp.jumps.landing import Landing, find_walls
+from jaxpdmp.jumps.candidates import CANDIDATES, TunedLaw, learn
+from jaxpdmp.jumps.learned_jump import LearnedJump, find_walls
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.tuning.diagnosis import (
     MIN_JUMPS,
@@ -50,13 +50,13 @@ class Fit:
 
     n_jumps: Array
     atom: Array
-    _landing: Landing
+    _jump: LearnedJump
     _state_shape: tuple[int, ...] = static()
 
     @property
     def bandwidth(self) -> Bandwidth:
         """The chosen bandwidth: `v1` = `w1` for `pre`, and `w1_post` for the residuals."""
-        chosen = self._landing.interior.law.bandwidth
+        chosen = self._jump.interior.law.bandwidth
         shape = chosen.beta.shape + self._state_shape
         return jax.tree.map(
             lambda a: a if a.shape == chosen.beta.shape else a.reshape(shape), chosen
@@ -65,33 +65,33 @@ class Fit:
     @property
     def trend(self) -> Any:
         """The trend kept: "none", "straight" or "flexible". Not available under `jit`."""
-        return np.array(list(CANDIDATES))[np.asarray(self._landing.interior.choice)].tolist()
+        return np.array(list(CANDIDATES))[np.asarray(self._jump.interior.choice)].tolist()
 
     @property
     def losses(self) -> dict[str, Array]:
         """The held-out L2 loss of each trend, at its best bandwidth."""
-        return {name: self._landing.interior.losses[..., i] for i, name in enumerate(CANDIDATES)}
+        return {name: self._jump.interior.losses[..., i] for i, name in enumerate(CANDIDATES)}
 
     @property
     def history(self) -> Array:
         """The loss at each step of the kept trend's tuning."""
-        return self._landing.interior.history
+        return self._jump.interior.history
 
     @property
     def converged(self) -> Array:
         """Whether that tuning settled."""
-        return self._landing.interior.converged
+        return self._jump.interior.converged
 
     @property
     def status(self) -> Array:
         """Zero if all went well. Under `jit` and `vmap`, where errors cannot be raised: 1 for data
         that are not finite, 2 for too few, 3 for a constant `post`, 4 for a deterministic jump."""
-        return self._landing.interior.flaws.max(axis=-1)
+        return self._jump.interior.flaws.max(axis=-1)
 
     def density(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return q̂(x, y), which is non-negative and integrates to one in y."""
         at, to = self._points(x, y)
-        return queries.density(self._landing, at, forced, to).reshape(at.shape + to.shape)
+        return queries.density(self._jump, at, forced, to).reshape(at.shape + to.shape)
 
     def cdf(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return P(post ≤ y | pre = x), the inequality holding on every axis."""
@@ -99,7 +99,7 @@ class Fit:
             most = np.finfo(self.atom.dtype).max  # an infinite y leaves its axis free
             y = cast(as_array("y", y), self.atom.dtype).clip(-most, most)
         at, to = self._points(x, y)
-        return queries.cdf(self._landing, at, forced, to).reshape(at.shape + to.shape)
+        return queries.cdf(self._jump, at, forced, to).reshape(at.shape + to.shape)
 
     def quantile(
         self, x: PointsLike, levels: ArrayLike, *, forced: ArrayLike | None = None
@@ -112,7 +112,7 @@ class Fit:
             raise ValueError(f"levels must lie between 0 and 1; got {levels}")
         (at,) = self._points(x)
         check_table(self.atom.dtype, at, levels)
-        return queries.quantile(self._landing, at, forced, levels.ravel()).reshape(
+        return queries.quantile(self._jump, at, forced, levels.ravel()).reshape(
             at.shape + levels.shape
         )
 
@@ -126,7 +126,7 @@ class Fit:
         count = math.prod(draws + at.shape)
         needed = count * (4 + 4 * math.prod(self._state_shape)) * self.atom.dtype.itemsize
         check_memory(f"a sample of {count:,} states", needed, "draw fewer at a time", key)
-        samples = queries.sample(self._landing, at, forced, key, n or 1)
+        samples = queries.sample(self._jump, at, forced, key, n or 1)
         return samples.reshape(draws + at.shape + self._state_shape)
 
     def interval(
@@ -143,7 +143,7 @@ class Fit:
         undersmooth = narrowing(undersmooth, math.prod(self._state_shape))
         at, to = self._points(x, y)
         return with_shapes(
-            queries.interval(self._landing, at, forced, to, level, undersmooth), at.shape, to.shape
+            queries.interval(self._jump, at, forced, to, level, undersmooth), at.shape, to.shape
         )
 
     def _points(self, *points: PointsLike) -> list[Points]:
@@ -156,10 +156,10 @@ class Fit:
         check_table(dtype, *found)
         return found
 
-    def _sampler(self, role: str) -> Landing:
+    def _sampler(self, role: str) -> LearnedJump:
         if role != "jump":
             raise TypeError(f"the result of fit is a jump, not a {role}; use fit_dwell for that")
-        return self._landing
+        return self._jump
 
 
 def fit(
@@ -191,7 +191,7 @@ def fit(
         boundary = learn(jumps.pre, jumps.post, jumps.forced, finite, kernel)
         _warn_about_forced(boundary, jumps.forced)
     n_jumps, atom, walls, landed = outline
-    return Fit(n_jumps, atom, Landing(interior, boundary, walls, landed), shape)
+    return Fit(n_jumps, atom, LearnedJump(interior, boundary, walls, landed), shape)
 
 
 @compiled()
@@ -205,7 +205,7 @@ def _outline(jumps: Jumps) -> tuple[Jumps, Array, Array, tuple[Array, ...]]:
     return jumps, finite, jumps.mask & ~jumps.forced, outline
 
 
-def _warn_about_forced(boundary: Part, forced: Array) -> None:
+def _warn_about_forced(boundary: TunedLaw, forced: Array) -> None:
     if not is_concrete(boundary.flaws) or not np.any(boundary.flaws) or not np.any(forced):
         return
     if np.max(boundary.flaws) == Flaw.TOO_FEW:

@@ -10,15 +10,15 @@ from jax import Array, lax
 from jaxpdmp.base.memory import compiled
 from jaxpdmp.estimation.points import Points, flat
 from jaxpdmp.jumps.conditional import Conditional
-from jaxpdmp.jumps.landing import Landing
+from jaxpdmp.jumps.learned_jump import LearnedJump
 
 _ENTRIES = 2**20  # kernel values computed at once
 
 
-def _with_flags(landing: Landing, x: Points, forced: Any) -> tuple[Array, Array]:
-    states = flat(x, landing.walls.dtype)
+def _with_flags(jump: LearnedJump, x: Points, forced: Any) -> tuple[Array, Array]:
+    states = flat(x, jump.walls.dtype)
     if forced is None:
-        return states, jax.vmap(landing.on_wall)(states)
+        return states, jax.vmap(jump.on_wall)(states)
     return states, jnp.broadcast_to(jnp.asarray(forced, bool), x.shape).ravel()
 
 
@@ -26,13 +26,13 @@ def _each_x(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function(law, x, *args)` for all the points x, with the law that applies at each."""
 
     @compiled()
-    def mapped(landing: Landing, x: Points, forced: Any, *args: Any) -> Any:
+    def mapped(jump: LearnedJump, x: Points, forced: Any, *args: Any) -> Any:
         def at(row: tuple[Array, Array]) -> Any:
-            law, sound = landing.law_for(row[1])
+            law, sound = jump.law_for(row[1])
             values = function(law, row[0], *args)
             return jax.tree.map(lambda a: jnp.where(sound, a, jnp.nan), values)
 
-        return lax.map(jax.checkpoint(at), _with_flags(landing, x, forced))
+        return lax.map(jax.checkpoint(at), _with_flags(jump, x, forced))
 
     return mapped
 
@@ -57,8 +57,8 @@ def quantile(law: Conditional, x: Array, levels: Array) -> Array:
 
 
 @compiled(4)
-def sample(landing: Landing, x: Points, forced: Any, key: Array, n: int) -> Array:
-    states, flags = _with_flags(landing, x, forced)
-    noise = landing._noise(key, n * len(states), landing.walls[0])
+def sample(jump: LearnedJump, x: Points, forced: Any, key: Array, n: int) -> Array:
+    states, flags = _with_flags(jump, x, forced)
+    noise = jump._noise(key, n * len(states), jump.walls[0])
     rows = jnp.tile(states, (n, 1)), jnp.tile(flags, n), noise
-    return _in_batches(lambda row: landing.sample(*row), rows, landing.interior.law)
+    return _in_batches(lambda row: jump.sample(*row), rows, jump.interior.law)

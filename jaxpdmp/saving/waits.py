@@ -3,25 +3,27 @@
 from jaxpdmp.base.archive import Record
 from jaxpdmp.saving.parts import named
 from jaxpdmp.tuning.lattice import Lattice
-from jaxpdmp.waits.chart import Chart
 from jaxpdmp.waits.dwell import DwellFit, HazardTable
 from jaxpdmp.waits.rate import RateFit
+from jaxpdmp.waits.warped_lattice import WarpedLattice
 
 
-def _pack_nodes(nodes: Chart) -> Record:
+def _pack_nodes(nodes: WarpedLattice) -> Record:
     lattice = named(nodes.lattice, "low", "high", "size")
     return named(nodes, "centre", "spread", "knots", "visited") | lattice
 
 
-def _unpack_nodes(record: Record) -> Chart:
+def _unpack_nodes(record: Record) -> WarpedLattice:
     lattice = Lattice(record["low"], record["high"], record["size"])
-    return Chart(record["centre"], record["spread"], record["knots"], lattice, record["visited"])
+    return WarpedLattice(
+        record["centre"], record["spread"], record["knots"], lattice, record["visited"]
+    )
 
 
 def pack_dwell(fit: DwellFit) -> Record:
     return named(fit, "n_waits", "bandwidth", "history", "converged") | {
         "state_shape": fit._state_shape,
-        "nodes": _pack_nodes(fit._table.chart),
+        "nodes": _pack_nodes(fit._table.nodes),
         "edges": fit._table.edges,
         "log_hazard": fit._table.log_hazard,
     }
@@ -36,7 +38,7 @@ def unpack_dwell(record: Record) -> DwellFit:
 def pack_rate(fit: RateFit) -> Record:
     return named(fit, "bandwidth", "converged") | {
         "state_shape": fit._state_shape,
-        "nodes": _pack_nodes(fit._chart),
+        "nodes": _pack_nodes(fit._nodes),
         "log_rate": fit._log_rate,
     }
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.checks import check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, compiled
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.simulation.chain import BLOCK, Cursor, Timer, begin, run_block
+from jaxpdmp.simulation.blocks import BLOCK, Cursor, Timer, begin, run_block
 from jaxpdmp.simulation.path import Path
 from jaxpdmp.simulation.pdmp import PDMP, as_start
 from jaxpdmp.simulation.status import SimulationError, Status, first_fault

@@ -13,18 +13,18 @@ from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.simulation.law import Sampler
 from jaxpdmp.tuning.profile import ordered, quantile
-from jaxpdmp.waits.chart import Chart, make_chart
-from jaxpdmp.waits.occurrence import add_by_fold, learn_rate
-from jaxpdmp.waits.waits import Waits, as_waits, check_learnable, summarise
+from jaxpdmp.waits.event_rate import add_by_fold, learn_rate
+from jaxpdmp.waits.observed import Waits, as_waits, check_learnable, summarise
+from jaxpdmp.waits.warped_lattice import WarpedLattice, cover
 
 _RESOLUTION = {1: (64, 192), 2: (16, 96), 3: (8, 48), 4: (5, 32)}  # nodes an axis of z; time bins
 
 
 @pytree
 class HazardTable(Sampler):
-    """The log hazard at each node of `chart`, constant between `edges` and past the last."""
+    """The log hazard at each of `nodes`, constant between `edges` and past the last."""
 
-    chart: Chart
+    nodes: WarpedLattice
     edges: Array
     log_hazard: Array
 
@@ -32,7 +32,7 @@ class HazardTable(Sampler):
 
     def _row(self, z: Array) -> tuple[Array, Array, Array]:
         """Return the hazard in each bin, its integral up to each, and whether z has data near."""
-        log_hazard, covered = self.chart.read(self.log_hazard, z)
+        log_hazard, covered = self.nodes.read(self.log_hazard, z)
         hazard = jnp.exp(log_hazard)
         return hazard, jnp.append(0, jnp.cumsum(hazard * jnp.diff(self.edges))[:-1]), covered
 
@@ -45,9 +45,9 @@ class HazardTable(Sampler):
         return jnp.where(known, hazard[k] * (t >= 0), jnp.nan), jnp.where(known, survival, jnp.nan)
 
     def _draw(self, noise: Array, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
-        if x.size != len(self.chart.centre):
+        if x.size != len(self.nodes.centre):
             raise ValueError(
-                f"the waits have states of size {len(self.chart.centre)}; got {x.shape}"
+                f"the waits have states of size {len(self.nodes.centre)}; got {x.shape}"
             )
         hazard, integral, covered = self._row(x.ravel().astype(self.edges.dtype))
         threshold = -jnp.log(noise)
@@ -137,7 +137,7 @@ def fit_dwell(
 def _fit_dwell(waits: Waits, kernel: Kernel, shape: tuple[int, ...]) -> DwellFit:
     (start, dwell, forced, mask), summary, sound = summarise(lax.stop_gradient(waits))
     size, n_bins = _RESOLUTION[start.shape[1]]
-    chart, count = make_chart(start, mask, summary, size), mask.sum()
+    nodes, count = cover(start, mask, summary, size), mask.sum()
     # On the logit scale of the random waits' ranks, a hazard that is a power of t is straight. The
     # margin turns that scale linear at both ends, where too few waits lie to support a long logit.
     random = mask & ~forced
@@ -150,14 +150,14 @@ def _fit_dwell(waits: Waits, kernel: Kernel, shape: tuple[int, ...]) -> DwellFit
     k = jnp.searchsorted(edges[1:-1], dwell)
     amounts = jnp.stack([~forced, jnp.ones_like(dwell), dwell - edges[k]], axis=1)
     events, exits, partial = jnp.moveaxis(
-        add_by_fold(chart, start, mask, k, amounts, n_bins), -1, 0
+        add_by_fold(nodes, start, mask, k, amounts, n_bins), -1, 0
     )
     outlasting = lax.cumsum(exits, axis=1, reverse=True) - exits
     exposure = jnp.maximum(outlasting, 0) * jnp.diff(edges)[None, :, None] + partial
 
-    axes = (*chart.lattice.shape, n_bins)
+    axes = (*nodes.lattice.shape, n_bins)
     log_hazard, descent = learn_rate(events.reshape(*axes, -1), exposure.reshape(*axes, -1), kernel)
     log_hazard = jnp.where(sound, log_hazard.reshape(-1, n_bins), jnp.nan)
-    table = HazardTable(chart.with_visits(exits.sum(axis=(1, 2))), edges, log_hazard)
+    table = HazardTable(nodes.with_visits(exits.sum(axis=(1, 2))), edges, log_hazard)
     bandwidth = jnp.exp(descent.point) / jnp.array(axes, dwell.dtype)
     return DwellFit(count, bandwidth, descent.history, descent.converged & sound, table, shape)

@@ -15,9 +15,9 @@ from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.simulation.pdmp import shaped
 from jaxpdmp.tuning.profile import profiles, scattered
-from jaxpdmp.waits.chart import Chart, make_chart
-from jaxpdmp.waits.occurrence import add_by_fold, learn_rate
-from jaxpdmp.waits.waits import Waits, as_waits, check_learnable, summarise
+from jaxpdmp.waits.event_rate import add_by_fold, learn_rate
+from jaxpdmp.waits.observed import Waits, as_waits, check_learnable, summarise
+from jaxpdmp.waits.warped_lattice import WarpedLattice, cover
 
 _RESOLUTION = {1: 256, 2: 48, 3: 20, 4: 10}
 _PER_ARC = 16  # states at which the time spent along each arc of the flow is counted
@@ -32,7 +32,7 @@ class RateFit:
 
     bandwidth: Array
     converged: Array
-    _chart: Chart
+    _nodes: WarpedLattice
     _log_rate: Array
     _state_shape: tuple[int, ...] = static()
 
@@ -45,7 +45,7 @@ class RateFit:
 
 @compiled()
 def _rate(fit: RateFit, x: Points) -> Array:
-    read = functools.partial(fit._chart.read, fit._log_rate[:, None])
+    read = functools.partial(fit._nodes.read, fit._log_rate[:, None])
     log_rate, covered = jax.vmap(read)(flat(x, fit._log_rate.dtype))
     return jnp.where(covered, jnp.exp(log_rate[:, 0]), jnp.nan).reshape(x.shape)
 
@@ -94,11 +94,11 @@ def _fit_rate(
     sound &= jnp.isfinite(pre).all(where=mask[:, None])
     summary = profiles(move(start, phase * dwell), pre, mask)[0]
     ends = jnp.concatenate([start, pre]), jnp.tile(mask, 2)
-    chart = make_chart(*ends, summary, _RESOLUTION[start.shape[1]])
+    nodes = cover(*ends, summary, _RESOLUTION[start.shape[1]])
 
     def count(states: Array, amount: Array) -> Array:
-        table = add_by_fold(chart, states, mask, jnp.zeros(len(mask), int), amount[:, None], 1)
-        return table.reshape(*chart.lattice.shape, -1)
+        table = add_by_fold(nodes, states, mask, jnp.zeros(len(mask), int), amount[:, None], 1)
+        return table.reshape(*nodes.lattice.shape, -1)
 
     def add_time(part: Array, exposure: Array) -> Array:
         return exposure + count(move(start, (part + phase) / _PER_ARC * dwell), dwell / _PER_ARC)
@@ -106,7 +106,7 @@ def _fit_rate(
     events = count(pre, ~forced)
     exposure = lax.fori_loop(0, _PER_ARC, add_time, jnp.zeros_like(events))
     log_rate, descent = learn_rate(events, exposure, kernel)
-    bandwidth = jnp.exp(descent.point) / chart.lattice.size
-    chart = chart.with_visits(exposure.sum(axis=-1))
+    bandwidth = jnp.exp(descent.point) / nodes.lattice.size
+    nodes = nodes.with_visits(exposure.sum(axis=-1))
     log_rate = jnp.where(sound, log_rate.ravel(), jnp.nan)
-    return RateFit(bandwidth, descent.converged & sound, chart, log_rate, shape)
+    return RateFit(bandwidth, descent.converged & sound, nodes, log_rate, shape)

@@ -23,7 +23,7 @@ def ise(q, truth):
 
 def test_fit_is_the_recursive_estimator_on_residuals(fit):
     states = np.append(PRE, 1.3).astype(np.float32)[:, None]
-    mean, scale = (np.asarray(a, float) for a in fit._landing.interior.law.trend(states))
+    mean, scale = (np.asarray(a, float) for a in fit._jump.interior.law.trend(states))
     residuals, y = (POST - mean[:-1, 0]) / scale[:-1, 0], np.linspace(0.4, 0.9, 11)
     bandwidth = jax.device_get(fit.bandwidth)
     q = (

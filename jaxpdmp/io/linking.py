@@ -13,7 +13,7 @@ NARROW = "give every column that identifies a lineage, or keep one cell with the
 
 
 @dataclasses.dataclass(frozen=True)
-class Chain:
+class LinkedRows:
     """The rows that have a place in a lineage, in order. Link i joins rows i and i + 1."""
 
     table: Table
@@ -52,7 +52,7 @@ class Chain:
         dwell: np.ndarray | None,
         forced: np.ndarray | None = None,
     ) -> Pairs:
-        """Label pairs that came from `columns` and from `rows` of this chain."""
+        """Label pairs that came from `columns` and from some of these `rows`."""
         table = self.table
         n_kept = int(np.count_nonzero(table.kept))
         outside = {
@@ -79,43 +79,45 @@ class Chain:
         )
 
 
-def by_key(table: Table, key: np.ndarray) -> Chain:
+def by_key(table: Table, key: np.ndarray) -> LinkedRows:
     """Order each lineage by `key`, such as a time; a row without one is left out."""
     lineage = table.lineages()
     order, lineage, key = _subset((lineage >= 0) & ~np.isnan(key), lineage, key)
     return _sorted(table, order, lineage, key)
 
 
-def by_position(table: Table, remedy: str | None) -> tuple[Chain, np.ndarray]:
+def by_position(table: Table, remedy: str | None) -> tuple[LinkedRows, np.ndarray]:
     """Keep each lineage in the order of the file, and tell which links skip none of its rows.
 
     With a `remedy`, which names the option that would settle them, doubts go to the notes.
     """
     if not table.request.lineage and table.kept.all() and not remedy:
-        chain = Chain(table, _all_rows(len(table)), np.ones(len(table), bool)[1:], is_whole=True)
-        return chain, chain.same
+        ordered = LinkedRows(
+            table, _all_rows(len(table)), np.ones(len(table), bool)[1:], is_whole=True
+        )
+        return ordered, ordered.same
     lineage = table.lineages()
     order, labelled = _subset(lineage >= 0, lineage)
-    chain = _sorted(table, order, labelled, order)
-    adjacent = chain.same
+    ordered = _sorted(table, order, labelled, order)
+    adjacent = ordered.same
     if len(order) < len(table):  # a row without a label may belong to any lineage
-        adjacent = adjacent & (np.diff(np.cumsum(lineage < 0)[chain.order]) == 0)
-    kept = chain.take(table.kept)
+        adjacent = adjacent & (np.diff(np.cumsum(lineage < 0)[ordered.order]) == 0)
+    kept = ordered.take(table.kept)
     if not kept.all():
         places = np.flatnonzero(kept)
-        same = np.diff(lineage[chain.order[places]]) == 0
+        same = np.diff(lineage[ordered.order[places]]) == 0
         adjacent = adjacent[places[:-1]] & (np.diff(places) == 1)
-        chain = Chain(table, chain.order[places], same, is_whole=False)
+        ordered = LinkedRows(table, ordered.order[places], same, is_whole=False)
         if remedy and (same & ~adjacent).any():
             table.notes.append(
                 f"rows removed by the filter were taken as gaps; if they are other cells, {remedy}"
             )
-    if remedy and (adjacent & (np.diff(chain.take(table.rows)) != 1)).any():
+    if remedy and (adjacent & (np.diff(ordered.take(table.rows)) != 1)).any():
         table.notes.append(
             "rows of one lineage were linked across empty rows or those of other lineages; "
             f"check that the lineage option names every column that identifies one, or {remedy}"
         )
-    return chain, adjacent
+    return ordered, adjacent
 
 
 def known(states: np.ndarray) -> np.ndarray:
@@ -134,17 +136,17 @@ def _subset(mask: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.flatnonzero(mask), *(array[mask] for array in arrays)
 
 
-def _sorted(table: Table, order: np.ndarray, lineage: np.ndarray, key: np.ndarray) -> Chain:
+def _sorted(table: Table, order: np.ndarray, lineage: np.ndarray, key: np.ndarray) -> LinkedRows:
     same, rising = lineage[1:] == lineage[:-1], key[1:] >= key[:-1]
     if ((lineage[1:] > lineage[:-1]) | (same & rising)).all():
-        return Chain(table, order, same, is_whole=len(order) == len(table))
+        return LinkedRows(table, order, same, is_whole=len(order) == len(table))
     # Two passes are several times faster than lexsort; only the second needs to be stable.
     if not rising.all():
         ranked = _argsort(key)
         order, lineage = order[ranked], lineage[ranked]
     ranked = _argsort(lineage)
     lineage = lineage[ranked]
-    return Chain(table, order[ranked], lineage[1:] == lineage[:-1], is_whole=False)
+    return LinkedRows(table, order[ranked], lineage[1:] == lineage[:-1], is_whole=False)
 
 
 def _argsort(values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ _KNOTS = 16
 
 
 @pytree
-class Chart:
+class WarpedLattice:
     """A lattice whose nodes lie closer where the data are denser, and which nodes have data near.
 
     A window of so many nodes is then narrow where it can afford to be, and wide where it cannot.
@@ -44,7 +44,7 @@ class Chart:
         covered = within.all() & (self.visited[nodes] & (weights > 0)).any()
         return jnp.sum(weights[:, None] * table[nodes], axis=0), covered
 
-    def with_visits(self, counts: Array) -> "Chart":
+    def with_visits(self, counts: Array) -> "WarpedLattice":
         """Mark as visited the nodes near those with a positive count."""
         size = self.lattice.size
         near = counts.reshape(1, *self.lattice.shape)
@@ -54,7 +54,7 @@ class Chart:
         return dataclasses.replace(self, visited=near.ravel() > 0)
 
 
-def make_chart(states: Array, mask: Array, summary: Profile, size: int) -> Chart:
+def cover(states: Array, mask: Array, summary: Profile, size: int) -> WarpedLattice:
     """Cover the states in `mask`; the rare one beyond 30 spreads counts as being at the edge."""
     rows, valid = thinned(mask)
     levels = (jnp.arange(_KNOTS) + 0.5) / _KNOTS
@@ -68,6 +68,6 @@ def make_chart(states: Array, mask: Array, summary: Profile, size: int) -> Chart
     )
     ends = jnp.stack([jnp.minimum(low, summary.low), jnp.maximum(high, summary.high)])
     everywhere = jnp.ones(size ** len(centre), bool)
-    chart = Chart(centre, spread, knots, Lattice(ends[0], ends[1], size), everywhere)
-    low, high = chart._warp(ends)
-    return dataclasses.replace(chart, lattice=Lattice(low, high, size))
+    warped = WarpedLattice(centre, spread, knots, Lattice(ends[0], ends[1], size), everywhere)
+    low, high = warped._warp(ends)
+    return dataclasses.replace(warped, lattice=Lattice(low, high, size))

@@ -8,7 +8,7 @@ from jaxpdmp.kernels import Kernel
 from jaxpdmp.tuning.descent import Descent, minimise
 from jaxpdmp.tuning.lattice import fold_of, offsets, smooth
 from jaxpdmp.tuning.surrogate import SMOOTHING
-from jaxpdmp.waits.chart import Chart
+from jaxpdmp.waits.warped_lattice import WarpedLattice
 
 N_FOLDS = 4
 _STEPS = 20
@@ -86,10 +86,10 @@ def learn_rate(events: Array, exposure: Array, kernel: Kernel) -> tuple[Array, D
 
 
 def add_by_fold(
-    chart: Chart, states: Array, mask: Array, column: Array, amounts: Array, width: int
+    warped: WarpedLattice, states: Array, mask: Array, column: Array, amounts: Array, width: int
 ) -> Array:
     """Bin amounts, of shape (N, k), into an array of shape (nodes, width, folds, k)."""
-    nodes, shares = chart.corners(states)
-    table = jnp.zeros((len(chart.visited), width, N_FOLDS, amounts.shape[1]), states.dtype)
+    nodes, shares = warped.corners(states)
+    table = jnp.zeros((len(warped.visited), width, N_FOLDS, amounts.shape[1]), states.dtype)
     values = jnp.where(mask[:, None, None], shares[..., None] * amounts[:, None], 0)
     return table.at[nodes, column[:, None], fold_of(mask, N_FOLDS)[:, None]].add(values)

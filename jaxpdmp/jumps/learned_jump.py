@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.pytree import pytree
-from jaxpdmp.jumps.candidates import Part
+from jaxpdmp.jumps.candidates import TunedLaw
 from jaxpdmp.jumps.conditional import Conditional
 from jaxpdmp.simulation.law import Sampler
 from jaxpdmp.simulation.noise import uniform
@@ -29,11 +29,11 @@ def find_walls(jumps: Jumps) -> Array:
 
 
 @pytree
-class Landing(Sampler):
+class LearnedJump(Sampler):
     """The two learned laws, the `walls` between them, and the range in which jumps `landed`."""
 
-    interior: Part
-    on_boundary: Part | None
+    interior: TunedLaw
+    on_boundary: TunedLaw | None
     walls: Array
     landed: Array
 
@@ -43,7 +43,7 @@ class Landing(Sampler):
         slack = 1e-5 * self.interior.law.reach
         return ((x <= self.walls[0] + slack) | (x >= self.walls[1] - slack)).any()
 
-    def _by_part(self, forced: Array, function: Callable[[Part], Any]) -> Any:
+    def _by_part(self, forced: Array, function: Callable[[TunedLaw], Any]) -> Any:
         if self.on_boundary is None:
             return function(self.interior)
         apart = forced & (self.on_boundary.flaws.max() != Flaw.TOO_FEW)
@@ -60,7 +60,7 @@ class Landing(Sampler):
     def sample(self, x: Array, forced: Array, noise: Any, *, borrow: bool = False) -> Array:
         """Draw from the law at x. With no data near, give NaN or `borrow` the nearest jumps."""
 
-        def draw(part: Part) -> Array:
+        def draw(part: TunedLaw) -> Array:
             near = part.law.nearest(x) if borrow else x
             # A jump with no density lands on its trend.
             jitter = jnp.where(part.flaws != 0, 0, noise[1])
