@@ -3,13 +3,14 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, cast, check_count, check_finite
-from jaxpdmp.base.memory import check_table, compiled
+from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 
 
@@ -60,7 +61,7 @@ class Grid:
         """The points, of shape (size,) or (*size, d)."""
         dtype = jnp.result_type(self.low, self.high, 1.0)
         check_table(dtype, self, arrays=3 * len(self.shape))
-        points = _listed(self, dtype)
+        points = jax.block_until_ready(flat(self, dtype))
         return points.reshape(*self.shape, -1) if isinstance(self.size, tuple) else points[:, 0]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -119,6 +120,3 @@ def flat(points: Points, dtype: Any) -> Array:
     low, step = origin_and_step(points, dtype)
     nodes = jnp.indices(points.shape, dtype).reshape(len(points.shape), -1).T
     return low[None] + nodes * step[None]
-
-
-_listed = compiled(1)(flat)
