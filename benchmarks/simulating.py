@@ -1,5 +1,6 @@
 """The speed of `simulate`, in closed form and with an ODE flow."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -122,11 +123,30 @@ def ode() -> Iterator[Row]:
     )
 
 
+def searched() -> Iterator[Row]:
+    neuron = pdmp.models.leaky_neuron()
+    blind = dataclasses.replace(neuron, solver=pdmp.Solver(n_surveys=0))
+    for work, shape in ("a searched rate, 128 × 1,024", (128, 1024)), ("… 1 × 100", (1, 100)):
+        ours, theirs = race(batched(neuron, 0.0, *shape), batched(blind, 0.0, *shape))
+        yield versus(work, ours, "with no survey", theirs.steady)
+
+    def reactions(count: int) -> pdmp.PDMP:
+        return pdmp.PDMP(
+            flow=lambda x, t, _: x * jnp.exp(-t),
+            rate=lambda x, _: (1 + x * jnp.linspace(0, 1, count)) / count,
+            jump=[pdmp.Law(lambda u, x, _, k=k: x + u * k / count) for k in range(count)],
+        )
+
+    ours, theirs = race(*(batched(reactions(count), 1.0, 128, 1024) for count in (50, 2)))
+    yield versus("fifty kinds of jump, 128 × 1,024", ours, "two kinds", theirs.steady)
+
+
 def run() -> Iterator[Row]:
     cell = pdmp.models.cell_growth()
     yield beside_numba("`simulate`, 100 × 50,000", cell, 1.0, "≤ 0.5, aim 0.25")
     yield beside_numba("… bursty gene", pdmp.models.bursty_gene(), 1.0)
     yield beside_numba("… spiral (d = 2)", pdmp.models.spiral(), np.zeros(2))
+    yield from searched()
     with jax.enable_x64(True):
         yield beside_numba("… cell, float64", cell, 1.0)
         yield from ode()

@@ -17,7 +17,7 @@ _NAMES = {
     "estimation.estimate": ("Estimate", "estimate"),
     "simulation.pdmp": ("PDMP",),
     "simulation.law": ("Law",),
-    "simulation.march": ("Solver",),
+    "simulation.search.solver": ("Solver",),
     "simulation.status": ("SimulationError", "Status"),
     "simulation.path": ("Path", "state_at"),
     "simulation.simulate": ("simulate",),
@@ -74,9 +74,9 @@ if TYPE_CHECKING:
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save
     from jaxpdmp.simulation.law import Law as Law
-    from jaxpdmp.simulation.march import Solver as Solver
     from jaxpdmp.simulation.path import Path as Path, state_at as state_at
     from jaxpdmp.simulation.pdmp import PDMP as PDMP
+    from jaxpdmp.simulation.search.solver import Solver as Solver
     from jaxpdmp.simulation.simulate import simulate as simulate
     from jaxpdmp.simulation.status import SimulationError as SimulationError, Status as Status
     from jaxpdmp.tuning.select import Selection as Selection, select_bandwidth as select_bandwidth

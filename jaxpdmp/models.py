@@ -17,7 +17,16 @@ from jaxpdmp.simulation.law import Law
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.transitions import ExponentialBurst, TruncatedNormal
 
-__all__ = ["bursty_gene", "cell_growth", "leaky_neuron", "spiral", "tcp_window", "two_state_gene"]
+__all__ = [
+    "bursty_gene",
+    "cell_growth",
+    "gene_network",
+    "insurer_surplus",
+    "leaky_neuron",
+    "spiral",
+    "tcp_window",
+    "two_state_gene",
+]
 
 
 def _with(model: PDMP, signed: dict[str, Any] | None = None, **positive: Any) -> PDMP:
@@ -175,3 +184,73 @@ def spiral(
 ) -> PDMP:
     """A point of the plane that spirals inwards and, at a constant rate, jumps to N(x/2, sd² I)."""
     return _with(_SPIRAL, {"spin": spin}, decay=decay, rate=rate, sd=sd)
+
+
+_INSURER = PDMP(
+    flow=lambda x, t, p: x + p["premium"] * t,
+    rate=lambda x, p: p["rate"],
+    inverse_hazard=lambda x, e, p: e / p["rate"],
+    jump=Law(
+        lambda u, x, p: x + p["claim"] * jnp.log(u),
+        density=lambda x, y, p: jax.scipy.stats.expon.pdf(x - y, scale=p["claim"]),
+        cdf=lambda x, y, p: jnp.exp(jnp.minimum(y - x, 0) / p["claim"]),
+    ),
+    stop=lambda post, kind, p: post < 0,
+    state_shape=(),
+)
+
+
+def insurer_surplus(
+    premium: ArrayLike = 1.25, rate: ArrayLike = 1.0, claim: ArrayLike = 1.0
+) -> PDMP:
+    """Cramér and Lundberg's insurer, whose path stops at ruin: the first surplus below zero.
+
+    Premiums come in steadily, and claims at a constant rate, exponential with mean `claim`. With
+    ρ = rate × claim/premium < 1, the chance of ruin from u is ρ exp(−(1 − ρ) u/claim).
+    """
+    return _with(_INSURER, premium=premium, rate=rate, claim=claim)
+
+
+def _translate(x: Array, t: Array, p: Any) -> Array:
+    on, mrna, protein = x
+    target = mrna * p["translation"] / p["decay"]
+    return jnp.stack([on, mrna, target + (protein - target) * jnp.exp(-p["decay"] * t)])
+
+
+def _reactions(x: Array, p: Any) -> Array:
+    on, mrna, _ = x
+    switching = p["k_on"] * (1 - on), p["k_off"] * on
+    return jnp.stack([*switching, p["transcription"] * on, p["degradation"] * mrna])
+
+
+def _adding(*change: int) -> Law:
+    return Law(lambda u, x, p: x + jnp.array(change, x.dtype))
+
+
+_NETWORK = PDMP(
+    flow=_translate,
+    rate=_reactions,
+    inverse_hazard=lambda x, e, p: e / _reactions(x, p).sum(),
+    jump=[_adding(1, 0, 0), _adding(-1, 0, 0), _adding(0, 1, 0), _adding(0, -1, 0)],
+    state_shape=(3,),
+)
+
+
+def gene_network(
+    k_on: ArrayLike = 1.0,
+    k_off: ArrayLike = 2.0,
+    transcription: ArrayLike = 12.0,
+    degradation: ArrayLike = 1.0,
+    translation: ArrayLike = 5.0,
+    decay: ArrayLike = 0.5,
+) -> PDMP:
+    """A gene, its messengers and their protein. The state is (1 if on, mRNA count, protein level).
+
+    The four kinds of jump switch the gene on, switch it off, make a messenger and degrade one. Over
+    time the mean count is transcription/degradation × k_on/(k_on + k_off), and the protein's mean
+    is translation/decay times that.
+    """
+    of_gene = {"k_on": k_on, "k_off": k_off, "transcription": transcription}
+    return _with(
+        _NETWORK, None, **of_gene, degradation=degradation, translation=translation, decay=decay
+    )

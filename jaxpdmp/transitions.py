@@ -89,6 +89,9 @@ class TruncatedNormal(Sampler):
     def _noise(self, key: Array, n: int, like: Any) -> Array:
         return draw(jax.random.normal if self._is_whole else jax.random.uniform, key, n, like)
 
+    def _family(self) -> Any:
+        return TruncatedNormal, self._is_whole
+
     def _apply(self, noise: Array, x: Array, params: Any) -> Array:
         mean, scale, a, b = self._standard(x, params)
         if self._is_whole:

@@ -1,5 +1,7 @@
 """Slow, obvious NumPy versions of the estimator, and small helpers, for the tests to lean on."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -81,3 +83,19 @@ def assert_same(first, second, **tolerances):
         first,
         second,
     )
+
+
+def thresholds(n=500):
+    """The values that the integrated rate must reach with `KEY`, whatever the model."""
+    return np.asarray(pdmp.simulate(KEY, _UNIT_RATE, 0.0, n).dwell, float)
+
+
+_UNIT_RATE = pdmp.PDMP(
+    flow=lambda x, t, _: x, inverse_hazard=lambda x, e, _: e, jump=lambda key, x, _: x
+)
+
+
+def with_params(model, params, x0, n_jumps, **options):
+    """Simulate with other `params`, which reuses the compiled program."""
+    model = dataclasses.replace(model, params=np.asarray(params, float))
+    return jax.device_get(pdmp.simulate(KEY, model, np.asarray(x0, float), n_jumps, **options))

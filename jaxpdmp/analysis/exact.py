@@ -19,9 +19,11 @@ from jaxpdmp.base.checks import check_count
 from jaxpdmp.base.memory import check_memory, check_table, compiled
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.estimation.points import Grid, PointsLike, as_points, flat
+from jaxpdmp.simulation import kinds
+from jaxpdmp.simulation.binding import bind, free_motion, is_inside
 from jaxpdmp.simulation.law import as_sampler
-from jaxpdmp.simulation.march import velocity
-from jaxpdmp.simulation.pdmp import PDMP, as_start, bind, free_motion, is_inside
+from jaxpdmp.simulation.pdmp import PDMP, as_start
+from jaxpdmp.simulation.search.motion import velocity
 
 
 @pytree
@@ -99,7 +101,9 @@ def exact_laws(model: PDMP, low: ArrayLike, high: ArrayLike, *, size: int = 2048
     `cdf`. The error falls about as 1/size², `size` being the number of cells.
     """
     as_start(model, 0.0)
-    if as_sampler("jump", model.jump).density is None:
+    if model.stop is not None:
+        raise ValueError("a process that stops has no invariant law; give the model without stop=")
+    if any(law.density is None for law in kinds.laws(model)):
         raise ValueError("exact laws need a jump that knows its density, such as a transition")
     if model.dwell is not None and as_sampler("dwell", model.dwell).cdf is None:
         raise ValueError("exact laws need the dwell law's distribution: Law(..., cdf=...)")
@@ -129,19 +133,17 @@ def exact_laws(model: PDMP, low: ArrayLike, high: ArrayLike, *, size: int = 2048
 @compiled()
 def _landings(model: PDMP, edges: Array, x: Array) -> Array:
     """Return Q(x, cell) for a vector of x."""
-    jump = as_sampler("jump", model.jump)
-    if jump.cdf is not None:
-        return jnp.diff(_table(jump.cdf, x, edges, model.params), axis=1)
+    if all(law.cdf is not None for law in kinds.laws(model)):
+        return jnp.diff(_table(kinds.mixed(model, "cdf"), x, edges), axis=1)
+    density = kinds.mixed(model, "density")
     parts = (jnp.arange(8, dtype=edges.dtype) + 0.5) / 8
     width = edges[1] - edges[0]
-    at = lax.map(
-        lambda part: _table(jump.density, x, edges[:-1] + part * width, model.params), parts
-    )
+    at = lax.map(lambda part: _table(density, x, edges[:-1] + part * width), parts)
     return at.mean(axis=0) * width
 
 
-def _table(function: Any, rows: Array, columns: Array, params: Any) -> Array:
-    return jax.vmap(lambda a: jax.vmap(lambda b: function(a, b, params))(columns))(rows)
+def _table(function: Any, rows: Array, columns: Array) -> Array:
+    return jax.vmap(lambda a: jax.vmap(lambda b: function(a, b))(columns))(rows)
 
 
 def _flights(model: PDMP, edges: Array) -> Array:

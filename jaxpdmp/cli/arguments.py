@@ -16,6 +16,8 @@ STARTS = {
     "two_state_gene": [0.0, 0.0],
     "leaky_neuron": [0.0],
     "spiral": [0.0, 0.0],
+    "insurer_surplus": [5.0],
+    "gene_network": [0.0, 0.0, 0.0],
 }
 # Each form of table, with its reader's required options and then its others.
 FORMS = {

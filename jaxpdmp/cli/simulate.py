@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxpdmp as pdmp
+from jaxpdmp.base.checks import warn
 from jaxpdmp.cli.arguments import STARTS
 from jaxpdmp.cli.files import claim, write_csv
 
@@ -23,5 +24,9 @@ def run(arguments: argparse.Namespace) -> None:
     path = pdmp.simulate(jax.random.key(arguments.seed), model, x0, arguments.jumps)
     if arguments.out:
         arguments.out.parent.mkdir(parents=True, exist_ok=True)
-    columns = {name: getattr(path, name) for name in ("start", "dwell", "pre", "post", "forced")}
+    names = ["start", "dwell", "pre", "post", "forced"] + ["kind"] * isinstance(model.jump, tuple)
+    count = int(path.mask.sum())
+    if path.stopped:
+        warn(f"the process stopped at jump {count}, which is the last row")
+    columns = {name: np.asarray(getattr(path, name))[:count] for name in names}
     write_csv(arguments.out or sys.stdout, columns, digits=17)

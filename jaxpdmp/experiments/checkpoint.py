@@ -18,6 +18,7 @@ from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.experiments import fingerprint
 from jaxpdmp.experiments.identity import PROBES, differences, identify, why_untraced
 from jaxpdmp.experiments.replicate import Experiment
+from jaxpdmp.experiments.study import unstopped
 
 _REFUSAL = "the file is untouched; delete it or choose another to start afresh"
 
@@ -54,6 +55,8 @@ class Checkpoint:
                 f"only by a probe of {PROBES[0]} short paths. A change that touches none of them "
                 "goes unseen: if the model has changed, delete the file and start afresh"
             )
+        if "stopped" not in results:
+            results |= unstopped(results["status"], max(self._experiment.sizes))
         interval = results.get("interval")
         return results | {"interval": interval and Interval(**interval)}
 

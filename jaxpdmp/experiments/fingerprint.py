@@ -16,7 +16,7 @@ from jax.extend.core import Literal
 _PACKAGE = pathlib.Path(__file__).parent.parent
 # What a model can be built of, and so what decides its trace besides the user's own code.
 _SOURCES = (
-    "simulation/*.py",
+    "simulation/**/*.py",
     "jumps/*.py",
     "waits/*.py",
     "transitions.py",

@@ -42,13 +42,14 @@ def _settings(experiment: Experiment, key: Array) -> dict[str, str]:
     model, estimator = experiment.model, experiment.estimator
     solver = model.solver
     limits = [-1 if n is None else n for n in (solver.rtol, solver.atol, solver.max_step)]
+    method = list(type(solver.method).__name__.encode())
     # How a fit arranges its numbers may change between releases, so it is left to the trace.
     laws = jax.tree.leaves(dataclasses.replace(model, params=None, solver=type(solver)()), _is_fit)
     named = {
         "key": key,
         "model": [p for p in jax.tree.leaves(model.params) if not _is_key(p)],
         "model's laws": [leaf for leaf in laws if not _is_fit(leaf)],
-        "model's solver": [*limits, solver.max_steps, list(type(solver.method).__name__.encode())],
+        "model's solver": [*limits, solver.max_steps, solver.n_surveys, method],
         "x0": experiment.x0,
         "dtype": experiment.x0.dtype.itemsize,
         "x": np.array(estimator.x.shape),

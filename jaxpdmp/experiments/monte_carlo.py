@@ -31,7 +31,7 @@ from jaxpdmp.experiments.replicate import CHUNK, Experiment
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.simulation.pdmp import PDMP, as_start
-from jaxpdmp.simulation.status import SimulationError, Status
+from jaxpdmp.simulation.status import SimulationError, Status, explain
 
 
 def monte_carlo(
@@ -103,7 +103,7 @@ def monte_carlo(
         results = jax.tree.map(lambda a: a[:, :, order], results)
     points = [flat(p, x0.dtype).reshape(p.shape + x0.shape) for p in (estimator.x, estimator.y)]
     if is_concrete(status):
-        _report(status)
+        _report(model, status)
         points = jax.device_get(points)
     return Study(
         **results,
@@ -191,9 +191,9 @@ def _progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callab
         yield bar.update
 
 
-def _report(status: np.ndarray) -> None:
+def _report(model: PDMP, status: np.ndarray) -> None:
     counts = collections.Counter(Status(code) for code in status[status != 0])
-    causes = "; ".join(f"{count} because {code.message}" for code, count in counts.items())
+    causes = "; ".join(f"{count} because {explain(code, model)}" for code, count in counts.items())
     if counts.total() == len(status):
         raise SimulationError(f"every replicate failed: {causes}")
     if counts:

@@ -59,7 +59,8 @@ def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
             fresh = chunk * CHUNK >= done
             cursor, rows = lax.cond(fresh, simulate_chunk, lambda c, _: (c, rows), cursor, chunk)
             j = chunk * CHUNK + jnp.arange(1, CHUNK + 1)
-            block = Block(*rows, jnp.where((j > done) & (j <= size), j, 0))  # type: ignore
+            last = size if model.stop is None else jnp.minimum(size, cursor.n_made)
+            block = Block(*rows, jnp.where((j > done) & (j <= last), j, 0))  # type: ignore
             return (
                 cursor,
                 rows,
@@ -77,7 +78,8 @@ def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
     (cursor, *_), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))
     sound = cursor.status == 0
     results = jax.tree.map(lambda a: jnp.where(sound, a.swapaxes(0, 1), jnp.nan), results)
-    return results | {"status": cursor.status}
+    n_jumps = jnp.where(sound, cursor.n_made, 0)
+    return results | {"status": cursor.status, "stopped": cursor.stopped, "n_jumps": n_jumps}
 
 
 def _add(experiment: Experiment, block: Block, bandwidth: Bandwidth, sums: tuple[Sums, ...]) -> Any:

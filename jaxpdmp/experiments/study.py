@@ -29,6 +29,9 @@ class Study:
         interval: intervals at `level`, with the axes of `q`, if they were asked for.
         status: each replicate's `Status` code.
         x, y, bandwidths, sizes: the coordinates along the axes.
+        stopped: whether the model's `stop` ended each replicate's path. Its estimates at every
+            size beyond that are those from the jumps that it made.
+        n_jumps: the number of jumps behind each replicate's estimates at the largest size.
     """
 
     q: Any
@@ -40,6 +43,8 @@ class Study:
     bandwidths: tuple[Bandwidth, ...]
     sizes: tuple[int, ...] = static()
     level: float | None = static()
+    stopped: Any = None
+    n_jumps: Any = None
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -125,3 +130,8 @@ class Study:
 
 def _divide(numerator: Any, denominator: Any) -> np.ndarray:
     return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+def unstopped(status: np.ndarray, size: int) -> dict[str, np.ndarray]:
+    """Return `stopped` and `n_jumps` for replicates in format version 1, where none could stop."""
+    return {"stopped": np.zeros(status.shape, bool), "n_jumps": np.where(status == 0, size, 0)}

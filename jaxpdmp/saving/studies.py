@@ -8,6 +8,7 @@ from jaxpdmp.saving import parts
 
 def pack(study: Study) -> Record:
     record = parts.named(study, "q", "p", "status", "x", "y", "sizes", "level")
+    record |= parts.named(study, "stopped", "n_jumps")
     record["bandwidths"] = {str(i): parts.pack_bandwidth(b) for i, b in enumerate(study.bandwidths)}
     if study.interval is not None:
         ends = "lower", "upper", "q", "stderr", "n_effective"

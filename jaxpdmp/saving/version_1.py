@@ -4,6 +4,7 @@ Version 1 held the fields of private classes. Their names below are that format,
 """
 
 from jaxpdmp.base.archive import Record
+from jaxpdmp.experiments.study import unstopped
 
 
 def migrate(kind: str, old: Record) -> tuple[str, Record]:
@@ -28,6 +29,7 @@ def _state(old: Record) -> Record:
 
 def _study(old: Record) -> Record:
     record = _kept(old, "q", "p", "status", "x", "y", "sizes", "level")
+    record |= unstopped(old["status"], max(old["sizes"]))
     record["bandwidths"] = {str(i): bandwidth for i, bandwidth in enumerate(old["bandwidths"])}
     return record if old["interval"] is None else record | _kept(old, "interval")
 

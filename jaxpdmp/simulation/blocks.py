@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.simulation import kinds
+from jaxpdmp.simulation.binding import bind, has_kinds, is_inside
 from jaxpdmp.simulation.law import as_sampler
-from jaxpdmp.simulation.noise import uniform
-from jaxpdmp.simulation.pdmp import PDMP, is_inside, shaped
+from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.pilot import survey_model
+from jaxpdmp.simulation.search.motion import Survey
 from jaxpdmp.simulation.status import Status, first_fault
-from jaxpdmp.simulation.wait import Wait, is_closed_form, wait
+from jaxpdmp.simulation.wait import Wait, draw_clock, draw_noise, is_closed_form, wait
 
 # The noise of jump j depends on the key and j alone, so a longer path extends a shorter one.
 BLOCK = 1024
@@ -28,11 +31,13 @@ class Timer(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """The last landing state, the jumps made, and the first fault met."""
+    """The last landing state, the jumps made, the first fault met, and whether `stop` held."""
 
     state: Array
     n_made: Array
     status: Array
+    stopped: Array
+    survey: Survey | None
     timer: Timer | None = None
 
 
@@ -44,13 +49,15 @@ class Record(NamedTuple):
     pre: Array
     post: Array
     forced: Array
+    kind: Array | None  # None if `forced` tells it
     extrapolated: Array | None
 
 
-def begin(model: PDMP, x0: Array) -> Cursor:
+def begin(model: PDMP, x0: Array, is_one_wait: bool = False) -> Cursor:
     """Return the cursor before the first jump."""
+    survey = survey_model(model, x0, is_one_wait)
     status = first_fault((~is_inside(model, x0), Status.START_OUTSIDE))
-    return Cursor(x0, jnp.zeros((), int), status)
+    return Cursor(x0, jnp.zeros((), int), status, jnp.zeros((), bool), survey)
 
 
 def run_block(
@@ -58,32 +65,31 @@ def run_block(
 ) -> tuple[Cursor, Record]:
     """Run the first `length` steps of the numbered block, making no jump past the `n_jumps`th."""
     wait_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
-    scalar = jax.ShapeDtypeStruct((), cursor.state.dtype)
-    if model.dwell is None:
-        waits = -jnp.log(uniform(wait_key, length, scalar))
-    else:
-        waits = as_sampler("dwell", model.dwell)._noise(wait_key, length, scalar)
-    noise = waits, as_sampler("jump", model.jump)._noise(jump_key, length, cursor.state)
-    if cursor.timer is None and is_closed_form(model, cursor.state) and not _is_learned(model):
+    noise = (
+        draw_noise(model, wait_key, length, cursor.state.dtype),
+        kinds.draw_noise(model, jump_key, length, cursor.state),
+    )
+    is_light = not (_is_learned(model) or has_kinds(model))
+    if cursor.timer is None and is_closed_form(model, cursor.state) and is_light:
         return _run_in_two_passes(model, n_jumps, cursor, noise)
     return lax.scan(lambda now, drawn: _step(model, n_jumps, now, *drawn), cursor, noise)
 
 
 def _is_learned(model: PDMP) -> bool:
-    laws = {"jump": model.jump, "dwell": model.dwell}
-    return any(as_sampler(name, law)._is_learned for name, law in laws.items() if law is not None)
+    waits = [] if model.dwell is None else [as_sampler("dwell", model.dwell)]
+    return any(law._is_learned for law in kinds.laws(model) + waits)
 
 
-def _draw_clock(model: PDMP, noise: Any, x: Array) -> tuple[Array, Any]:
-    if model.dwell is None:
-        return noise, False
-    time, strayed = as_sampler("dwell", model.dwell)._draw(noise, x, model.params, False)
-    return shaped("dwell", time, (), x.dtype), strayed
-
-
-def _draw_post(model: PDMP, noise: Any, pre: Array, forced: Array) -> tuple[Array, Any]:
-    post, strayed = as_sampler("jump", model.jump)._draw(noise, pre, model.params, forced)
-    return shaped("jump", post, pre.shape, pre.dtype), strayed
+def _stops(model: PDMP, post: Array, kind: Array) -> Array:
+    if model.stop is None:
+        return jnp.zeros((), bool)
+    answer = jnp.asarray(model.stop(post, kind, model.params))
+    if answer.dtype != bool or answer.size != 1:
+        raise TypeError(
+            f"the model's stop must return one boolean; got {answer.dtype} of shape "
+            f"{answer.shape}. Write a test, such as post < 0 or jnp.any(post < 0)"
+        )
+    return answer.reshape(()) & jnp.isfinite(post).all()
 
 
 def _run_in_two_passes(
@@ -100,12 +106,15 @@ def _run_in_two_passes(
         return jnp.where(is_inside(model, x), x, cursor.state)
 
     def wait_from(x: Array, drawn: Any) -> Wait:
-        return wait(model, x, lax.optimization_barrier(_draw_clock(model, drawn, x)[0]), True)
+        return wait(model, None, x, lax.optimization_barrier(draw_clock(model, drawn, x)[0]), True)
+
+    def kind_of(waited: Wait) -> Array:
+        return jnp.where(waited.forced, jnp.int32(kinds.FORCED), 0)
 
     def land(x: Array, drawn: Any) -> tuple[Array, Array]:
         # The barriers have XLA compile fewer, larger kernels.
         waited = wait_from(usable(x), drawn[0])
-        post, _ = _draw_post(model, drawn[1], lax.optimization_barrier(waited.pre), waited.forced)
+        post, _ = kinds.land(model, drawn[1], lax.optimization_barrier(waited.pre), kind_of(waited))
         return lax.optimization_barrier(post), x
 
     # Unrolling spares an accelerator most of its kernel launches.
@@ -116,55 +125,79 @@ def _run_in_two_passes(
     states = jnp.concatenate([starts, last[None]])
     post = states[1:]
     waited = jax.vmap(lambda x, drawn: wait_from(usable(x), drawn))(states[:-1], noise[0])
-    outside = ~jax.vmap(lambda x: is_inside(model, x))(post)
+    stops = jax.vmap(lambda x, kind: _stops(model, x, kind))(post, kind_of(waited))
+    outside = ~jax.vmap(lambda x: is_inside(model, x))(post) & ~stops
     faults = first_fault((waited.status != 0, waited.status), (outside, Status.LANDED_OUTSIDE))
 
     # Rank and code share an integer, so that one reduction finds the first fault and its kind.
     length, codes = len(post), len(Status)
     first = jnp.min(jnp.where(faults != 0, jnp.arange(length) * codes + faults, length * codes))
-    wanted = jnp.where(cursor.status == 0, jnp.clip(n_jumps - cursor.n_made, 0, length), 0)
+    is_live = (cursor.status == 0) & ~cursor.stopped
+    wanted = jnp.where(is_live, jnp.clip(n_jumps - cursor.n_made, 0, length), 0)
+    to_stop = length + 1
+    if model.stop is not None:
+        to_stop = jnp.min(jnp.where(stops, jnp.arange(length), length)) + 1  # type: ignore[assignment]
+        wanted = jnp.minimum(wanted, to_stop)
     made = jnp.minimum(first // codes, wanted)
     status = jnp.where(made < wanted, (first % codes).astype(jnp.int32), cursor.status)
-    record = Record(states[:-1], waited.dwell, waited.pre, post, waited.forced, None)
-    return Cursor(states[made], cursor.n_made + made, status), record
+    after = Cursor(
+        states[made], cursor.n_made + made, status, cursor.stopped | (made == to_stop), None
+    )
+    return after, Record(states[:-1], waited.dwell, waited.pre, post, waited.forced, None, None)
 
 
 def _step(
-    model: PDMP, n_jumps: Any, cursor: Cursor, wait_noise: Any, jump_noise: Any
+    model: PDMP, n_jumps: Any, cursor: Cursor, wait_noise: Any, jump_noise: kinds.JumpNoise
 ) -> tuple[Cursor, Record]:
     x, timer = cursor.state, cursor.timer
-    allowed = cursor.n_made < n_jumps
-    clock, strayed = _draw_clock(model, wait_noise, x)
+    allowed, is_live = cursor.n_made < n_jumps, (cursor.status == 0) & ~cursor.stopped
+    clock, strayed = draw_clock(model, wait_noise, x)
     if timer is None:
-        active, left = allowed & (cursor.status == 0), None
+        active, left = allowed & is_live, None
     else:
         # One wait past the last allowed jump tells whether the cap reaches the horizon.
-        active = (allowed | (timer.horizon < jnp.inf)) & (cursor.status == 0) & ~timer.over
+        active = (allowed | (timer.horizon < jnp.inf)) & is_live & ~timer.over
         left = jnp.maximum(timer.horizon - timer.time - timer.time_error, 0)
         clock = jnp.where(timer.held < 0, clock, timer.held)
-    waited = wait(model, x, clock, active, left)
-    post, beyond = _draw_post(model, jump_noise, waited.pre, waited.forced)
+    waited = wait(model, cursor.survey, x, clock, active, left)
+    kind, no_kind = kinds.choose(model, jump_noise, waited.pre, waited.witness, waited.forced)
+    post, beyond = kinds.land(model, jump_noise, waited.pre, kind)
+    stops = _stops(model, post, kind)
 
     fault = first_fault(
         (waited.status != 0, waited.status),
         (waited.cut, Status.OK),
         (~allowed, Status.TOO_MANY_JUMPS),
-        (~is_inside(model, post), Status.LANDED_OUTSIDE),
+        (no_kind != 0, no_kind),
+        (~is_inside(model, post, _wall_level(model, waited)) & ~stops, Status.LANDED_OUTSIDE),
     )
     sound = active & (fault == 0)
-    jumped, stopped = sound & ~waited.cut, sound & waited.cut
+    jumped, cut = sound & ~waited.cut, sound & waited.cut
     if timer is not None:
         lapse = jnp.where(jumped, waited.dwell, 0) + timer.time_error
         # A rate has no memory, so only a dwell law's clock outlives the horizon.
-        rest = jnp.where(stopped, -1 if model.dwell is None else clock - waited.dwell, clock)
+        rest = jnp.where(cut, -1 if model.dwell is None else clock - waited.dwell, clock)
         timer = timer._replace(
             time=timer.time + lapse,
             time_error=lapse - ((timer.time + lapse) - timer.time),
             held=jnp.where(jumped, -1, jnp.where(active, rest, timer.held)),
-            end=jnp.where(stopped, waited.pre, timer.end),
-            over=timer.over | stopped,
+            end=jnp.where(cut, waited.pre, timer.end),
+            over=timer.over | cut,
         )
-    status = jnp.where(active, fault, cursor.status)
-    cursor = Cursor(jnp.where(jumped, post, x), cursor.n_made + jumped, status, timer)
+    after = cursor._replace(
+        state=jnp.where(jumped, post, x),
+        n_made=cursor.n_made + jumped,
+        status=jnp.where(active, fault, cursor.status),
+        stopped=cursor.stopped if model.stop is None else cursor.stopped | (jumped & stops),
+        timer=timer,
+    )
     extrapolated = (strayed & ~waited.forced) | beyond if _is_learned(model) else None
-    return cursor, Record(x, waited.dwell, waited.pre, post, waited.forced, extrapolated)
+    recorded = kind if has_kinds(model) else None
+    return after, Record(x, waited.dwell, waited.pre, post, waited.forced, recorded, extrapolated)
+
+
+def _wall_level(model: PDMP, waited: Wait) -> Array | int:
+    """Return the height at which the search left the state, so that a reflection may stay there."""
+    if model.exit_time is not None or (height := bind(model, "boundary", waited.pre)) is None:
+        return 0
+    return jnp.fmin(height(waited.pre), 0)

@@ -24,6 +24,10 @@ class Sampler:
         """Return the noise for n draws of the shape and type of `like`."""
         return uniform(key, n, like)
 
+    def _family(self) -> Any:
+        """Return a value that is equal for laws whose `_noise` is the same."""
+        return type(self) if type(self)._noise is Sampler._noise else id(self)
+
     def _apply(self, noise: Any, x: Array, params: Any) -> Array:
         """Turn the noise of one draw into its value at state x."""
         raise NotImplementedError
@@ -66,6 +70,9 @@ class Law(Sampler):
         if self.sample is not None:
             return jax.random.split(key, n)
         return draw(self.noise or jax.random.uniform, key, n, like)
+
+    def _family(self) -> Any:
+        return self.sample is None, id(self.noise)
 
     def _apply(self, noise: Any, x: Array, params: Any) -> Array:
         function: Any = self.transform if self.sample is None else self.sample

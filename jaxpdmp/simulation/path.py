@@ -1,5 +1,7 @@
 """A simulated path, and its state between jumps."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,13 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.checks import as_array
 from jaxpdmp.base.memory import check_table, compiled
 from jaxpdmp.base.pytree import is_concrete, pytree
-from jaxpdmp.simulation.pdmp import PDMP, free_motion
+from jaxpdmp.simulation.binding import free_motion
+from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.pilot import survey_model
+from jaxpdmp.simulation.search.motion import Task
 from jaxpdmp.simulation.wait import follow
+
+NO_JUMP = -2  # the kind of a row that `mask` leaves out
 
 
 @pytree
@@ -27,6 +34,8 @@ class Path:
         status: a `Status` code, zero when all went well.
         start_time: the time of `start[0]`: zero, or the `end_time` of the path that this continues.
         end, end_time: the state and time at the horizon, or else at the last landing.
+        kind: the index of the jump's law in the model's `jump`; −1 if forced, −2 if masked.
+        stopped: whether the model's `stop` ended the path. Its `end` is then the last landing.
     """
 
     start: Array
@@ -42,6 +51,8 @@ class Path:
     end_time: Array
     _origin: Array  # the state at `start_time`, which `start` lacks if there was no jump
     _held: Array  # the clock that a continuation must finish rather than draw anew, or −1
+    kind: Array
+    stopped: Array
 
     @property
     def times(self) -> Array:
@@ -76,11 +87,13 @@ def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
     # The slack admits an end time that the user summed in another order.
     slack = 1 + 8 * jnp.finfo(times.dtype).eps
     covered = (times >= path.start_time) & (times <= path.end_time * slack)
+    survey: Any = None if model.vector_field is None else survey_model(model, path._origin)
 
     def at(time: Array, wanted: Array) -> Array:
         j = jnp.searchsorted(landed_at, time, side="right") - 1
         x, age = landings[j], time - landed_at[j]
-        arrival = follow(free_motion(model, x), model.solver, x, jnp.ones_like(age), age, wanted)
+        task = Task(free_motion(model, x), model.solver, survey, x, jnp.ones_like(age), age)
+        arrival = follow(task, wanted)
         return jnp.where(wanted & (arrival.status == 0), arrival.state, jnp.nan)
 
     return jax.vmap(at)(times, covered), covered

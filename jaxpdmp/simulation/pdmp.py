@@ -11,8 +11,12 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.checks import as_array, float_type
 from jaxpdmp.base.memory import check_table, compiled
 from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.simulation import kinds
+from jaxpdmp.simulation.binding import has_kinds, learned_boundary
 from jaxpdmp.simulation.law import as_sampler
-from jaxpdmp.simulation.march import Motion, Solver
+from jaxpdmp.simulation.search.solver import Solver
+
+_FUNCTIONS = "flow", "vector_field", "rate", "inverse_hazard", "boundary", "exit_time", "stop"
 
 
 @pytree
@@ -22,13 +26,13 @@ class PDMP:
     Args:
         flow: `(x, t, params) -> x`, the motion in closed form; or
         vector_field: `(x, params) -> dx/dt`, solved by diffrax.
-        rate: `(x, params) -> λ`, the rate of random jumps; or
+        rate: `(x, params) -> λ`, the rate of random jumps, or a vector with that of each kind; or
         dwell: the law of the time to the next random jump given the landing state, as
             `(key, x, params) -> t`, a `Law` or the result of `fit_dwell`; or
         inverse_hazard: `(x, e, params) -> t`, the time at which the rate's integral along the
             flow from x reaches e. Given beside `rate`, it is the one simulated.
         jump: the law of the landing state, as `(key, x, params) -> y`, a `Law`, one of
-            `transitions` or the result of `fit`.
+            `transitions` or the result of `fit`. For several kinds of jump, a list of such laws.
         boundary: `(x, params) -> number`, positive inside E; the process is forced to jump where
             it turns negative. Or
         exit_time: `(x, params) -> t`, the time at which the flow from x reaches the boundary.
@@ -36,6 +40,9 @@ class PDMP:
         params: any pytree. Its leaves are traced, so new values need no new compilation.
         solver: the method and tolerances, wherever no closed form gives the time of a jump.
         state_shape: () or (d,), if the model should insist on one; `density` needs it if d > 1.
+        forced_jump: the law of the landing state after a forced jump; by default `jump`.
+        stop: `(post, kind, params) -> bool`. The jump for which it is true is the path's last,
+            and may land outside E.
 
     >>> tcp = PDMP(flow=lambda x, t, _: x + t, rate=lambda x, _: x, jump=lambda key, x, _: x / 2)
     """
@@ -51,6 +58,8 @@ class PDMP:
     params: Any = None
     solver: Solver = Solver()
     state_shape: tuple[int, ...] | None = static(default=None)
+    forced_jump: Any = None
+    stop: Callable[[Array, Array, Any], ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         if (self.flow is None) == (self.vector_field is None):
@@ -59,21 +68,42 @@ class PDMP:
             raise ValueError(
                 "give random jumps by dwell=, or by rate= or inverse_hazard=, not both"
             )
-        for name in ("flow", "vector_field", "rate", "inverse_hazard", "boundary", "exit_time"):
+        for name in _FUNCTIONS:
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise TypeError(f"{name} must be a function; got {getattr(self, name)!r}")
         if not isinstance(self.solver, Solver):
             raise TypeError(f"solver must be a Solver(method=..., rtol=...); got {self.solver!r}")
-        as_sampler("jump", self.jump)
         if self.dwell is not None:
             as_sampler("dwell", self.dwell)
+        self._check_jumps()
+
+    def _check_jumps(self) -> None:
+        is_random = any(part is not None for part in (self.rate, self.dwell, self.inverse_hazard))
+        if isinstance(self.jump, list | tuple):
+            if not self.jump:
+                raise ValueError("jump is an empty list; give a law for each kind of jump")
+            vars(self)["jump"] = tuple(as_sampler("jump", law) for law in self.jump)
+        elif is_random or self.jump is not None or self.forced_jump is None:
+            as_sampler("jump", self.jump)
+        if self.forced_jump is not None and not hasattr(self.forced_jump, "_sampler"):
+            as_sampler("forced_jump", self.forced_jump)
+        has_wall = self.boundary or self.exit_time or learned_boundary(self)
+        if self.forced_jump is not None and not has_wall:
+            raise ValueError("forced_jump is the law at the boundary; give boundary= or exit_time=")
+        if has_kinds(self) and self.rate is None:
+            raise ValueError(
+                "a list of laws in jump needs rate=, with an entry a kind; to choose among laws "
+                "by weights, use transitions.Mixture"
+            )
+        if has_kinds(self) and has_wall and self.forced_jump is None:
+            raise ValueError("with several kinds of jump, give the boundary's law as forced_jump=")
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
         """Return the exact q at every combination of x and y, if `jump` knows its density.
 
         States are scalars unless the model's `state_shape` says otherwise.
         """
-        if as_sampler("jump", self.jump).density is None:
+        if kinds.mixed(self, "density") is None:
             raise ValueError(
                 "this model's jump has no known density; use one of jaxpdmp.transitions or "
                 "Law(..., density=...), or, if the jump is a fit, call fit.density"
@@ -92,39 +122,8 @@ class PDMP:
 
 @compiled()
 def _density(model: PDMP, x: Array, y: Array) -> Array:
-    density = as_sampler("jump", model.jump).density
-    return jax.vmap(lambda a: jax.vmap(lambda b: density(a, b, model.params))(y))(x)
-
-
-def shaped(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Check what one of the user's functions returned."""
-    value = jnp.asarray(value, dtype)
-    if value.shape != shape and not (value.size == 1 and shape in ((), (1,))):
-        wanted = f"a state, of shape {shape}" if shape else "one number"
-        raise ValueError(f"the model's {name} must return {wanted}; got shape {value.shape}")
-    return value.reshape(shape)
-
-
-def bind(model: PDMP, name: str, like: Array) -> Any:
-    """Return one of the model's functions without its `params` argument, or None."""
-    function = getattr(model, name)
-    if name == "boundary" and function is None and model.exit_time is None:
-        function = as_sampler("jump", model.jump)._boundary()
-    if function is None:
-        return None
-    shape = like.shape if name in ("flow", "vector_field") else ()
-    return lambda *args: shaped(name, function(*args, model.params), shape, like.dtype)
-
-
-def free_motion(model: PDMP, like: Array) -> Motion:
-    """Return the flow alone, with nothing to stop it."""
-    return Motion(bind(model, "flow", like), bind(model, "vector_field", like))
-
-
-def is_inside(model: PDMP, x: Array) -> Array:
-    """Tell whether x is a state of the model. The boundary itself counts: rounding can hit it."""
-    height = bind(model, "boundary", x) or bind(model, "exit_time", x)
-    return jnp.isfinite(x).all() & (height is None or height(x) >= 0)
+    density: Any = kinds.mixed(model, "density")
+    return jax.vmap(lambda a: jax.vmap(lambda b: density(a, b))(y))(x)
 
 
 def as_start(model: PDMP, x0: ArrayLike) -> Any:

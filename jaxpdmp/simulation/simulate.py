@@ -13,9 +13,9 @@ from jaxpdmp.base.checks import check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, compiled
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.simulation.blocks import BLOCK, Cursor, Timer, begin, run_block
-from jaxpdmp.simulation.path import Path
+from jaxpdmp.simulation.path import NO_JUMP, Path
 from jaxpdmp.simulation.pdmp import PDMP, as_start
-from jaxpdmp.simulation.status import SimulationError, Status, first_fault
+from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
 
 
 def simulate(
@@ -53,24 +53,26 @@ def simulate(
             raise ValueError(f"horizon {horizon} is before the path's end, at time {x0.end_time:g}")
     path = _simulate(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
     if is_concrete(path):
-        _report(path)
+        _report(model, path)
     return path
 
 
-def _report(path: Path) -> None:
+def _report(model: PDMP, path: Path) -> None:
     if status := Status(int(path.status)):
         where = f"after {int(path.mask.sum())} jumps, from state {path.end}"
-        raise SimulationError(f"{status.message} ({status.name}, {where})", path)
+        raise SimulationError(f"{explain(status, model)} ({status.name}, {where})", path)
 
 
-def _resume(model: PDMP, x0: Array | Path, horizon: Any) -> tuple[Cursor, Array]:
+def _resume(model: PDMP, x0: Array | Path, horizon: Any, n_steps: int) -> tuple[Cursor, Array]:
     """Return the cursor at which the path begins, and the time there."""
     if isinstance(x0, Path):
         state, time, held = x0.end, x0.end_time, x0._held
         earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
     else:
         state, time, held, earlier = x0, jnp.zeros((), x0.dtype), None, jnp.int32(0)
-    cursor = begin(model, state)
+    cursor = begin(model, state, is_one_wait=n_steps == 1)
+    if isinstance(x0, Path):  # a path that has stopped stays so, wherever it landed
+        cursor = cursor._replace(stopped=x0.stopped, status=jnp.where(x0.stopped, 0, cursor.status))
     if horizon is None and held is None:
         return cursor, time
     horizon = jnp.asarray(jnp.inf if horizon is None else horizon, time.dtype)
@@ -88,7 +90,7 @@ def _rows(model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: int, l
     mask = block * BLOCK + jnp.arange(length) < after.n_made
 
     def masked(column: Array) -> Array:
-        blank = False if column.dtype == bool else jnp.nan
+        blank = {"b": False, "i": NO_JUMP}.get(column.dtype.kind, jnp.nan)
         return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, blank)
 
     return after, jax.tree.map(masked, record._asdict())
@@ -105,8 +107,8 @@ def _write(columns: Any, rows: Any, first: Array, count: int) -> Any:
 
 @compiled(3)
 def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any) -> Path:
-    first, start_time = _resume(model, x0, horizon)
     n_steps = n_jumps + (horizon is not None)
+    first, start_time = _resume(model, x0, horizon, n_steps)
     run = jax.jit(functools.partial(_rows, n_jumps=n_jumps, length=min(BLOCK, n_steps)))
     n_blocks = -(-n_steps // BLOCK)
 
@@ -135,13 +137,17 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
         end_time = jnp.where(timer.over, timer.horizon, time)
     if columns["extrapolated"] is None:
         columns["extrapolated"] = jnp.zeros(n_jumps, bool)
+    mask = jnp.arange(n_jumps) < last.n_made
+    if columns["kind"] is None:
+        columns["kind"] = jnp.where(mask, -columns["forced"].astype(jnp.int8), NO_JUMP)
     return Path(
         **columns,
-        mask=jnp.arange(n_jumps) < last.n_made,
+        mask=mask,
         status=last.status,
         start_time=start_time,
         end=end,
         end_time=end_time,
         _origin=first.state,
         _held=held,
+        stopped=last.stopped,
     )

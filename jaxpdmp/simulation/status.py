@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpdmp.simulation.search.ode import is_implicit
+
 
 class Status(enum.IntEnum):
     """The codes of `Path.status`; only `OK` is falsy.
@@ -25,6 +27,7 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 8
     TOO_MANY_JUMPS = 9
     PAST_HORIZON = 10
+    NO_KIND = 11
 
     @property
     def message(self) -> str:
@@ -44,10 +47,25 @@ _MESSAGES = {
     Status.NO_JUMP: "the process never jumps again; to follow it anyway, give horizon=",
     Status.BLOW_UP: "the flow blew up, or turned NaN, before the next jump",
     Status.OUT_OF_STEPS: "the solver ran out of steps before the next jump; raise "
-    "Solver(max_steps=...), loosen its tolerances, or give a stiff flow an implicit method",
+    "Solver(max_steps=...) or loosen its tolerances",
     Status.TOO_MANY_JUMPS: "n_jumps ran out before the horizon; raise it",
     Status.PAST_HORIZON: "the horizon is NaN, or before the time at which the path begins",
+    Status.NO_KIND: "inverse_hazard timed a jump at which no kind has a positive rate; it must "
+    "invert the integral of the sum of the rates",
 }
+
+
+def explain(status: Status, model: Any) -> str:
+    """Return the message, with the further remedies that this model does not use already."""
+    more = ""
+    is_explicit = model.vector_field is not None and not is_implicit(model.solver.method)
+    if status == Status.OUT_OF_STEPS and is_explicit:
+        more = ", or give a stiff flow an implicit method, such as diffrax.Kvaerno5()"
+    if status == Status.OUT_OF_STEPS and model.vector_field and model.solver.atol is None:
+        more += "; an axis that only rounding moves needs atol="
+    if status == Status.LANDED_OUTSIDE and model.stop is None:
+        more = "; if leaving E ends the process, as ruin does, say so with stop="
+    return status.message + more
 
 
 class SimulationError(RuntimeError):

@@ -2,13 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpdmp.simulation.crossing import onto_boundary
-from jaxpdmp.simulation.march import Arrival, Motion, Solver, march
-from jaxpdmp.simulation.pdmp import PDMP, bind, free_motion
+from jaxpdmp.simulation.binding import bind, searched_motion, shaped
+from jaxpdmp.simulation.law import as_sampler
+from jaxpdmp.simulation.noise import uniform
+from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.search.march import Arrival, march
+from jaxpdmp.simulation.search.motion import Survey, Task, ulp, velocity
 from jaxpdmp.simulation.status import Status, first_fault
+from jaxpdmp.simulation.wall import onto_boundary
+
+# A state is put on the boundary only from within this share of its travel, or so many ulps. From
+# farther away an `exit_time` means something other than the `boundary` beside it.
+_SLIGHT, _SLIGHT_ULPS = 1e-3, 64
 
 
 class Wait(NamedTuple):
@@ -19,35 +28,55 @@ class Wait(NamedTuple):
     forced: Array
     cut: Array
     status: Array
+    witness: Array  # as in `Arrival`
 
 
 def is_closed_form(model: PDMP, x: Array) -> bool:
     """Tell whether formulas give the time of every jump, with no search."""
-    return not _needs_march(_motion(model, x))
+    return not searched_motion(model, x).needs_search
 
 
-def _motion(model: PDMP, x: Array) -> Motion:
-    return free_motion(model, x)._replace(
-        rate=bind(model, "rate", x) if model.inverse_hazard is None else None,
-        boundary=bind(model, "boundary", x) if model.exit_time is None else None,
-    )
+def draw_noise(model: PDMP, key: Array, n: int, dtype: Any) -> Any:
+    """Return the noise for n waits."""
+    scalar = jax.ShapeDtypeStruct((), dtype)
+    if model.dwell is None:
+        return -jnp.log(uniform(key, n, scalar))
+    return as_sampler("dwell", model.dwell)._noise(key, n, scalar)
 
 
-def _needs_march(motion: Motion) -> bool:
-    return any(part is not None for part in (motion.field, motion.rate, motion.boundary))
+def draw_clock(model: PDMP, noise: Any, x: Array) -> tuple[Array, Any]:
+    """Return the `clock` of a wait from x, and whether a learned law went beyond its data."""
+    if model.dwell is None:
+        return noise, False
+    time, strayed = as_sampler("dwell", model.dwell)._draw(noise, x, model.params, False)
+    return shaped("dwell", time, (), x.dtype), strayed
 
 
-def follow(
-    motion: Motion, solver: Solver, x: Array, threshold: Array, limit: Array, active: Array
-) -> Arrival:
-    """Flow from x to the next event or to time `limit`, in closed form if possible."""
+def known_times(model: PDMP, x: Array, clock: Array) -> tuple[Array, Array]:
+    """Return the times of the random and the forced jump; inf where no formula gives one."""
+    random_time = exit_time = jnp.full((), jnp.inf, x.dtype)
+    if model.dwell is not None:
+        random_time = clock
+    if model.inverse_hazard is not None:
+        random_time = bind(model, "inverse_hazard", x)(x, clock)
+    if model.exit_time is not None:
+        exit_time = bind(model, "exit_time", x)(x)
+        if model.boundary is not None:  # which lets a state be outside by rounding
+            is_past = (bind(model, "boundary", x)(x) <= 0) & (exit_time < 0)
+            exit_time = jnp.where(is_past, 0, exit_time)
+    return random_time, exit_time
+
+
+def follow(task: Task, active: Array) -> Arrival:
+    """Flow to the next event or to the time limit, in closed form if possible."""
+    motion, x, limit = task.motion, task.start, task.limit
     endless = (limit == jnp.inf) & (motion.rate is None and motion.boundary is None)
-    if _needs_march(motion):
-        arrival = march(motion, solver, x, threshold, limit, active & ~endless)
+    if motion.needs_search:
+        arrival = march(task, active & ~endless)
     else:
         assert motion.flow is not None
-        no = jnp.zeros((), bool)
-        arrival = Arrival(limit, motion.flow(x, limit), no, no, jnp.int32(0))
+        no, end = jnp.zeros((), bool), motion.flow(x, limit)
+        arrival = Arrival(limit, end, no, no, jnp.int32(0), jnp.abs(end - x), x)
     status = first_fault(
         (endless, Status.NO_JUMP),
         (arrival.status != 0, arrival.status),
@@ -56,28 +85,38 @@ def follow(
     return arrival._replace(status=status)
 
 
-def wait(model: PDMP, x: Array, clock: Array, active: Any, left: Array | None = None) -> Wait:
+def wait(
+    model: PDMP, survey: Survey | None, x: Array, clock: Array, active: Any, left: Any = None
+) -> Wait:
     """Flow from x until the next jump, but for no longer than `left`.
 
     `clock` is the time of the random jump if the model has a dwell law, and otherwise the value
     that the integrated rate must reach.
     """
-    never = jnp.full((), jnp.inf, x.dtype)
-    random_time = clock if model.dwell is not None else never
-    if model.inverse_hazard is not None:
-        random_time = bind(model, "inverse_hazard", x)(x, clock)
-    exit_time = never if model.exit_time is None else bind(model, "exit_time", x)(x)
+    random_time, exit_time = known_times(model, x, clock)
     due = jnp.minimum(random_time, exit_time)
-
     limit = due if left is None else jnp.minimum(due, left)
-    arrival = follow(_motion(model, x), model.solver, x, clock, limit, active & (due >= 0))
+    is_wall = model.exit_time is not None and limit == exit_time
+    motion = searched_motion(model, x)
+    task = Task(motion, model.solver, survey, x, clock, limit, is_wall)  # type: ignore[arg-type]
+    arrival = follow(task, active & (due >= 0))
     on_time = ~arrival.fired & ~arrival.crossed
     forced = arrival.crossed | (on_time & (exit_time <= random_time))
     cut = on_time & (left is not None and left < due)
     pre = arrival.state
     if (height := bind(model, "boundary", x)) is not None:
-        pre = onto_boundary(height, pre, x, forced & ~cut)
+        pre = onto_boundary(height, pre, _doubt(task, arrival), forced & ~cut)
     # The jump never sees a broken state: a rejection sampler could loop on it for ever.
     pre = jnp.where(jnp.isfinite(pre).all() & (due >= 0) & active, pre, x)
     status = first_fault((~(due >= 0), Status.INVALID_DWELL), (True, arrival.status))
-    return Wait(arrival.time, pre, forced, cut, status)
+    return Wait(arrival.time, pre, forced, cut, status, arrival.witness)
+
+
+def _doubt(task: Task, arrival: Arrival) -> Array:
+    """Return how far each axis may be moved to put a state on the boundary."""
+    rounding, travel = ulp(arrival.state), arrival.travel
+    if task.start.size == 1:
+        return _SLIGHT * travel + _SLIGHT_ULPS * rounding
+    if task.motion.flow is not None:  # an axis may be back where it began, as a ball's height is
+        travel += _SLIGHT_ULPS / _SLIGHT * ulp(arrival.time * velocity(task.motion, task.start))
+    return jnp.where(travel > 0, _SLIGHT * travel + _SLIGHT_ULPS * rounding, 0)

@@ -13,7 +13,7 @@ from jaxpdmp.base.memory import check_table, compiled
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.simulation.pdmp import shaped
+from jaxpdmp.simulation.binding import shaped
 from jaxpdmp.tuning.profile import profiles, scattered
 from jaxpdmp.waits.event_rate import add_by_fold, learn_rate
 from jaxpdmp.waits.observed import Waits, as_waits, check_learnable, summarise

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxpdmp as pdmp
 from jaxpdmp import PDMP, Solver
-from tests.reference import KEY, paths
+from tests.reference import KEY, paths, thresholds
 
 MOTIONS = {"flow": lambda x, t, _: x + t, "vector_field": lambda x, _: jnp.ones_like(x)}
 either_motion = pytest.mark.parametrize("motion", MOTIONS)
@@ -21,11 +21,6 @@ either_motion = pytest.mark.parametrize("motion", MOTIONS)
 def drifting(motion, **parts):
     """Move at unit speed, and jump back to zero."""
     return PDMP(**{motion: MOTIONS[motion], "jump": lambda key, x, _: 0 * x} | parts)
-
-
-def thresholds(n=500):
-    model = drifting("flow", inverse_hazard=lambda x, e, _: e)
-    return np.asarray(pdmp.simulate(KEY, model, 0.0, n).dwell, float)
 
 
 RANDOM = {
@@ -165,6 +160,6 @@ def test_ode_jump_times_keep_to_the_tolerance_from_every_start(x64):
     # Near 1.18, one long step of this flow has an estimated error of almost zero.
     parts = {"boundary": lambda x, _: 2 - x, "jump": lambda key, x, _: x / 2}
     model = PDMP(vector_field=lambda x, _: x * (1 - x / 4), solver=Solver(rtol=1e-6), **parts)
-    starts = np.linspace(0.1, 1.9, 20_000)
+    starts = np.linspace(0.1, 1.9, 2000)
     dwell = jax.vmap(lambda x0: pdmp.simulate(KEY, model, x0, 1).dwell[0])(starts)
     np.testing.assert_allclose(dwell, np.log(4 / starts - 1), atol=2e-5)

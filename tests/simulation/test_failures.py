@@ -39,7 +39,7 @@ CASES = [
         Status.OUT_OF_STEPS,
         ODE
         | RATE
-        | {"vector_field": lambda x, bad: bad * 1e7 * (3 - x), "solver": Solver(max_steps=50)},
+        | {"vector_field": lambda x, bad: bad * 1e7 * (2 - x**2), "solver": Solver(max_steps=20)},
     ),
 ]
 

@@ -31,7 +31,7 @@ def _clenshaw(series: Array, at: Array) -> Array:
 def interpolant(values: Array) -> Callable[[Array], Array]:
     """Return the polynomial through `values` at the nodes."""
     series = _times(_TO_SERIES, values - values[:1])
-    return lambda at: values[0] + jnp.where(at > 0, _clenshaw(series, at), 0)
+    return lambda at: values[0] + jnp.where(at != 0, _clenshaw(series, at), 0)
 
 
 def antiderivative(values: Array) -> Callable[[Array], Array]:
@@ -55,7 +55,7 @@ def root(function: Callable[[Array], Array], low: Array, high: Array, wanted: Ar
 
     def unsettled(carry: Any) -> Array:
         count, at, move, *_ = carry
-        return wanted & (count < 100) & (jnp.abs(move) > tolerance * at)
+        return wanted & (count < 100) & (jnp.abs(move) > tolerance * jnp.abs(at))
 
     def improve(carry: Any) -> Any:
         count, at, _, low, high = carry

@@ -1,0 +1,102 @@
+"""A model's functions with its parameters bound, and their results checked."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdmp.simulation.law import as_sampler
+from jaxpdmp.simulation.search.motion import Motion
+from jaxpdmp.simulation.wall import slack
+
+if TYPE_CHECKING:
+    from jaxpdmp.simulation.pdmp import PDMP
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Check what one of the user's functions returned."""
+    value = jnp.asarray(value, dtype)
+    if value.shape != shape and not (value.size == 1 and shape in ((), (1,))):
+        wanted = f"a state, of shape {shape}" if shape else "one number"
+        hint = "; for several kinds of jump, give a list of as many laws" * (name == "rate")
+        raise ValueError(f"the model's {name} must return {wanted}; got shape {value.shape}{hint}")
+    return value.reshape(shape)
+
+
+def has_kinds(model: "PDMP") -> bool:
+    """Tell whether a random jump can follow any of several laws."""
+    return isinstance(model.jump, tuple) and len(model.jump) > 1
+
+
+def rates_by_kind(model: "PDMP", x: Array) -> Array:
+    """Return the rate of each kind of jump, for a model that has several."""
+    assert model.rate is not None
+    rates, count = jnp.asarray(model.rate(x, model.params), x.dtype), len(model.jump)
+    if rates.shape != (count,):
+        raise ValueError(
+            f"the model has {count} laws in jump, so its rate must have shape ({count},), "
+            f"an entry a kind; got shape {rates.shape}"
+        )
+    return rates
+
+
+def bind(model: "PDMP", name: str, like: Array) -> Any:
+    """Return one of the model's functions without its `params` argument, or None."""
+    function = getattr(model, name)
+    if name == "boundary" and function is None and model.exit_time is None:
+        function = learned_boundary(model)
+    if function is None:
+        return None
+    if name == "rate" and has_kinds(model):
+        return lambda x: _total(rates_by_kind(model, x))
+    shape = like.shape if name in ("flow", "vector_field") else ()
+
+    def bound(*args: Array) -> Array:
+        value = jnp.asarray(function(*args, model.params))
+        if name == "boundary" and value.dtype == bool:  # good enough to check a landing
+            value = jnp.where(value, 1, -1)
+        return shaped(name, value, shape, like.dtype)
+
+    return bound
+
+
+def learned_boundary(model: "PDMP") -> Any:
+    """Return the boundary that a learned jump saw in its data, or None."""
+    laws = [model.forced_jump, None if isinstance(model.jump, tuple) else model.jump]
+    boundaries = [as_sampler("jump", law)._boundary() for law in laws if law is not None]
+    return next(filter(None, boundaries), None)
+
+
+def _total(rates: Array) -> Array:
+    """Add the rates, without letting the others hide one that is negative."""
+    return jnp.where(rates.min() < 0, rates.min(), rates.sum())
+
+
+def free_motion(model: "PDMP", like: Array) -> Motion:
+    """Return the flow alone, with nothing to stop it."""
+    return Motion(bind(model, "flow", like), bind(model, "vector_field", like))
+
+
+def searched_motion(model: "PDMP", like: Array) -> Motion:
+    """Return the flow with those of its clocks for which no formula gives the time."""
+    return free_motion(model, like)._replace(
+        rate=bind(model, "rate", like) if model.inverse_hazard is None else None,
+        boundary=bind(model, "boundary", like) if model.exit_time is None else None,
+    )
+
+
+def is_inside(model: "PDMP", x: Array, level: Array | int = 0) -> Array:
+    """Tell whether x is a state of the model: within rounding of a height of `level`, or above."""
+    finite = jnp.isfinite(x).all()
+    if (height := bind(model, "boundary", x)) is not None:
+        return finite & (height(x) >= level - slack(height, x))
+    exit_time = bind(model, "exit_time", x)
+    return finite & (exit_time is None or exit_time(x) >= 0)
+
+
+def is_on_boundary(model: "PDMP", x: Array) -> Array:
+    """Tell whether a jump from x is a forced one."""
+    if (exit_time := bind(model, "exit_time", x)) is not None:
+        return exit_time(x) <= 0
+    height = bind(model, "boundary", x)
+    return jnp.zeros((), bool) if height is None else height(x) <= slack(height, x)

@@ -1,0 +1,118 @@
+"""A model's jumps: which kind occurs, where it lands, and the density of them all together."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, rates_by_kind, shaped
+from jaxpdmp.simulation.law import Sampler, as_sampler
+from jaxpdmp.simulation.noise import uniform
+from jaxpdmp.simulation.status import Status, first_fault
+
+if TYPE_CHECKING:
+    from jaxpdmp.simulation.pdmp import PDMP
+
+FORCED = -1
+
+
+class JumpNoise(NamedTuple):
+    """The noise that chooses a kind, if there are several, and that of each family of laws."""
+
+    choice: Any
+    families: tuple[Any, ...]
+
+
+def laws(model: "PDMP") -> list[Sampler]:
+    """Return the law of each kind, and last that at the boundary if it has one of its own."""
+    given = [*(model.jump if isinstance(model.jump, tuple) else [model.jump]), model.forced_jump]
+    return [as_sampler("jump", law) for law in given if law is not None]
+
+
+def _families(model: "PDMP") -> dict[Any, Sampler]:
+    """Return a law of each family. A jump uses one law, so those of a family can share noise."""
+    return {law._family(): law for law in laws(model)}
+
+
+def draw_noise(model: "PDMP", key: Array, n: int, like: Array) -> JumpNoise:
+    """Return the noise for n jumps."""
+    families = _families(model).values()
+    keys = [key]
+    if has_kinds(model) or len(families) > 1:
+        # Laws split the key themselves, and folding in a small number would repeat their keys.
+        keys += list(jax.random.split(jax.random.fold_in(key, 2**31 - 1), len(families)))
+    scalar = jax.ShapeDtypeStruct((), like.dtype)
+    choice = uniform(keys[-1], n, scalar) if has_kinds(model) else None
+    noises = tuple(law._noise(k, n, like) for law, k in zip(families, keys, strict=False))
+    return JumpNoise(choice, noises)
+
+
+def choose(
+    model: "PDMP", noise: JumpNoise, pre: Array, witness: Array, forced: Array
+) -> tuple[Array, Array]:
+    """Return the kind of a jump from `pre`, and a status.
+
+    At the very edge of a pulse rounding can leave `pre` with no rate, and `witness` stands in.
+    """
+    if not has_kinds(model):
+        return jnp.where(forced, jnp.int32(FORCED), 0), jnp.int32(0)
+    rates = rates_by_kind(model, pre)
+    is_usable = (rates.sum() > 0) & (rates.sum() < jnp.inf) & (rates.min() >= 0)
+    rates = lax.stop_gradient(jnp.where(is_usable, rates, rates_by_kind(model, witness)))
+    steps = jnp.cumsum(jnp.where(jnp.isposinf(rates).any(), jnp.isposinf(rates), rates))
+    # Rounding in the sums must never choose a kind of rate zero.
+    index, possible = jnp.arange(len(rates), dtype=jnp.int32), rates > 0
+    last = jnp.max(jnp.where(possible, index, 0))
+    kind = jnp.min(jnp.where(possible & (steps >= noise.choice * steps[-1]), index, last))
+    status = first_fault(
+        (forced, Status.OK),
+        (jnp.isnan(rates).any(), Status.NAN_RATE),
+        (rates.min() < 0, Status.NEGATIVE_RATE),
+        (~possible.any(), Status.NO_KIND),
+    )
+    return jnp.where(forced, FORCED, kind), status
+
+
+def land(model: "PDMP", noise: JumpNoise, pre: Array, kind: Array) -> tuple[Array, Any]:
+    """Return the landing state, and whether a learned law had to go beyond its data for it."""
+    noises = dict(zip(_families(model), noise.families, strict=True))
+
+    def by(law: Sampler) -> Callable[[], tuple[Array, Array]]:
+        def draw() -> tuple[Array, Array]:
+            post, strayed = law._draw(noises[law._family()], pre, model.params, kind == FORCED)
+            return shaped("jump", post, pre.shape, pre.dtype), jnp.asarray(strayed)
+
+        return draw
+
+    branches = [by(law) for law in laws(model)]
+    if len(branches) == 1:
+        return branches[0]()
+    return lax.switch(jnp.where(kind == FORCED, len(branches) - 1, kind), branches)
+
+
+def mixed(model: "PDMP", name: str) -> Callable[[Array, Array], Array] | None:
+    """Return the "density" or the "cdf" of a landing given `pre`, or None if it is unknown.
+
+    It is NaN where no kind has a rate, and on the boundary if `forced_jump` does not know its own.
+    """
+    functions = [getattr(law, name) for law in laws(model)]
+    at_boundary = functions[-1]
+    if model.forced_jump is not None and model.jump is not None:
+        functions.pop()
+    if None in functions:
+        return None
+
+    def function(x: Array, y: Array) -> Array:
+        value = functions[0](x, y, model.params)
+        if has_kinds(model):
+            rates = rates_by_kind(model, x)
+            values = jnp.stack([jnp.reshape(f(x, y, model.params), ()) for f in functions])
+            value = jnp.sum(jnp.where(rates > 0, rates * values, 0)) / rates.sum()
+        if model.forced_jump is None:
+            return value
+        forced = jnp.nan if at_boundary is None else at_boundary(x, y, model.params)
+        return jnp.where(is_on_boundary(model, x), forced, value)
+
+    return function
