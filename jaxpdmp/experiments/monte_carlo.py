@@ -98,7 +98,7 @@ def monte_carlo(
     if store is not None:
         experiment = dataclasses.replace(experiment, trace=str(store.identity["traces"]))
     results = _run(experiment, key, n_replicates, most, mesh, store, progress)
-    status = results.pop("status")
+    status, stopped, n_jumps = (results.pop(name) for name in ("status", "stopped", "n_jumps"))
     if sizes != tuple(ascending):
         results = jax.tree.map(lambda a: a[:, :, order], results)
     points = [flat(p, x0.dtype).reshape(p.shape + x0.shape) for p in (estimator.x, estimator.y)]
@@ -113,6 +113,8 @@ def monte_carlo(
         bandwidths=bandwidths,
         sizes=sizes,
         level=wanted,
+        stopped=stopped,
+        n_jumps=n_jumps,
     )
 
 

@@ -51,8 +51,8 @@ class Path:
     end_time: Array
     _origin: Array  # the state at `start_time`, which `start` lacks if there was no jump
     _held: Array  # the clock that a continuation must finish rather than draw anew, or −1
-    kind: Array
-    stopped: Array
+    kind: Any = None
+    stopped: Any = False
 
     @property
     def times(self) -> Array:
