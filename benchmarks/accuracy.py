@@ -46,7 +46,7 @@ def cell_model() -> Iterator[Row]:
         errors.append(np.average(np.trapezoid(squares, y.points), axis=1, weights=weights))
     errors = np.array(errors).T
     yield compare("ISE, cell model, `select_bandwidth`", errors[1], "paper", errors[0], "≤ 1.1")
-    yield compare("ISE, cell model, `fit`", errors[2], "paper", errors[0], "≤ 0.25, aim 0.1")
+    yield compare("ISE, cell model, `fit`", errors[2], "paper", errors[0], "≤ 0.08")
 
 
 def compare(work: str, ours: np.ndarray, peer: str, theirs: np.ndarray, target: str) -> Row:

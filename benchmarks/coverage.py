@@ -89,18 +89,13 @@ def intervals_cover(name: str, case: Case) -> Iterator[Row]:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             found = pool.map(functools.partial(on_one_path, case, size, bandwidth), range(PATHS))
             stacked = jax.tree.map(lambda *a: np.stack(a), *found)
-        for function, results in stacked.items():
-            yield from rows(f"95% `{function}`, {name}, N = {size:,}", case, results, truth)
+        yield from rows(f"95% `confidence_interval`, {name}, N = {size:,}", case, stacked, truth)
 
 
-def on_one_path(case: Case, size: int, bandwidth: pdmp.Bandwidth, number: int) -> dict[str, Any]:
+def on_one_path(case: Case, size: int, bandwidth: pdmp.Bandwidth, number: int) -> Any:
     path = pdmp.simulate(jax.random.fold_in(KEY, number), case.model, case.x0, size)
-    methods = {
-        "confidence_interval": Partial(with_bandwidth, path.pre, path.post, bandwidth),
-        "fit.interval": Partial(pdmp.Fit.interval, pdmp.fit(path.pre, path.post)),
-    }
-    x, y = np.array(case.x, float), np.array(case.y, float)
-    return {name: jax.device_get(at_levels(method, x, y)) for name, method in methods.items()}
+    method = Partial(with_bandwidth, path.pre, path.post, bandwidth)
+    return jax.device_get(at_levels(method, np.array(case.x, float), np.array(case.y, float)))
 
 
 def with_bandwidth(pre: Any, post: Any, bandwidth: Any, x: Any, y: Any, level: Any) -> Any:

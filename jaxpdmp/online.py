@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float_type
-from jaxpdmp.base.memory import compiled
+from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
 from jaxpdmp.estimation.estimate import Estimate, read_estimate

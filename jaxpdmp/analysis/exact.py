@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_count
-from jaxpdmp.base.memory import check_memory, check_table, compiled
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.memory import check_memory, check_table
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.estimation.points import Grid, PointsLike, as_points, flat
 from jaxpdmp.simulation import kinds

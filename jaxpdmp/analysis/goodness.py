@@ -11,9 +11,10 @@ from jax.scipy.stats import chi2
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_jumps, check_key
-from jaxpdmp.base.memory import compiled
+from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.jumps.fit import Fit
+from jaxpdmp.jumps.queries import in_batches
 from jaxpdmp.tuning.diagnosis import check_enough, check_room
 from jaxpdmp.tuning.profile import profiles, unrounded
 from jaxpdmp.waits.dwell import DwellFit
@@ -28,7 +29,7 @@ class FitCheck:
     """How far held-out jumps are from the learned laws. Print it for a table.
 
     Attributes:
-        names: what was transformed: each axis of `post`, and `dwell`.
+        names: what was transformed: each axis of `post`, given those before it, and `dwell`.
         uniforms: the transformed values, a column a name; NaN where the fit has no data near.
         effects: three sizes of misfit a name. "uniform" is the Kolmogorov distance from the
             uniform law. "state" is the correlation with the state that the law is conditioned on.
@@ -109,11 +110,10 @@ def _check(
     post = unrounded(post, profiles(pre, post, jnp.ones(length, bool))[1])
     forced = jax.vmap(jump.on_wall)(pre) if forced is None else forced
 
-    def transform(row: tuple[Array, ...]) -> Array:
-        law, sound = jump.law_for(row[2])
-        return jnp.where(sound, law.cdf(row[0], row[1], marginal=True), jnp.nan)
+    def transform(x: Array, y: Array, flag: Array) -> Array:
+        return jump.ask(x, flag, lambda law: law.levels(x, y))
 
-    uniforms = lax.map(transform, (pre, post, forced))
+    uniforms = in_batches(transform, (pre, post, forced), jump.interior.batch_size)
     names = ["post"] if dim == 1 else [f"post[{axis}]" for axis in range(dim)]
     earlier = jnp.roll(jnp.concatenate([pre, post], axis=1), 1, axis=0)
     results = jax.vmap(lambda u: _test(u, pre, earlier, fit.n_jumps), 1, -1)(uniforms)

@@ -1,8 +1,7 @@
-"""Refuse a job that cannot fit in memory, and never hang on one that turns out not to."""
+"""Refuse a job that cannot fit in memory."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -35,7 +34,7 @@ def check_table(dtype: Any, *points: Any, arrays: int = 6) -> None:
     check_memory(what, needed, "use fewer points, or a part at a time", points)
 
 
-def _unbatched(leaf: Any) -> Any:
+def unbatched(leaf: Any) -> Any:
     """Return the whole array behind a value that `vmap` shows one entry of."""
     while isinstance(leaf, jax.core.Tracer) and hasattr(leaf, "batch_dim"):
         leaf = getattr(leaf, "val", None)
@@ -43,7 +42,7 @@ def _unbatched(leaf: Any) -> Any:
 
 
 def _copies(leaf: Any) -> int:
-    return max(getattr(_unbatched(leaf), "size", 1) // max(getattr(leaf, "size", 1), 1), 1)
+    return max(getattr(unbatched(leaf), "size", 1) // max(getattr(leaf, "size", 1), 1), 1)
 
 
 def _limits(shared: bool) -> Iterator[tuple[float, str]]:
@@ -53,23 +52,3 @@ def _limits(shared: bool) -> Iterator[tuple[float, str]]:
         return
     for limit, source in host_limits():
         yield limit * (jax.process_count() if shared else 1), source
-
-
-def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit` with these static arguments, but a call waits for its result.
-
-    Waiting raises JAX's error if an allocation failed. Reading such a result would hang for ever.
-    """
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = jax.jit(function, static_argnums=static)
-
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            result = jitted(*args)
-            jax.block_until_ready([_unbatched(leaf) for leaf in jax.tree.leaves(result)])
-            return result
-
-        return call
-
-    return decorate

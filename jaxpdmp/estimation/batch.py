@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpdmp.base import threads
 from jaxpdmp.base.checks import Jumps
-from jaxpdmp.base.memory import compiled
+from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.sums import BLOCK, Estimator, Sums, add_jumps, empty_sums, merge_sums
 

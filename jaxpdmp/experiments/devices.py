@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base import threads
 from jaxpdmp.base.checks import Jumps
-from jaxpdmp.base.memory import compiled
+from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate

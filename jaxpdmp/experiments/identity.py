@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.base.archive import Record
-from jaxpdmp.base.memory import compiled
+from jaxpdmp.base.compiling import compiled
 from jaxpdmp.estimation.points import flat
 from jaxpdmp.experiments import fingerprint
 from jaxpdmp.experiments.replicate import Experiment

@@ -12,28 +12,23 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.checks import (
     Jumps,
     as_array,
+    as_jumps,
     cast,
     check_count,
     check_key,
-    warn,
+    check_positive,
 )
-from jaxpdmp.base.memory import check_memory, check_table, compiled
+from jaxpdmp.base.memory import check_memory, check_table
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
-from jaxpdmp.estimation.intervals import Interval, check_level, narrowing, with_shapes
-from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points
+from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
+from jaxpdmp.estimation.points import Grid, Points, PointsLike, Scattered, as_points
 from jaxpdmp.jumps import queries
-from jaxpdmp.jumps.candidates import CANDIDATES, TunedLaw, learn
-from jaxpdmp.jumps.learned_jump import LearnedJump, find_walls
+from jaxpdmp.jumps.frame import TRENDS
+from jaxpdmp.jumps.growing import learn_jump, update_jump
+from jaxpdmp.jumps.learned_jump import LearnedJump
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.tuning.diagnosis import (
-    MIN_JUMPS,
-    Flaw,
-    check_room,
-    refuse_deterministic,
-    tunable_jumps,
-    with_flags,
-)
+from jaxpdmp.tuning.diagnosis import refuse_deterministic, tunable_jumps
 
 
 @pytree
@@ -56,7 +51,7 @@ class Fit:
     @property
     def bandwidth(self) -> Bandwidth:
         """The chosen bandwidth: `v1` = `w1` for `pre`, and `w1_post` for the residuals."""
-        chosen = self._jump.interior.law.bandwidth
+        chosen = self._jump.interior.bandwidth
         shape = chosen.beta.shape + self._state_shape
         return jax.tree.map(
             lambda a: a if a.shape == chosen.beta.shape else a.reshape(shape), chosen
@@ -65,21 +60,21 @@ class Fit:
     @property
     def trend(self) -> Any:
         """The trend kept: "none", "straight" or "flexible". Not available under `jit`."""
-        return np.array(list(CANDIDATES))[np.asarray(self._jump.interior.choice)].tolist()
+        return np.array(TRENDS)[np.asarray(self._jump.interior.choice)].tolist()
 
     @property
     def losses(self) -> dict[str, Array]:
-        """The held-out L2 loss of each trend, at its best bandwidth."""
-        return {name: self._jump.interior.losses[..., i] for i, name in enumerate(CANDIDATES)}
+        """The held-out L2 loss of a histogram of the residuals about each trend."""
+        return {name: self._jump.interior.losses[..., i] for i, name in enumerate(TRENDS)}
 
     @property
     def history(self) -> Array:
-        """The loss at each step of the kept trend's tuning."""
+        """The held-out loss at each step of the bandwidth's tuning."""
         return self._jump.interior.history
 
     @property
     def converged(self) -> Array:
-        """Whether that tuning settled."""
+        """Whether the result can be trusted: the tuning settled, and the frame suits the data."""
         return self._jump.interior.converged
 
     @property
@@ -89,9 +84,30 @@ class Fit:
         return self._jump.interior.flaws.max(axis=-1)
 
     def density(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
-        """Return q̂(x, y), which is non-negative and integrates to one in y."""
+        """Return q̂(x, y), which is positive and integrates to one in y."""
         at, to = self._points(x, y)
         return queries.density(self._jump, at, forced, to).reshape(at.shape + to.shape)
+
+    def log_density(
+        self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None
+    ) -> Array:
+        """Return log q̂ pair by pair, x and y broadcasting. It is finite for every y."""
+        at, to = (
+            self._points(p.points if isinstance(p, Grid) else p, names=n)[0]
+            for n, p in zip("xy", (x, y), strict=True)
+        )
+        try:
+            shape = np.broadcast_shapes(at.shape, to.shape)
+        except ValueError:
+            raise ValueError(
+                f"log_density takes x and y pair by pair; got {at.shape} and {to.shape} states. "
+                "For every combination, use density"
+            ) from None
+        check_table(self.atom.dtype, jax.ShapeDtypeStruct(shape, int))
+        states, landings = (_broadcast(points, shape) for points in (at, to))
+        return queries.log_density(self._jump, Scattered(states, shape), forced, landings).reshape(
+            shape
+        )
 
     def cdf(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return P(post ≤ y | pre = x), the inequality holding on every axis."""
@@ -138,20 +154,55 @@ class Fit:
         undersmooth: ArrayLike | None = None,
         forced: ArrayLike | None = None,
     ) -> Interval:
-        """Return pointwise confidence intervals, built as in `confidence_interval`."""
+        """Return pointwise confidence intervals, which hold the estimate.
+
+        They compare the counts in a window with the fit; `undersmooth` scales that window.
+        """
         check_level(level)
-        undersmooth = narrowing(undersmooth, math.prod(self._state_shape))
+        if undersmooth is not None:
+            check_positive("undersmooth", undersmooth)
         at, to = self._points(x, y)
         return with_shapes(
             queries.interval(self._jump, at, forced, to, level, undersmooth), at.shape, to.shape
         )
 
-    def _points(self, *points: PointsLike) -> list[Points]:
+    def update(
+        self,
+        pre: ArrayLike,
+        post: ArrayLike,
+        *,
+        forced: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+    ) -> "Fit":
+        """Return the fit of these jumps and all earlier ones, which need not have been kept.
+
+        The frame stays as it is, and a warning tells if the new jumps leave it.
+        """
+        self._check_single()
+        jumps, shape = as_jumps(*_on_host(pre, post, forced, mask), dtype=self.atom.dtype)
+        if math.prod(shape) != math.prod(self._state_shape):
+            raise ValueError(f"the fit has states of shape {self._state_shape}; pre has {shape}")
+        jumps = _with_flags(jumps)
+        added, n_forced = jumps.mask.sum(), jumps.forced.sum()
+        n_jumps = self.n_jumps + added
+        atom = (self.atom * self.n_jumps + n_forced) / n_jumps
+        jump = update_jump(self._jump, jumps, forced is not None)
+        return Fit(
+            n_jumps.astype(self.n_jumps.dtype),
+            atom.astype(self.atom.dtype),
+            jump,
+            self._state_shape,
+        )
+
+    def _check_single(self) -> None:
         if np.ndim(self.n_jumps):
             raise ValueError("this is a batch of fits; call its methods under jax.vmap")
+
+    def _points(self, *points: PointsLike, names: str = "xy") -> list[Points]:
+        self._check_single()
         dtype = self.atom.dtype
         found = [
-            as_points(n, p, self._state_shape, dtype) for n, p in zip("xy", points, strict=False)
+            as_points(n, p, self._state_shape, dtype) for n, p in zip(names, points, strict=False)
         ]
         check_table(dtype, *found)
         return found
@@ -172,46 +223,41 @@ def fit(
 ) -> Fit:
     """Learn the transition density from the pairs of one path.
 
-    The recursive estimator runs on the residuals (post − m(pre))/s(pre) about a robust trend m
-    and scale s. The held-out L2 loss chooses its bandwidths, and whether a trend helps at all.
-    Derivatives in the data hold the trend and the bandwidths fixed.
+    A frame, chosen from a sample, takes out the trend, the scale and any hard edges. The pairs are
+    counted in it, and a kernel estimator that starts from a smooth guess gives their law.
+    Derivatives in the data hold the frame and the bandwidths fixed.
 
     Args:
         pre, post: the states before and after each jump, of shape (N,) or (N, d), d ≤ 4.
         forced: flags of the jumps forced at the boundary, which then get a law of their own.
         mask, kernel: as in `estimate`.
     """
-    jumps, shape = tunable_jumps(pre, post, forced, mask)
-    check_room("pairs", jumps.pre, numbers=140)  # as XLA reports, mostly the trend's features
-    kernel = as_kernel(kernel)
-    jumps, finite, unforced, outline = _outline(jumps)
-    interior, boundary = learn(jumps.pre, jumps.post, unforced, finite, kernel), None
-    refuse_deterministic(interior.flaws, shape)
-    if forced is not None:
-        boundary = learn(jumps.pre, jumps.post, jumps.forced, finite, kernel)
-        _warn_about_forced(boundary, jumps.forced)
-    n_jumps, atom, walls, landed = outline
-    return Fit(n_jumps, atom, LearnedJump(interior, boundary, walls, landed), shape)
+    jumps, shape = tunable_jumps(*_on_host(pre, post, forced, mask))
+    jumps = _with_flags(jumps)
+    jump = learn_jump(jumps, forced is not None, as_kernel(kernel))
+    refuse_deterministic(jump.interior.flaws, shape)
+    n_jumps = jumps.mask.sum()
+    atom = jnp.asarray(jumps.forced.sum() / n_jumps, jumps.pre.dtype)
+    return Fit(jnp.asarray(n_jumps, int), atom, jump, shape)
 
 
-@compiled()
-def _outline(jumps: Jumps) -> tuple[Jumps, Array, Array, tuple[Array, ...]]:
-    jumps, finite = with_flags(jumps)
-    n_jumps, kept = jumps.mask.sum(), jumps.mask[:, None]
-    atom = (jumps.forced.sum() / n_jumps).astype(jumps.pre.dtype)
-    least = jumps.post.min(axis=0, where=kept, initial=jnp.inf)
-    most = jumps.post.max(axis=0, where=kept, initial=-jnp.inf)
-    outline = n_jumps, atom, find_walls(jumps), jnp.stack([least, most])
-    return jumps, finite, jumps.mask & ~jumps.forced, outline
+def _on_host(*arrays: Any) -> list[Any]:
+    """Move known arrays to NumPy, where no operation is compiled for their length."""
+    return [np.asarray(a) if isinstance(a, jax.Array) and is_concrete(a) else a for a in arrays]
 
 
-def _warn_about_forced(boundary: TunedLaw, forced: Array) -> None:
-    if not is_concrete(boundary.flaws) or not np.any(boundary.flaws) or not np.any(forced):
-        return
-    if np.max(boundary.flaws) == Flaw.TOO_FEW:
-        warn(
-            f"only {np.sum(forced)} jumps are forced, and a law of their own needs {MIN_JUMPS}; "
-            "the law after a random jump will serve at the boundary too"
-        )
-    else:
-        warn("forced jumps land deterministically: they can be sampled, but have no density")
+def _with_flags(jumps: Jumps) -> Jumps:
+    mask = np.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
+    filled = jumps._replace(
+        mask=mask, forced=mask & (False if jumps.forced is None else jumps.forced)
+    )
+    return filled if is_concrete(filled) else jax.tree.map(jnp.asarray, filled)
+
+
+def _broadcast(points: Any, shape: tuple[int, ...]) -> Any:
+    if points.shape == shape:
+        return points.values
+    dim = points.values.shape[1]
+    return jnp.broadcast_to(points.values.reshape(*points.shape, dim), (*shape, dim)).reshape(
+        -1, dim
+    )

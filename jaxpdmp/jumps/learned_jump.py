@@ -5,82 +5,88 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxpdmp.base.checks import Jumps
-from jaxpdmp.base.pytree import pytree
-from jaxpdmp.jumps.candidates import TunedLaw
-from jaxpdmp.jumps.conditional import Conditional
+from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.jumps.kept_pairs import KeptPairs
+from jaxpdmp.jumps.law import TabulatedLaw
 from jaxpdmp.simulation.law import Sampler
 from jaxpdmp.simulation.noise import uniform
 from jaxpdmp.tuning.diagnosis import Flaw
 
+LearnedLaw = TabulatedLaw | KeptPairs
 
-def find_walls(jumps: Jumps) -> Array:
+_ON_WALL = 1e-5  # of an axis's scale
+
+
+def extremes(states: Any, mask: Any) -> Any:
+    """Return the least and the greatest of each axis, over the rows in `mask`."""
+    xp = np if is_concrete(states, mask) else jnp
+    least = xp.min(states, axis=0, where=mask[:, None], initial=np.inf)
+    return xp.stack([least, xp.max(states, axis=0, where=mask[:, None], initial=-np.inf)])
+
+
+def find_walls(pre: Any, forced: Any, mask: Any) -> Any:
     """Return each axis's lower and upper extreme if forced jumps pile up there, and else ∓inf."""
-
-    def upper(values: Array) -> Array:
-        most = values.max(axis=0, where=jumps.mask[:, None], initial=-jnp.inf)
-        slack = 1e-5 * jnp.std(values, axis=0, where=jumps.mask[:, None])
-        there = jnp.sum(jumps.forced[:, None] & (values >= (most - slack)[None]), axis=0)
-        return jnp.where(there >= 2, most, jnp.inf)
-
-    return jnp.stack([-upper(-jumps.pre), upper(jumps.pre)])
+    xp = np if is_concrete(pre, forced, mask) else jnp
+    ends = extremes(pre, mask)
+    slack = _ON_WALL / 4 * (ends[1:] - ends[:1])
+    count = xp.stack(
+        [((abs(pre - end[None]) <= slack) & forced[:, None]).sum(axis=0) for end in ends]
+    )
+    return xp.where(count >= 2, ends, np.array([[-np.inf], [np.inf]], pre.dtype))
 
 
 @pytree
 class LearnedJump(Sampler):
     """The two learned laws, the `walls` between them, and the range in which jumps `landed`."""
 
-    interior: TunedLaw
-    on_boundary: TunedLaw | None
+    interior: LearnedLaw
+    on_boundary: LearnedLaw | None
     walls: Array
     landed: Array
 
     _is_learned = True
 
     def on_wall(self, x: Array) -> Array:
-        slack = 1e-5 * self.interior.law.reach
+        slack = _ON_WALL * self.interior.spread
         return ((x <= self.walls[0] + slack) | (x >= self.walls[1] - slack)).any()
 
-    def _by_part(self, forced: Array, function: Callable[[TunedLaw], Any]) -> Any:
+    def by_law(self, forced: Array, function: Callable[[Any], Any]) -> Any:
+        """Apply a function to the law after a forced or a random jump."""
         if self.on_boundary is None:
             return function(self.interior)
         apart = forced & (self.on_boundary.flaws.max() != Flaw.TOO_FEW)
-        return lax.cond(apart, lambda: function(self.on_boundary), lambda: function(self.interior))  # type: ignore
+        both = function(self.on_boundary), function(self.interior)
+        return jax.tree.map(lambda a, b: jnp.where(apart, a, b), *both)
 
-    def law_for(self, forced: Array) -> tuple[Conditional, Array]:
-        """Return the law after a forced or a random jump, and whether it has a density."""
-        return self._by_part(forced, lambda part: (part.law, ~part.flaws.any()))
+    def ask(self, x: Array, forced: Array, function: Callable[[Any], Any]) -> Any:
+        """As `by_law`, but give NaN if that law has no density, or x has no data near."""
+        answer, known = self.by_law(
+            forced, lambda law: (function(law), law.covers(x) & ~law.flaws.any())
+        )
+        return jax.tree.map(lambda a: jnp.where(known, a, jnp.nan), answer)
 
-    def _noise(self, key: Array, n: int, like: Any) -> tuple[Array, Array]:
-        levels = uniform(key, n, jax.ShapeDtypeStruct((2 + like.size,), self.walls.dtype))
-        return levels[:, :2], self.interior.law.kernel.quantile(levels[:, 2:])
+    def _noise(self, key: Array, n: int, like: Any) -> Array:
+        count = self.landed.shape[1] + isinstance(self.interior, KeptPairs)
+        return uniform(key, n, jax.ShapeDtypeStruct((count,), self.walls.dtype))
 
-    def sample(self, x: Array, forced: Array, noise: Any, *, borrow: bool = False) -> Array:
-        """Draw from the law at x. With no data near, give NaN or `borrow` the nearest jumps."""
-
-        def draw(part: TunedLaw) -> Array:
-            near = part.law.nearest(x) if borrow else x
-            # A jump with no density lands on its trend.
-            jitter = jnp.where(part.flaws != 0, 0, noise[1])
-            return part.law.draw(x, near, noise[0], jitter)
-
-        return jnp.where(self.interior.flaws.any(), jnp.nan, self._by_part(forced, draw))
+    def sample(self, x: Array, forced: Array, noise: Array) -> tuple[Array, Array]:
+        """Draw from the law at x, and tell whether x has data near."""
+        y, covered = self.by_law(forced, lambda law: (law.draw(x, noise), law.covers(x)))
+        return jnp.where(self.interior.flaws.any(), jnp.nan, y), covered
 
     def _draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
         if x.size != self.walls.shape[1]:
             raise ValueError(
                 f"the fit has states of size {self.walls.shape[1]}; got shape {x.shape}"
             )
-        state, forced = x.ravel().astype(self.walls.dtype), jnp.asarray(forced)
-        y = self.sample(state, forced, noise)
-        lost = jnp.isnan(y).any()
-        y = lax.cond(lost, lambda: self.sample(state, forced, noise, borrow=True), lambda: y)
+        y, covered = self.sample(x.ravel().astype(self.walls.dtype), jnp.asarray(forced), noise)
         # Smoothing spills over edges that the process may never cross, such as zero for a size.
         least, most = self.landed
         folded = jnp.clip(2 * jnp.clip(y, least, most) - y, least, most)
-        return folded.reshape(x.shape), lost | ((y < least) | (y > most)).any()
+        return folded.reshape(x.shape), ~covered | ((y < least) | (y > most)).any()
 
     def _boundary(self) -> Callable[[Array, Any], Array] | None:
         def height(x: Array, params: Any) -> Array:

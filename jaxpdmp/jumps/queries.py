@@ -1,5 +1,6 @@
-"""Evaluate a learned law at many points, compiled and in bounded memory."""
+"""Evaluate a learned jump at many points, compiled and in bounded memory."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.base.memory import compiled
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
-from jaxpdmp.jumps.conditional import Conditional
 from jaxpdmp.jumps.learned_jump import LearnedJump
 
-_ENTRIES = 2**20  # kernel values computed at once
+
+def in_batches(function: Callable[..., Any], rows: tuple[Array, ...], size: int) -> Any:
+    """Apply a function to each row, so many rows at once. The last batch is filled by repeats."""
+    length = len(rows[0])
+    if length <= max(size, 1):
+        return jax.vmap(function)(*rows)
+    n_batches = -(-length // max(size, 1))
+    size = -(-length // n_batches)
+
+    def batched(array: Array) -> Array:
+        filled = jnp.concatenate([array, array[: n_batches * size - length]])
+        return filled.reshape(n_batches, size, *array.shape[1:])
+
+    found = lax.map(
+        jax.checkpoint(lambda batch: jax.vmap(function)(*batch)), tuple(map(batched, rows))
+    )
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:length], found)
 
 
 def _with_flags(jump: LearnedJump, x: Points, forced: Any) -> tuple[Array, Array]:
@@ -22,43 +39,75 @@ def _with_flags(jump: LearnedJump, x: Points, forced: Any) -> tuple[Array, Array
     return states, jnp.broadcast_to(jnp.asarray(forced, bool), x.shape).ravel()
 
 
-def _each_x(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function(law, x, *args)` for all the points x, with the law that applies at each."""
+def _every_pair(
+    jump: LearnedJump,
+    x: Points,
+    forced: Any,
+    others: Array,
+    read: Callable[..., Any],
+    cost: int = 1,
+) -> Any:
+    """Return `read(law, x, other)` for every combination; each costs so many evaluations."""
+    size = jump.interior.batch_size // cost
 
-    @compiled()
-    def mapped(jump: LearnedJump, x: Points, forced: Any, *args: Any) -> Any:
-        def at(row: tuple[Array, Array]) -> Any:
-            law, sound = jump.law_for(row[1])
-            values = function(law, row[0], *args)
-            return jax.tree.map(lambda a: jnp.where(sound, a, jnp.nan), values)
+    def at(state: Array, flag: Array) -> Any:
+        return jump.ask(
+            state, flag, lambda law: in_batches(lambda y: read(law, state, y), (others,), size)
+        )
 
-        return lax.map(jax.checkpoint(at), _with_flags(jump, x, forced))
-
-    return mapped
-
-
-def _in_batches(function: Callable[..., Any], rows: Any, law: Conditional) -> Any:
-    """Map over rows a function that reads all of a law's jumps."""
-    return lax.map(function, rows, batch_size=max(1, _ENTRIES // len(law.pre)))
-
-
-density = _each_x(Conditional.density)
-interval = _each_x(Conditional.interval)
+    return in_batches(at, _with_flags(jump, x, forced), size // max(len(others), 1))
 
 
-@_each_x
-def cdf(law: Conditional, x: Array, y: Points) -> Array:
-    return _in_batches(lambda to: law.cdf(x, to)[0], flat(y, x.dtype), law)
+@compiled()
+def density(jump: LearnedJump, x: Points, forced: Any, y: Points) -> Array:
+    landings = flat(y, jump.walls.dtype)
+    return _every_pair(jump, x, forced, landings, lambda law, a, b: jnp.exp(law.log_density(a, b)))
 
 
-@_each_x
-def quantile(law: Conditional, x: Array, levels: Array) -> Array:
-    return _in_batches(lambda level: law.quantile(x, level), levels.astype(x.dtype), law)
+@compiled()
+def cdf(jump: LearnedJump, x: Points, forced: Any, y: Points) -> Array:
+    bounds, cost = flat(y, jump.walls.dtype), jump.interior.cdf_cost
+    return _every_pair(jump, x, forced, bounds, lambda law, a, b: law.cdf(a, b), cost)
+
+
+@compiled()
+def quantile(jump: LearnedJump, x: Points, forced: Any, levels: Array) -> Array:
+    levels = levels.astype(jump.walls.dtype)
+    found = _every_pair(jump, x, forced, levels, lambda law, a, level: law.quantile(a, level))
+    return jnp.where(((levels >= 0) & (levels <= 1))[None], found, jnp.nan)
+
+
+@compiled()
+def interval(
+    jump: LearnedJump, x: Points, forced: Any, y: Points, level: Array, undersmooth: Any
+) -> Interval:
+    laws = [law for law in (jump.interior, jump.on_boundary) if law is not None]
+    readers = {id(law): law.intervals(level, undersmooth) for law in laws}
+    landings = flat(y, jump.walls.dtype)
+    found = _every_pair(jump, x, forced, landings, lambda law, a, b: readers[id(law)](a, b))
+    n_effective = jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf)
+    return dataclasses.replace(found, n_effective=n_effective)
+
+
+@compiled()
+def log_density(jump: LearnedJump, x: Points, forced: Any, y: Array) -> Array:
+    def at(state: Array, flag: Array, landing: Array) -> Array:
+        return jump.ask(state, flag, lambda law: law.log_density(state, landing))
+
+    return in_batches(at, (*_with_flags(jump, x, forced), y), jump.interior.batch_size)
 
 
 @compiled(4)
 def sample(jump: LearnedJump, x: Points, forced: Any, key: Array, n: int) -> Array:
     states, flags = _with_flags(jump, x, forced)
-    noise = jump._noise(key, n * len(states), jump.walls[0])
-    rows = jnp.tile(states, (n, 1)), jnp.tile(flags, n), noise
-    return _in_batches(lambda row: jump.sample(*row), rows, jump.interior.law)
+    noise, size = jump._noise(key, n * len(states), None), jump.interior.batch_size
+
+    def draw(state: Array, flag: Array, levels: Array) -> Array:
+        landing, covered = jump.sample(state, flag, levels)
+        return jnp.where(covered, landing, jnp.nan)
+
+    def at(state: Array, flag: Array, levels: Array) -> Array:
+        return in_batches(lambda row: draw(state, flag, row), (levels,), size)
+
+    by_state = noise.reshape(n, len(states), noise.shape[1]).swapaxes(0, 1)
+    return in_batches(at, (states, flags, by_state), size // n).swapaxes(0, 1)

@@ -1,132 +1,140 @@
-"""A robust, flexible trend m(x) and scale s(x) of `post` given `pre`."""
+"""A robust trend m(x) and scale s(x) of one column of `post`, by Student's likelihood."""
 
-import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
-from jaxpdmp.base.pytree import pytree
-from jaxpdmp.tuning.profile import Profile, median, thinned
+from jaxpdmp.jumps import relevance
+from jaxpdmp.jumps.basis import DECAY, Basis, basis_prior
+from jaxpdmp.jumps.relevance import Prior, dot
 
-# Shapes are numbered: 0 is constant, 1 is straight, and the rest are splines, ever less stiff.
-CONSTANT, STRAIGHT, FLEXIBLE = 0, 1, 11
-_STIFFNESS = np.logspace(2, -7, FLEXIBLE - 1)
-_SEGMENTS = 16
-_ROUNDS = 8
-_PRICE = (
-    5  # of a degree of freedom, in noise variances: twice Akaike's keeps straight data straight
-)
-_CUTOFF = (
-    9  # median absolute residuals, about six standard deviations, past which a pair is ignored
-)
+_STEPS = 28
+_REVIVALS = 7  # steps, after which terms that were shrunk away get another chance
+_ROUGH_STEPS = 4  # the first steps fit log|residual|, which reaches any scale at once
+_DEGREES = np.array([2, 3, 4.5, 7, 12, 30, 200])  # of freedom of Student's law, to choose among
+_WILD = 400  # squared scales: beyond this a residual has no further say in that choice
+_FINEST = -14  # the least log scale, in spreads of the column: float32 resolves no less
 
 
-@pytree
-class Trend:
-    """Additive cubic splines on the box from `low` to `high`, with products of pairs of axes.
+class Sample(NamedTuple):
+    """States, one standardised column of `post`, and each row's `weight`: less if rows repeat."""
 
-    Beyond the box the mean goes on straight and the scale stays put.
-    """
-
-    low: Array
-    high: Array
-    mean: Array  # (features, d)
-    log_scale: Array
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        """Return m and s at states of shape (N, d). s is about one where the data are."""
-        within = jnp.clip(x, self.low[None], self.high[None])
-        mean = _dot(_features(x, self.low, self.high), self.mean)
-        return mean, _scale(_dot(_features(within, self.low, self.high), self.log_scale))
+    states: Array
+    values: Array
+    weight: Array
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+class Trend(NamedTuple):
+    """The weights of m and of log s, a row each, with their prior's amplitudes."""
+
+    basis: Basis
+    weights: Array
+    amplitudes: Array
+    freedom: Array  # the degrees of freedom of each group of terms, in m and in log s
+    degrees: Array  # those of Student's law
 
 
-def _scale(logarithm: Array) -> Array:
-    return jnp.exp(jnp.clip(logarithm, -5, 5))
+def design_of(basis: Basis, states: Array, n_given: int) -> Array:
+    """Return the terms of the basis, a row a state."""
+    return jax.vmap(lambda x: basis.row(x, n_given))(states)
 
 
-def _features(x: Array, low: Array, high: Array) -> Array:
-    z = (2 * x - (low + high)[None]) / (high - low)[None]
-    within = jnp.clip(z, -1, 1)
-    knots = jnp.arange(-1, _SEGMENTS + 2, dtype=x.dtype)[None, None]
-    distance = jnp.abs((within[..., None] + 1) * (_SEGMENTS / 2) - knots)
-    splines = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
-    pairs = [within[:, a] * within[:, b] for a, b in itertools.combinations(range(x.shape[1]), 2)]
-    return jnp.column_stack([jnp.ones(len(x), x.dtype), z, splines.reshape(len(x), -1), *pairs])
+def information_of(design: Array, weight: Array) -> Array:
+    """Return the weighted Gram matrix."""
+    return dot(design.T * weight[None], design)
 
 
-def _shapes(dim: int, n_features: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each shape, which features it uses and its penalty matrix."""
-    bend = np.diff(np.eye(_SEGMENTS + 3), 2, axis=0)
-    splines = np.kron(np.eye(dim), bend.T @ bend + 1e-3 * np.eye(_SEGMENTS + 3))
-    penalty = np.diag(1e-2 * (np.arange(n_features) > dim))
-    penalty[1 + dim : 1 + dim + len(splines), 1 + dim : 1 + dim + len(splines)] = splines
-    used = np.arange(n_features) < np.array([1, 1 + dim] + [n_features] * len(_STIFFNESS))[:, None]
-    return used, np.append([0, 0], _STIFFNESS)[:, None, None] * penalty
+def fit_trend(basis: Basis, sample: Sample, n_given: int, in_logs: Array) -> Trend:
+    """Fit m and s. If the values are `in_logs`, a line in the logarithm of x is the first guess."""
+    n_columns, dtype, axes = sample.states.shape[1], sample.values.dtype, basis.axes
+    prior, design = basis_prior(n_columns, n_given), design_of(basis, sample.states, n_given)
+    # Terms that could take over the work of a line start out nearly shrunk away. Curves in m start
+    # out supple, since from a stiff start a fast turn would pass for noise.
+    as_log, lines = in_logs & axes.is_log, slice(1, 1 + 2 * n_columns)
+    first = jnp.full((2, len(prior.is_free)), 0.01, dtype)
+    first = first.at[0, lines].set(jnp.where(jnp.append(~as_log, as_log), 1e4, 0.01))
+    first = first.at[1, 1 + n_columns : lines.stop].set(jnp.where(axes.is_log, 1e4, 0.01))
+    first = first.at[0, 1 + 3 * n_columns :].set(1e4)
+    is_curve = np.bincount(prior.group) > 1
+    first = first.at[0].set(
+        jnp.where(is_curve, jnp.clip(sample.weight.sum() / 30, 1, 16) ** DECAY, first[0])
+    )
+
+    weights, zeros = jnp.zeros((2, len(prior.group)), dtype), jnp.zeros_like(first)
+    begun = Trend(basis, weights, zeros, zeros, jnp.asarray(4.5, dtype))
+    return lax.fori_loop(
+        0, _STEPS, lambda i, now: _improve(prior, design, sample, now, i, first), begun
+    )
 
 
-def _refit(
-    design: Array, weight: Array, residual: Array, old: Array, loosest: Array, dim: int
-) -> Array:
-    """Refit by weighted least squares, in the allowed shape with the best penalised error."""
-    total = weight.sum()
-    weighted = design * (weight / total)[:, None]
-    gram, pull = _dot(weighted.T, design), _dot(residual, weighted)
-    noise = jnp.sum(weight * residual**2) / total / jnp.sum(weight > 0)
-
-    def solve(used: Array, penalty: Array) -> tuple[Array, Array]:
-        # Solving for the change, lightly damped, stays accurate in float32 and adds no bias.
-        kept = used[:, None] * gram * used[None]
-        inverse = jnp.linalg.inv(kept + penalty + jnp.diag(1 - used + 1e-5))
-        dropped = old * (1 - used)
-        change = _dot(inverse, used * (pull + _dot(gram, dropped)) - _dot(penalty, old)) - dropped
-        error = _dot(change, _dot(gram, change) - 2 * pull)
-        return old + change, error + _PRICE * noise * jnp.sum(inverse * kept)
-
-    fits, scores = jax.vmap(solve)(*(jnp.asarray(a, old.dtype) for a in _shapes(dim, len(old))))
-    allowed = (jnp.arange(len(scores)) <= loosest) & jnp.isfinite(scores)
-    return fits[jnp.argmin(jnp.where(allowed, scores, jnp.inf))]
+def residuals(design: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return (y − m)/s, and s."""
+    mean, log_scale = dot(weights, design.T)
+    scale = jnp.exp(jnp.clip(log_scale, 2 * _FINEST, -2 * _FINEST))
+    return jnp.clip((values - mean) / scale, -1e9, 1e9), scale
 
 
-def fit_trend(
-    pre: Array, post: Array, mask: Array, x: Profile, y: Profile, loosest: Array
+def _pull(residual: Array, degrees: Array) -> Array:
+    """Return the weight that Student's law gives each residual."""
+    return (degrees + 1) / (degrees + residual**2)
+
+
+def _improve(
+    prior: Prior, design: Array, sample: Sample, trend: Trend, count: Array, first: Array
 ) -> Trend:
-    """Alternate Tukey's biweight for m with a log-linear fit of |residual| for s.
+    """Take one step of Fisher's scoring in m and in log s."""
+    weight = sample.weight
+    share = weight / jnp.maximum(weight.sum(), 1e-9)
+    z, scale = residuals(design, sample.values, trend.weights)
+    # The overall scale is settled first, since it may be far off.
+    degrees, factor = _shape_and_scale(z, share)
+    factor = jnp.maximum(factor, jnp.exp(_FINEST - trend.weights[1, 0]))
+    z, scale = z / factor, scale * factor
+    weights = trend.weights.at[1, 0].add(jnp.log(factor))
 
-    `loosest` holds the most flexible shape allowed for m, then for s.
-    """
-    dim, dtype = pre.shape[1], pre.dtype
-    mask &= ((pre >= x.low[None]) & (pre <= x.high[None])).all(axis=1)
-    design = jnp.where(mask[:, None], _features(pre, x.low, x.high), 0)
-    rows, valid = thinned(mask)
-    zeros, ones = jnp.zeros(design.shape[1], dtype), mask.astype(dtype)
+    pull = _pull(z, degrees)
+    rough = jnp.log(jnp.clip(jnp.abs(z), 0.03, 100))
+    is_rough = count < _ROUGH_STEPS
+    of_scale = jnp.where(is_rough, rough - dot(share, rough), pull * z**2 - 1) * (count > 0)
+    slope = jnp.where(is_rough, 1, 2 * degrees / (degrees + 3))
+    # Dividing by the score's own variance keeps the prior's prices right under any law.
+    trust = slope / jnp.maximum(dot(share, of_scale**2), 0.25)
+    scores = jnp.stack([pull * z / scale, trust * of_scale]) * weight[None]
+    curvatures = jnp.stack([pull / scale**2, trust * slope * jnp.ones_like(z)]) * weight[None]
 
-    def one_column(
-        values: Array, centre: Array, spread: Array, low: Array, high: Array
-    ) -> tuple[Array, Array]:
-        target = jnp.clip((values - centre) / spread, -1e9, 1e9)
-        tamed = (jnp.clip(values, low, high) - centre) / spread
+    def advance(terms: Array, old: Array, score: Array, curvature: Array, first: Array) -> tuple:
+        information = information_of(design, curvature)
+        least = prior.amplitudes(information, jnp.where(count <= 1, first, 0.01))
+        amplitudes = jnp.where(
+            (count <= 1) | (count % _REVIVALS == 0), jnp.maximum(old * (count > 1), least), old
+        )
+        update = relevance.newton(prior, amplitudes, terms, dot(score, design), information)
+        terms += update.step
+        return terms, relevance.relearn(prior, terms, update, information), update.freedom
 
-        def improve(round: Array, fits: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            mean, log_scale, weight = fits
-            residual = jnp.where(round == 0, tamed, target) - _dot(design, mean)
-            mean = _refit(design, weight, residual, mean, loosest[0], dim)
-            scale = _scale(_dot(design, log_scale))
-            size = jnp.abs(target - _dot(design, mean)) / scale
-            size /= jnp.maximum(median(size[rows], valid), 1e-7)
-            weight = ones * (jnp.maximum(1 - (size / _CUTOFF) ** 2, 0) / scale) ** 2
-            capped = jnp.minimum(size, _CUTOFF / 2)
-            excess = capped / jnp.maximum(jnp.mean(capped, where=mask), 1e-7) - 1
-            return mean, _refit(design, ones, excess, log_scale, loosest[1], dim), weight
+    weights, amplitudes, freedom = jax.vmap(advance)(
+        weights, trend.amplitudes, scores, curvatures, first
+    )
+    return Trend(trend.basis, weights, amplitudes, freedom, degrees)
 
-        mean, log_scale, _ = lax.fori_loop(0, _ROUNDS, improve, (zeros, zeros, ones))
-        typical = jnp.mean(_dot(design, log_scale), where=mask)
-        return (mean * spread).at[0].add(centre), log_scale.at[0].add(-typical)
 
-    fits = jax.vmap(one_column, (1, 0, 0, 0, 0), 1)(post, y.centre, y.spread, y.low, y.high)
-    return Trend(x.low, x.high, *fits)
+def _shape_and_scale(z: Array, share: Array) -> tuple[Array, Array]:
+    """Return the degrees of freedom and the scale of the Student's law that fits best."""
+    degrees = jnp.asarray(_DEGREES, z.dtype)[:, None]
+    typical = jnp.exp(dot(share, jnp.log(jnp.maximum(z**2, 1e-30))) + 1.1)
+    squares = jnp.minimum(z**2 / typical, _WILD)[None]
+
+    def rescale(_: Array, variance: Array) -> Array:
+        return dot((degrees + 1) * squares / (degrees + squares / variance), share)[:, None]
+
+    variance = lax.fori_loop(0, 4, rescale, jnp.ones_like(degrees))
+    constant = gammaln((degrees + 1) / 2) - gammaln(degrees / 2) - jnp.log(degrees * variance) / 2
+    fits = constant[:, 0] - dot(
+        (degrees + 1) / 2 * jnp.log1p(squares / (degrees * variance)), share
+    )
+    best = jnp.argmax(fits)
+    return degrees[best, 0], jnp.sqrt(typical * variance[best, 0])

@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array
-from jaxpdmp.base.memory import check_table, compiled
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.simulation.binding import free_motion
 from jaxpdmp.simulation.pdmp import PDMP

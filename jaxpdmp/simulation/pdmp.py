@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, float_type
-from jaxpdmp.base.memory import check_table, compiled
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.simulation import kinds
 from jaxpdmp.simulation.binding import has_kinds, learned_boundary

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_count, check_key, check_positive
-from jaxpdmp.base.memory import check_memory, compiled
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.simulation.blocks import BLOCK, Cursor, Timer, begin, run_block
 from jaxpdmp.simulation.path import NO_JUMP, Path

@@ -15,6 +15,7 @@ from jaxpdmp.tuning.profile import Profile, ordered, quantile, thinned
 
 MIN_JUMPS = 20
 MAX_DIM = 4
+_NUMBERS_A_ROW = 24  # that XLA holds at once for each row and axis, in the leanest of its uses
 
 
 class Flaw(enum.IntEnum):
@@ -42,10 +43,10 @@ def check_enough(what: str, count: ArrayLike) -> None:
         raise ValueError(f"too few {what} to learn from: {count}, where {MIN_JUMPS} are needed")
 
 
-def check_room(what: str, states: Array, numbers: int = 24) -> None:
-    """Refuse more rows than fit in memory, at so many `numbers` for each row and axis."""
+def check_room(what: str, states: Array) -> None:
+    """Refuse more rows of states than memory allows to learn from."""
     length, dim = states.shape
-    needed = length * numbers * dim * states.dtype.itemsize
+    needed = length * _NUMBERS_A_ROW * dim * states.dtype.itemsize
     check_memory(f"a set of {length:,} {what}", needed, "learn from a part of them", states)
 
 
@@ -56,7 +57,6 @@ def tunable_jumps(
     jumps, shape = as_jumps(pre, post, forced, mask)
     check_dimension(jumps.pre.shape[1])
     check_enough("pairs", len(jumps.pre))
-    check_room("pairs", jumps.pre)
     if is_concrete(jumps):
         kept = np.ones(len(jumps.pre), bool) if jumps.mask is None else np.asarray(jumps.mask)
         if jumps.forced is not None:
@@ -89,7 +89,6 @@ def with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
 def _is_deterministic(pre: Array, post: Array, mask: Array, x: Profile, y: Profile) -> Array:
     """Tell which columns of `post` are affine in `pre`, or follow one of its columns."""
     rows, valid = thinned(mask)
-    count = valid.sum()
     z = (pre[rows] - x.centre[None]) / x.spread[None]
 
     def typical(residual: Array, real: Array) -> Array:
@@ -98,10 +97,15 @@ def _is_deterministic(pre: Array, post: Array, mask: Array, x: Profile, y: Profi
     def off_neighbours(u: Array, v: Array) -> Array:
         order = jnp.argsort(jnp.where(valid, u, jnp.inf))
         u, v = u[order], v[order]
+        # A repeated row lies exactly between its copies, which says nothing unless rows are few.
+        is_new = jnp.append(True, (jnp.diff(u) != 0) | (jnp.diff(v) != 0)) & valid[order]
+        kept = jnp.where(is_new.sum() < MIN_JUMPS, valid[order], is_new)
+        order, n_kept = jnp.flatnonzero(kept, size=len(u)), kept.sum()
+        u, v = u[order], v[order]
         span = u[2:] - u[:-2]
         share = jnp.where(span > 0, (u[1:-1] - u[:-2]) / span, 0.5)
         between = v[:-2] + share * (v[2:] - v[:-2])
-        return typical(v[1:-1] - between, jnp.arange(2, len(u)) < count)
+        return typical(v[1:-1] - between, jnp.arange(2, len(u)) < n_kept)
 
     def noise(v: Array) -> Array:
         least = jax.vmap(off_neighbours, (1, None))(z, v).min()

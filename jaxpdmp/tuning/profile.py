@@ -124,10 +124,11 @@ def profiles(first: Array, second: Array, mask: Array) -> tuple[Profile, Profile
     return Profile(*(a[..., :dim] for a in both)), Profile(*(a[..., dim:] for a in both))
 
 
-def scattered(n: int, dim: int, dtype: jnp.dtype) -> Array:
-    """Return n points spread evenly over the unit cube, with no random key."""
+def scattered(n: int, dim: int, dtype: jnp.dtype, after: Array | int = 0) -> Array:
+    """Return n points spread evenly over the unit cube, with no random key, `after` so many."""
     turns = jnp.array([int(p**0.5 % 1 * 2**32) for p in (2, 3, 5, 7)[:dim]], jnp.uint32)
-    phase = jnp.arange(1, n + 1, dtype=jnp.uint32)[:, None] * turns[None]
+    index = jnp.arange(1, n + 1, dtype=jnp.uint32) + jnp.asarray(after).astype(jnp.uint32)
+    phase = index[:, None] * turns[None]
     return phase.astype(dtype) / 2.0**32
 
 

@@ -10,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count
-from jaxpdmp.base.memory import check_memory, compiled
-from jaxpdmp.base.pytree import pytree
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.memory import check_memory
+from jaxpdmp.base.pytree import pytree, unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.tuning.descent import minimise
@@ -24,6 +25,7 @@ from jaxpdmp.tuning.diagnosis import (
 )
 from jaxpdmp.tuning.lattice import Lattice
 from jaxpdmp.tuning.profile import profiles
+from jaxpdmp.tuning.repeats import warn_about_order
 from jaxpdmp.tuning.surrogate import (
     N_FOLDS,
     SMOOTHING,
@@ -99,6 +101,7 @@ def select_bandwidth(
     plan = free, sizes or (length,), optimizer, n_steps, settings, shape
     selection, flaws = _select(jumps, given, smoothing, *plan)
     refuse_deterministic(flaws, shape)
+    warn_about_order(jumps)
     return selection
 
 
@@ -127,8 +130,15 @@ def _select(
 ) -> tuple[Selection, Array]:
     jumps, finite = with_flags(jumps)
     interior = jumps.mask & ~jumps.forced
+    # Gradients in units far from one would leave float32's range. A power of two changes no digit.
+    size = jnp.sum(jnp.abs(jumps.pre) / len(interior), axis=0)
+    unit = jax.lax.stop_gradient(jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1]))
+    jumps = jumps._replace(pre=jumps.pre / unit[None], post=jumps.post / unit[None])
     x, y = profiles(jumps.pre, jumps.post, interior)
     flaws = diagnose(jumps.pre, jumps.post, interior, x, y, finite)
+    given = unchecked(
+        Bandwidth, **vars(given) | {name: getattr(given, name) / unit for name in _EXPONENT_OF}
+    )
     firsts = jnp.stack([jumps.mask & (jnp.cumsum(jumps.mask) <= size) for size in sizes])
     folds = jax.vmap(lambda first: bin_jumps(jumps._replace(mask=first), x, y, settings))(firsts)
     n, dim = jumps.mask.sum().astype(jumps.pre.dtype), jumps.pre.shape[1]
@@ -165,8 +175,13 @@ def _select(
     start, low, high = ({name: box[name][part] for name in free} for part in range(3))
     descent = minimise(loss, start, low, high, n_steps, optimizer)
     chosen = {
-        name: jnp.where(flaws.any(), jnp.nan, value.reshape(shape if name in _EXPONENT_OF else ()))
+        name: jnp.where(
+            flaws.any(),
+            jnp.nan,
+            (value * unit).reshape(shape) if name in _EXPONENT_OF else value.reshape(()),
+        )
         for name, value in fields(descent.point).items()
     }
     converged = descent.converged & ~flaws.any()
-    return Selection(Bandwidth(**chosen), descent.loss, descent.history, converged), flaws
+    losses = descent.loss / unit.prod(), descent.history / unit.prod()
+    return Selection(Bandwidth(**chosen), *losses, converged), flaws

@@ -15,11 +15,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count, check_positive
-from jaxpdmp.base.memory import check_memory, compiled
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.tuning.diagnosis import tunable_jumps, with_flags
+from jaxpdmp.tuning.diagnosis import check_room, tunable_jumps, with_flags
 from jaxpdmp.tuning.lattice import Lattice, fold_of, offsets, smooth
 from jaxpdmp.tuning.profile import Profile, profiles, unrounded
 
@@ -84,6 +85,7 @@ def make_settings(
 ) -> Settings:
     """Check the options of the loss."""
     check_positive("smoothing", smoothing)
+    check_room("pairs", jumps.pre)
     dim, sizes = jumps.pre.shape[1], _RESOLUTION[jumps.pre.shape[1]]
     if resolution is not None:
         sizes = (check_count("resolution", resolution, 4),) * 2
@@ -163,13 +165,9 @@ def _without_each_fold(sums: Array) -> Array:
 
 
 def held_out_loss(
-    folds: Folds,
-    bandwidth: Bandwidth,
-    kernel: Kernel,
-    smoothing: ArrayLike,
-    weight: Array | None = None,
+    folds: Folds, bandwidth: Bandwidth, kernel: Kernel, smoothing: ArrayLike
 ) -> Array:
-    """Return the loss; `weight`, over the nodes of x, converts it to other units of y."""
+    """Return the loss of a bandwidth on binned pairs."""
     x, y, dtype = folds.x, folds.y, folds.counts.dtype
     n_folds, dim, period = len(folds.counts), len(x.low), _period(y.size)
     place = (np.arange(n_folds * _PER_FOLD, dtype=dtype) + 0.5) / (n_folds * _PER_FOLD)
@@ -202,5 +200,4 @@ def held_out_loss(
     one_jump = lax.stop_gradient(1 / jnp.maximum(v[-1, -1], 1).prod())
     p = jnp.hypot(jnp.maximum(_without_each_fold(p), 0), (4 * smoothing + 0.05) * one_jump)
     loss = (folds.counts * squares / p - 2 * products) / p
-    total = jnp.sum(loss if weight is None else loss * weight.reshape(1, *x.shape))
-    return total / (folds.n_used * y.step.prod())
+    return loss.sum() / (folds.n_used * y.step.prod())

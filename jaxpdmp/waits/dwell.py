@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.memory import check_table, compiled
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov

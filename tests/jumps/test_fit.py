@@ -5,7 +5,6 @@ from scipy import integrate, stats
 
 import jaxpdmp as pdmp
 from jaxpdmp import Grid
-from tests import reference
 from tests.reference import KEY, PAPER, N, approx, halving
 
 PRE, POST = halving()
@@ -21,23 +20,28 @@ def ise(q, truth):
     return np.trapezoid((np.nan_to_num(q) - truth) ** 2, Y).mean()
 
 
-def test_fit_is_the_recursive_estimator_on_residuals(fit):
-    states = np.append(PRE, 1.3).astype(np.float32)[:, None]
-    mean, scale = (np.asarray(a, float) for a in fit._jump.interior.law.trend(states))
-    residuals, y = (POST - mean[:-1, 0]) / scale[:-1, 0], np.linspace(0.4, 0.9, 11)
-    bandwidth = jax.device_get(fit.bandwidth)
-    q = (
-        reference.estimate(PRE, residuals, [1.3], (y - mean[-1]) / scale[-1], bandwidth)[0]
-        / scale[-1]
-    )
-    np.testing.assert_allclose(fit.density(1.3, y), q[0], rtol=1e-3)
+def test_a_normal_law_is_learned_as_by_least_squares(fit):
+    line = np.polyfit(PRE, POST, 1)
+    expected = stats.norm(np.polyval(line, X)[:, None], np.std(POST - np.polyval(line, PRE)))
+    np.testing.assert_allclose(fit.density(X, Y), expected.pdf(Y), atol=0.03)
     assert (fit.trend, fit.converged, fit.status) == ("straight", True, 0)
-    assert fit.losses["none"] > fit.losses["straight"] == approx(fit.losses["flexible"], rel=2 / N)
+    assert fit.losses["none"] > fit.losses["straight"] == fit.losses["flexible"]
+    assert fit.history.min() == approx(-1 / (0.2 * np.pi**0.5), rel=0.05)
+
+
+def test_log_density_goes_pair_by_pair_and_is_finite_everywhere(fit):
+    y = X / 2 + 0.05
+    np.testing.assert_allclose(np.exp(fit.log_density(X, y)), np.diag(fit.density(X, y)), rtol=1e-4)
+    assert fit.log_density(X[:, None], Y).shape == (7, len(Y))
+    assert np.isfinite(fit.log_density(1.5, [-1e38, -1e6, 0, 50, 1e38])).all()
+    assert np.isnan(fit.log_density(9.0, 0.5))
+    with pytest.raises(ValueError, match="pair by pair"):
+        fit.log_density(X, Y)
 
 
 def test_density_cdf_quantile_and_samples_agree(fit):
     density, cdf = np.asarray(fit.density(X, Y)), np.asarray(fit.cdf(X, Y))
-    assert density.min() == 0
+    assert density.min() > 0
     np.testing.assert_allclose(fit.density(X, Grid(-3, 4, 2801)), density, atol=1e-3)
     np.testing.assert_allclose(
         integrate.cumulative_trapezoid(density, Y, initial=0), cdf, atol=1e-4
@@ -80,13 +84,16 @@ def test_a_far_query_is_nan_alone(fit):
         assert np.isnan(values).reshape(7, -1).mean(axis=1).tolist() == [0, 1, 1, 0, 0, 0, 0]
 
 
-def test_cell_model_beats_the_papers_settings_fourfold():
+def test_cell_model_beats_the_papers_settings_tenfold():
     model = pdmp.models.cell_growth()
-    path, x = pdmp.simulate(KEY, model, 1.0, N), np.linspace(0.3, 1.8, 7)
+    path, x = (
+        pdmp.simulate(KEY, model, 1.0, N),
+        np.linspace(0.3, 1.8, 7) + 0.002,
+    )  # no edge on a point of Y
     paper = pdmp.estimate(path.pre, path.post, x, Y, PAPER).q
     assert (
         ise(pdmp.fit(path.pre, path.post).density(x, Y), model.density(x, Y))
-        < ise(paper, model.density(x, Y)) / 4
+        < ise(paper, model.density(x, Y)) / 10
     )
 
 
@@ -140,6 +147,7 @@ def test_rounding_and_atoms_give_no_spikes():
     near_pixels = pdmp.fit(PRE, 0.75 * np.round(POST, 1) + 0.25 * POST)
     assert ise(near_pixels.density(X, Y), truth) < 0.04 * ise(0, truth)
     with_atom = pdmp.fit(PRE, np.where(np.arange(N) % 4, POST, -1.0))
+    assert not with_atom.converged
     assert ise(np.where(Y > -0.5, with_atom.density(X, Y), 0), 0.75 * truth) < 0.01 * ise(0, truth)
 
 
@@ -166,6 +174,7 @@ def test_forced_jumps_without_a_density_or_too_few():
     assert np.isnan(reset.density(2.5, -1.0))
     with pytest.warns(UserWarning, match="only 3 jumps are forced"):
         few = pdmp.fit(PRE, POST, forced=np.arange(N) < 3)
+    assert np.isfinite(jax.grad(lambda x: few.density(x, 1.0))(2.0))
     assert few.density(2.0, 1.0, forced=True) == few.density(2.0, 1.0)
 
 

@@ -112,14 +112,15 @@ def test_a_batch_of_states_and_a_study_of_arrays_come_back(tmp_path):
         assert_same(pdmp.load(tmp_path / "saved"), value)
 
 
-@pytest.mark.parametrize("kind", ANSWERS)
+@pytest.mark.parametrize("kind", [*ANSWERS, "a new fit"])
 def test_the_manual_names_every_entry_of_a_file(kind, tmp_path):
     def names(record):
         for name, entry in record.items():
             yield from [] if name.isdigit() else [name]
             yield from names(entry) if isinstance(entry, dict) else []
 
-    pdmp.save(tmp_path / "saved", pdmp.load(VERSION_1 / f"{kind}.npz"))
+    value = pdmp.load(VERSION_1 / f"{kind}.npz") if kind in ANSWERS else pdmp.fit(PRE, POST)
+    pdmp.save(tmp_path / "saved", value)
     manual = (VERSION_1.parents[1] / "docs" / "saving.md").read_text("utf-8")
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
     assert set(names(archive.read(tmp_path / "saved").record)) <= documented

@@ -100,3 +100,21 @@ def test_vmap_tunes_replicates_and_marks_the_hopeless(plain):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         pdmp.select_bandwidth(*DATA, **options)
+
+
+@pytest.mark.parametrize("unit", [1e-21, 1e19])
+def test_extreme_units_give_the_same_bandwidth(unit):
+    pre, post = halving()
+    plain, scaled = (pdmp.select_bandwidth(s * pre, s * post) for s in (1, unit))
+    np.testing.assert_allclose(scaled.bandwidth.w1 / unit, plain.bandwidth.w1, rtol=0.01)
+    np.testing.assert_allclose(scaled.loss * unit, plain.loss, rtol=1e-3)
+    assert scaled.converged
+
+
+def test_sorted_and_repeated_rows_are_named_and_rounded_ones_are_not():
+    pre, post = halving()
+    resample = np.random.default_rng(0).integers(len(pre), size=len(pre))
+    for rows, cause in (np.argsort(-post), "sorted by post"), (resample, "rows are repeated"):
+        with pytest.warns(UserWarning, match=cause):
+            pdmp.select_bandwidth(pre[rows], post[rows])
+    assert pdmp.select_bandwidth(pre.round(1), post.round(1)).converged

@@ -1,0 +1,118 @@
+"""`fit` beside its strongest peers on thirteen laws; its intervals; and the cost of its queries."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxpdmp as pdmp
+from benchmarks.harness import Row, race, versus
+from benchmarks.laws import BEST_PEER, LAWS, ise
+
+PATHS = int(os.environ.get("JAXPDMP_FITS", 150))
+SMOOTH = "econ", "armajump", "skewnormal", "linear", "t3", "decades", "modes"
+
+
+def pairs(name: str, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    pre, post = LAWS[name].sample(np.random.default_rng([n, seed]), n)
+    return pre.squeeze(), post.squeeze()
+
+
+def beside_peers() -> Iterator[Row]:
+    for k, (n, target) in enumerate(((10_000, "≤ 0.5"), (2_000, "≤ 0.8"))):
+        ratios = []
+        for name, law in LAWS.items():
+            error, peer = np.mean([ise(law, n, s, pdmp.fit) for s in range(3)]), BEST_PEER[name][k]
+            ratios.append(error / peer)
+            work = f"ISE × 1000, {name}, N = {n:,}"
+            yield Row(work, f"{error:.3g}", f"best peer {peer}", f"{ratios[-1]:.2g}", "≤ 2, aim 1")
+        yield Row(f"… geometric mean, N = {n:,}", "", "", f"{stats.gmean(ratios):.2g}", target)
+
+
+def log_likelihood() -> Iterator[Row]:
+    for name in SMOOTH:
+        x, y = pairs(name, 100_000, 9)
+        truth = np.log(LAWS[name].pdf(x[:, None], y[:, None, None]))[:, 0]
+        losses = truth - [pdmp.fit(*pairs(name, 10_000, s)).log_density(x, y) for s in range(3)]
+        far = f"{np.isnan(losses).mean():.0e} of the x have no data near"
+        yield Row(f"held-out nats lost, {name}", f"{np.nanmean(losses):.4f}", "", "", "≤ 0.01", far)
+
+
+def interior_points(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three typical x, and at each the y of three levels, with the density there."""
+    x = np.quantile(pairs(name, 20_000, 7)[0], [0.25, 0.5, 0.75])[:, None]
+    grid, weights = LAWS[name].grid(x, 4000)
+    below = np.cumsum(LAWS[name].pdf(x, grid) * weights, axis=1)
+    y = np.array(
+        [g[np.searchsorted(b, [0.2, 0.5, 0.8]), 0] for g, b in zip(grid, below, strict=True)]
+    )
+    return x.repeat(3), y.ravel(), LAWS[name].pdf(x, y[..., None]).ravel()
+
+
+def intervals() -> Iterator[Row]:
+    for name in ("decades", "modes", "t3", "cell"):
+        x, y, q = interior_points(name)
+        found = [pdmp.fit(*pairs(name, 10_000, s)).interval(x, y) for s in range(PATHS)]
+        lower, upper = np.array([[np.diag(i.lower), np.diag(i.upper)] for i in found]).swapaxes(
+            0, 1
+        )
+        held = 100 * ((lower <= q) & (q <= upper)).mean(axis=0)
+        points = f"points {held.min():.1f}–{held.max():.1f}% ± {100 * (0.0475 / PATHS) ** 0.5:.1f}"
+        ours = f"{held.mean():.1f}%; width {np.mean((upper - lower) / q):.2f} of q"
+        yield Row(f"95% `fit.interval`, {name}", ours, "", "", "93–97%", points)
+
+
+def in_two_dimensions() -> Iterator[Row]:
+    law, x = LAWS["d2"], np.array([[0, 0], [0.6, -0.3], [-0.5, 0.5]])
+    y = law.mean(x) + np.array([[0, 0], [1, 0], [-0.5, 0.8]]) @ law.mix.T
+    q = law.pdf(x, y[:, None])[:, 0]
+    found = [pdmp.fit(*pairs("d2", 10_000, s)).interval(x, y) for s in range(PATHS // 4)]
+    held = np.mean([(np.diag(i.lower) <= q) & (q <= np.diag(i.upper)) for i in found])
+    doubt = f"± {100 * (0.0475 / (3 * len(found))) ** 0.5:.1f}"
+    yield Row("95% `fit.interval`, d2", f"{100 * held:.1f}%", "", "", "93–97%", doubt)
+
+
+def streamed(pre: np.ndarray, post: np.ndarray) -> pdmp.Fit:
+    fit = pdmp.fit(pre[:10_000], post[:10_000])
+    for part in np.array_split(np.arange(10_000, len(pre)), 3):
+        fit = fit.update(pre[part], post[part])
+    return fit
+
+
+def stream() -> Iterator[Row]:
+    for name in ("econ", "t3", "beta", "uniform", "modes", "d2"):
+        ours, whole = (
+            np.mean([ise(LAWS[name], 10**6, s, fit) for s in range(3)])
+            for fit in (streamed, pdmp.fit)
+        )
+        work = f"ISE × 1000, {name}, a stream from 10⁴ to 10⁶"
+        yield Row(work, f"{ours:.3g}", f"one fit {whole:.3g}", f"{ours / whole:.2g}", "≤ 1.5")
+
+
+def cost() -> Iterator[Row]:
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    for name, dim in ("modes", 1), ("d2", 2):
+        x, y = (z.astype(np.float32) for z in pairs(name, 10**6, 0))
+        small, large = race(
+            lambda x=x, y=y: pdmp.fit(x[:10_000], y[:10_000]),
+            lambda x=x, y=y: pdmp.fit(x, y),
+            repeats=3,
+        )
+        yield Row(f"`fit`, d = {dim}, 10⁴ pairs", str(small))
+        yield Row("… 10⁶ pairs", str(large))
+        fit: Any = pdmp.fit(x, y)
+        works = {
+            "10⁶ pairs of `log_density`": lambda fit=fit, x=x, y=y: fit.log_density(x, y),
+            "10⁶ samples, each at its own x": lambda fit=fit, x=x: fit.sample(key, x),
+        }
+        *timings, normal = race(*works.values(), lambda: rng.normal(size=10**6))
+        for work, timing in zip(works, timings, strict=True):
+            yield versus(f"… {work}", timing, "10⁶ normal draws", normal.steady, "≤ 20")
+
+
+def run() -> Iterator[Row]:
+    for part in (cost, beside_peers, log_likelihood, stream, intervals, in_two_dimensions):
+        yield from part()

@@ -1,0 +1,45 @@
+"""The `jit` behind every public function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpdmp.base.memory import unbatched
+from jaxpdmp.base.pytree import is_concrete
+
+# XLA's older code generator for CPUs compiles `fit` in half the time, and runs it as fast.
+_QUICKER_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+
+
+def compiled(
+    *static: int, is_large: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit` with these static arguments, but a call waits for its result.
+
+    Waiting raises JAX's error if an allocation failed. Reading such a result would hang for ever.
+    A function that `is_large` takes far longer to compile than to run.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(function, static_argnums=static)
+        plainer = jax.jit(function, static_argnums=static, compiler_options=_QUICKER_TO_COMPILE)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            result = (plainer if is_large and _takes_options(args) else jitted)(*args)
+            jax.block_until_ready([unbatched(leaf) for leaf in jax.tree.leaves(result)])
+            return result
+
+        return call
+
+    return decorate
+
+
+def _takes_options(args: Any) -> bool:
+    """Only an outermost `jit` takes options, and JAX 0.11 dropped this one."""
+    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+        return False
+    return is_concrete(args, jax.numpy.asarray(np.zeros(())))  # which is a tracer under `jit`

@@ -1,0 +1,76 @@
+"""Places where the trend jumps, as that of an angle does where it wraps."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpdmp.jumps import relevance
+from jaxpdmp.jumps.axes import Axis
+from jaxpdmp.jumps.basis import DECAY, NODES, Basis, basis_prior, size_for
+from jaxpdmp.jumps.relevance import dot
+from jaxpdmp.jumps.trend import Sample, design_of, information_of
+
+_PLACES = NODES - 1  # at which a break is tried, on each axis
+_BREAK = 25  # the squared z-score from which a step is a break, given that so many are tried
+_BESIDE = 8  # the fewest pairs on either side of one
+_AROUND = 1 / 16  # of an axis, on either side: the stretch whose residuals give the noise there
+_ROUNDING = 1e-3  # the share of a step's size below which what is left of it is not trusted
+_TAMED = 20  # spreads of y, beyond which a value is an outlier
+
+
+def find_breaks(axes: Axis, sample: Sample, n_given: int) -> Basis:
+    """Add steps to a supple least-squares curve, for as long as the best one explains much."""
+    weight, values = sample.weight, sample.values.clip(-_TAMED, _TAMED)
+    prior, n = basis_prior(sample.states.shape[1], n_given), weight.sum()
+    coordinates = jax.vmap(jax.vmap(Axis.coordinate, (None, 0)), (0, 1))(axes, sample.states)
+    bins = jnp.minimum(jax.vmap(Axis.share)(axes, coordinates) * _PLACES, _PLACES - 1).astype(
+        jnp.int32
+    )
+
+    def add_break(basis: Basis) -> tuple[Basis, Array]:
+        design = design_of(basis, sample.states, n_given)
+        information = information_of(design, weight)
+        amplitudes = prior.amplitudes(information, jnp.clip(n / 30, 3, 20) ** DECAY)
+        score = dot(weight * values, design)
+        fitted = relevance.newton(prior, amplitudes, 0 * score, score, information)
+        # Newton's step is damped, and where noise is slight what it leaves would pass for breaks.
+        terms = fitted.step
+        for _ in range(3):
+            left = dot(weight * (values - dot(design, terms)), design)
+            terms += dot(fitted.covariance, left - prior.precision(amplitudes) * terms)
+        residual = values - dot(design, terms)
+        rows = jnp.column_stack(
+            [weight > 0, weight * residual, weight * residual**2, design * weight[:, None]]
+        )
+
+        def best_step(bins: Array, coordinate: Array) -> tuple[Array, Array]:
+            above = lax.cumsum(jax.ops.segment_sum(rows, bins, _PLACES), reverse=True)
+            count, score, squares, cross = above[:, 0], above[:, 1], above[:, 2], above[:, 3:]
+            unexplained = cross[:, 0] - jnp.sum(dot(cross, fitted.root.T) ** 2, axis=1)
+            gain = score**2 / jnp.maximum(unexplained, _ROUNDING * cross[:, 0] + 1e-9)
+            gain = jnp.where(jnp.minimum(count, count[0] - count) >= _BESIDE, gain, 0)
+            noise = _around(squares) / jnp.maximum(_around(cross[:, 0]), 1e-9)
+            # The search goes by gain, so that a break is not placed where its own misfit is least.
+            gain = jnp.where(gain > _BREAK * jnp.maximum(noise, 1e-9), gain, 0)
+            is_above, is_real = bins >= jnp.argmax(gain), weight > 0
+            after = coordinate.min(where=is_above & is_real, initial=jnp.inf)
+            before = coordinate.max(where=~is_above & is_real, initial=-jnp.inf)
+            return gain.max(), (before + after) / 2
+
+        gains, places = lax.map(lambda pair: best_step(*pair), (bins, coordinates))
+        slots = jnp.isfinite(basis.breaks).sum(axis=1)
+        gains = jnp.where(slots < basis.breaks.shape[1], gains, 0)
+        best = jnp.argmax(gains)
+        place = jnp.where(gains[best] > 0, places[best], jnp.inf)
+        breaks = basis.breaks.at[best, slots[best]].set(place, mode="drop")
+        return basis._replace(breaks=breaks), (gains[best] > 0) & jnp.isfinite(place)
+
+    shape = len(bins), size_for(len(bins), n_given).breaks
+    begun = Basis(axes, jnp.full(shape, jnp.inf, values.dtype)), jnp.ones((), bool)
+    return lax.while_loop(lambda carry: carry[1], lambda carry: add_break(carry[0]), begun)[0]
+
+
+def _around(above: Array) -> Array:
+    reach = int(_AROUND * _PLACES)
+    padded = jnp.pad(jnp.pad(above, (reach, 0), mode="edge"), (0, reach))
+    return padded[: -2 * reach] - padded[2 * reach :]

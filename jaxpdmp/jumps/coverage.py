@@ -1,0 +1,60 @@
+"""The states that have data near."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdmp.jumps.axes import BINS, Axis
+from jaxpdmp.jumps.relevance import dot
+
+_REACH = 8  # bins: two thirds of a spread at the centre, and more in the tails
+_BEYOND = 1  # standard deviations past the farthest pair, across the data's own ellipsoid
+
+
+class Coverage(NamedTuple):
+    """The bins of each axis that are near a pair, and an ellipsoid that holds all pairs."""
+
+    axes: Axis
+    bins: Array
+    centre: Array
+    whitening: Array
+    radius: Array
+
+    def _distance(self, x: Array) -> Array:
+        offset = dot(self.whitening, jax.vmap(Axis.coordinate)(self.axes, x) - self.centre)
+        return jnp.sqrt(jnp.sum(jnp.minimum(offset**2, 1e30)))
+
+    def holds(self, x: Array) -> Array:
+        """Tell whether one state has data near."""
+        x = jax.lax.stop_gradient(x)
+        is_near = self.bins[jnp.arange(len(x)), jax.vmap(Axis.bin)(self.axes, x)].all()
+        return is_near if len(x) == 1 else is_near & (self._distance(x) <= self.radius)
+
+    def with_states(self, states: Array, mask: Array) -> "Coverage":
+        """Take in the rows of `states` that are in `mask`."""
+        bins = jax.vmap(jax.vmap(Axis.bin), (None, 0))(self.axes, states)
+        columns = jnp.arange(states.shape[1])[None]
+        seen = jnp.zeros(self.bins.shape, bool).at[columns, bins].max(mask[:, None])
+        # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
+        seen = jnp.pad(seen[:, 2:-1], ((0, 0), (_REACH + 2, _REACH + 1)))
+        near = jnp.stack([seen[:, k : k + BINS] for k in range(2 * _REACH + 1)]).any(axis=0)
+        near = near.at[:, :2].set(False).at[:, -1].set(False)
+        farthest = jax.vmap(self._distance)(states).max(where=mask, initial=0)
+        return self._replace(
+            bins=self.bins | near, radius=jnp.maximum(self.radius, farthest + _BEYOND)
+        )
+
+
+def nothing_covered(axes: Axis, states: Array, mask: Array) -> Coverage:
+    """Return the coverage of no states, shaped by a sample of them."""
+    coordinates = jax.vmap(jax.vmap(Axis.coordinate), (None, 0))(axes, states)
+    coordinates = jnp.clip(coordinates, axes.ends[None, :, 0], axes.ends[None, :, 1])
+    share, dim = (mask / jnp.maximum(mask.sum(), 1)).astype(states.dtype), states.shape[1]
+    centre = dot(share, coordinates)
+    offsets = coordinates - centre[None]
+    # The ridge gives a constant column, or one that others determine, some thickness.
+    covariance = dot(offsets.T * share[None], offsets) + 0.05 * jnp.eye(dim, dtype=states.dtype)
+    whitening = jnp.linalg.inv(jnp.linalg.cholesky(covariance)) if dim > 1 else covariance**-0.5
+    return Coverage(axes, jnp.zeros((dim, BINS), bool), centre, whitening, jnp.zeros_like(share[0]))

@@ -1,0 +1,86 @@
+import pathlib
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpdmp as pdmp
+from tests.reference import approx, assert_same, halving
+
+PRE, POST = (z.astype(np.float32) for z in halving(60_000))
+X, Y = np.linspace(0.6, 2.4, 7), np.linspace(0, 1.5, 100)
+TRUTH = stats.norm.pdf(Y, X[:, None] / 2, 0.1)
+
+
+@pytest.fixture(scope="module")
+def begun():
+    return pdmp.fit(PRE[:1000], POST[:1000])
+
+
+def error(fit):
+    return np.mean((fit.density(X, Y) - TRUTH) ** 2)
+
+
+def test_any_chunks_give_one_result_in_fixed_memory_and_after_loading(begun, tmp_path):
+    whole = begun.update(PRE[1000:], POST[1000:])
+    parts = begun.update(PRE[1000:1001], POST[1000:1001]).update(PRE[:0], POST[:0])
+    pdmp.save(tmp_path / "fit", parts)
+    assert_same(pdmp.load(tmp_path / "fit"), parts)
+    parts = pdmp.load(tmp_path / "fit").update(PRE[1001:], POST[1001:])
+    np.testing.assert_allclose(parts.density(X, Y), whole.density(X, Y), atol=2e-3)
+    assert (whole.n_jumps, begun.n_jumps, whole.converged) == (60_000, 1000, True)
+    assert jax.tree.map(np.shape, jax.tree.leaves(whole)) == jax.tree.map(
+        np.shape, jax.tree.leaves(begun)
+    )
+    # Sixty times the data, of which the table must use more than the frame saw.
+    assert error(whole) < error(begun) / 6
+
+
+def test_an_update_under_jit_takes_a_mask(begun):
+    mask = np.arange(3000) % 3 > 0
+    rows = np.where(mask, PRE[-3000:], np.nan), POST[-3000:]
+    traced = jax.jit(lambda fit, *rows: fit.update(*rows, mask=mask))(begun, *rows)
+    plain = begun.update(rows[0][mask], rows[1][mask])
+    np.testing.assert_allclose(traced.density(X, Y), plain.density(X, Y), atol=2e-3)
+    assert traced.n_jumps == 3000
+
+
+def test_no_other_length_compiles_anything(begun):
+    compilations = []
+
+    def listen(event, *_, **__):
+        compilations.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    begun.update(PRE[:5], POST[:5])
+    arrays = jax.numpy.asarray(PRE[:12_345]), jax.numpy.asarray(POST[:12_345])
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        pdmp.fit(*arrays).update(PRE[:17_001], POST[:17_001])
+        pdmp.fit(PRE[:77], POST[:77], mask=np.arange(77) > 3)
+        assert not compilations
+        begun.density(np.ones(11), np.ones(13))
+        assert compilations
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("shift", [(5, 2.5), (0, 3)], ids=["in pre", "in post"])
+def test_data_that_leave_the_frame_are_reported(begun, shift):
+    with pytest.warns(UserWarning, match="outside the frame.*fit anew"):
+        assert not begun.update(PRE[:500] + shift[0], POST[:500] + shift[1]).converged
+
+
+def test_a_version_1_fit_goes_on_from_the_pairs_that_it_kept():
+    old = pdmp.load(pathlib.Path(__file__).parents[1] / "format_1" / "fit.npz")
+    new = old.update(PRE[:4000], POST[:4000], forced=np.zeros(4000, bool))
+    assert new._jump.interior.tally.n_pairs + new._jump.on_boundary.tally.n_pairs == 4200
+    assert (new.n_jumps, new.atom) == (4200, approx(old.atom * 200 / 4200))
+    assert error(new) < error(old) / 6
+
+
+def test_an_update_must_match_the_fit(begun):
+    with pytest.raises(ValueError, match="without forced="):
+        begun.update(PRE[:5], POST[:5], forced=np.arange(5) > 3)
+    with pytest.raises(ValueError, match="states of shape"):
+        begun.update(*halving(5, dim=2))
