@@ -32,8 +32,9 @@ def fit_edges(
     weight, dtype = sample.weight, scale.dtype
     n = jnp.maximum(weight.sum(), 1)
     terms = design / scale[:, None]
-    # An edge may be curved where m is not, if s is.
-    first = jnp.where(trend.freedom.max(axis=0) > 0.3, 1e3, 0.1)
+    # An edge shows far finer curves than m and s do, and needs any term that either has.
+    is_curve = np.bincount(prior.group) > 1
+    first = jnp.where(is_curve | (trend.freedom.max(axis=0) > 0.3), 1e3, 0.1)
 
     def fit(side: Array) -> tuple[Array, Array, Array]:
         def inside(weights: Array) -> Array:

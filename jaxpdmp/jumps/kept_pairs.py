@@ -6,6 +6,7 @@ gave when it was saved.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -137,10 +138,13 @@ class KeptPairs:
         """Land with the residual of a jump near x, or else of one near the nearest `pre`."""
         distance = jnp.sum(((self.pre - x[None]) / self.reach[None]) ** 2, axis=1)
         nearest = self.pre[jnp.argmin(jnp.where(self.shrink > 0, distance, jnp.inf))]
-        shares = self._shares(jnp.where(self.covers(x), x, nearest))
-        steps = jnp.where(shares > 0, jnp.cumsum(shares), 0)
-        j = jnp.argmax(steps >= levels[-1] * steps.max())
-        jitter = jnp.where(self.flaws != 0, 0, self.kernel.quantile(levels[:-1]))
+        weights = self._weights(jnp.where(self.covers(x), x, nearest), self.bandwidth.w1)
+        # Two numbers pick a row of a square and a place in it, so that a key gives what it gave.
+        side = math.isqrt(len(weights) - 1) + 1
+        square = jnp.pad(weights, (0, side**2 - len(weights))).reshape(side, side)
+        row = _pick(square.sum(axis=1), levels[0])
+        j = row * side + _pick(square[row], levels[1])
+        jitter = jnp.where(self.flaws != 0, 0, self.kernel.quantile(levels[2:]))
         mean, scale = self.trend.at(x)
         blur = jitter * self.bandwidth.w1_post / jnp.maximum(self.shrink[j], 1)
         return mean + scale * (self.residual[j] - blur)
@@ -163,3 +167,8 @@ class KeptPairs:
             return jax.tree.map(jnp.squeeze, score_interval(sums, typical, unit, level))
 
         return at
+
+
+def _pick(weights: Array, level: Array) -> Array:
+    steps = jnp.where(weights > 0, jnp.cumsum(weights), 0)
+    return jnp.argmax(steps >= level * steps.max())

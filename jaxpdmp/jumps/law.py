@@ -202,7 +202,7 @@ class TabulatedLaw:
         return self.draw(x, level[None])[0]
 
     def draw(self, x: Array, levels: Array) -> Array:
-        """Turn uniform numbers, one a column at least, into a landing."""
+        """Turn uniform numbers, one a column, into a landing."""
 
         def invert(j: int, frame: Frame, site: Site) -> Array:
             value = frame.value(site, column(self.tables, j).quantile(site.row, levels[j]))

@@ -69,7 +69,7 @@ class LearnedJump(Sampler):
         return jax.tree.map(lambda a: jnp.where(known, a, jnp.nan), answer)
 
     def _noise(self, key: Array, n: int, like: Any) -> Array:
-        count = self.landed.shape[1] + isinstance(self.interior, KeptPairs)
+        count = self.landed.shape[1] + 2 * isinstance(self.interior, KeptPairs)
         return uniform(key, n, jax.ShapeDtypeStruct((count,), self.walls.dtype))
 
     def sample(self, x: Array, forced: Array, noise: Array) -> tuple[Array, Array]:

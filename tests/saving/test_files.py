@@ -35,6 +35,12 @@ def test_version_1_files_open_and_survive_another_round(kind, tmp_path):
     assert_same(pdmp.load(tmp_path / "again"), value)
 
 
+def test_a_version_1_fit_draws_what_it_drew():
+    draws = pdmp.load(VERSION_1 / "fit.npz").sample(KEY, [1.0, 2.5, 9.0], n=2)
+    expected = [[0.492895, 0.837161, np.nan], [0.711370, 0.268811, np.nan]]
+    np.testing.assert_allclose(draws, expected, rtol=1e-4)
+
+
 def test_a_version_1_checkpoint_resumes(tmp_path):
     file = tmp_path / "checkpoint.npz"
     file.write_bytes((VERSION_1 / "checkpoint.npz").read_bytes())
