@@ -15,7 +15,7 @@ from jaxpdmp.jumps.trend import Sample, Trend, information_of
 from jaxpdmp.tuning.profile import ordered
 
 # The level of the quantile falls from the first to the last over so many steps, and then stays.
-_FIRST_LEVEL, _FALLING, _STEPS = 0.2, 18, 28
+_FIRST_LEVEL, _FALLING, _STEPS = 0.2, 18, 32
 _OUTSIDE = 8  # pairs, and two more for each degree of freedom, that set the last level
 _DAMPING = 0.3  # of the mean curvature, given to every pair, for stretches with none near the edge
 _LONGEST_STEP = 2  # in widths of the blur, as a root mean square
@@ -52,11 +52,9 @@ def fit_edges(
             unit = weight / (blur * np.log(2))
             information = information_of(terms, unit * (near + _DAMPING * wanted) / blur)
             score = side * dot(unit * (level - outside), terms)
-            amplitudes = jnp.where(
-                count == 0,
-                jnp.maximum(amplitudes, prior.amplitudes(information, first)),
-                amplitudes,
-            )
+            # Detail shows only as the blur shrinks, so no curve is given up until then.
+            least = prior.amplitudes(information, jnp.where((count == 0) | is_curve, first, 0))
+            amplitudes = jnp.where(count < _FALLING, jnp.maximum(amplitudes, least), amplitudes)
             update = relevance.newton(prior, amplitudes, weights, score, information)
             size = jnp.sqrt(dot(weight, dot(terms, update.step) ** 2) / n) / blur
             weights += update.step * jnp.minimum(1, _LONGEST_STEP / jnp.maximum(size, 1e-9))
