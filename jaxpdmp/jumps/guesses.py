@@ -26,7 +26,7 @@ _STARTS = np.array(
         [-0.5, 0.5, 0, -0.5, -0.5, 0.7, 0, -1.5],  # two modes with wide tails
     ]
 )
-_N_PARTS = np.array([2, 2, 3, 3])
+_N_PARTS = np.array([2, 2, 3, 3], np.int32)
 # Guesses are weighed by likelihood, less these nats for each degree of freedom and for being a
 # mixture, whose search finds more in noise than its degrees of freedom say.
 _PER_FREEDOM, _PER_MIXTURE, _TEMPERATURE = 1.5, 8, 2

@@ -83,4 +83,5 @@ def relearn(prior: Prior, terms: Array, update: Update, information: Array) -> A
 def make_prior(labels: np.ndarray, shape: np.ndarray, is_free: np.ndarray) -> Prior:
     """Group terms by their labels. All three arguments have an entry a term."""
     _, first, group = np.unique(labels.ravel(), return_index=True, return_inverse=True)
-    return Prior(group, shape.ravel(), is_free.ravel()[first])
+    # JAX remembers how it converted an array, so a kept one must suit float32 and float64 alike.
+    return Prior(group.astype(np.int32), shape.ravel(), is_free.ravel()[first])

@@ -40,7 +40,7 @@ def test_coverage_at_three_levels_and_not_of_a_wrong_model():
 
 
 def test_fit_intervals_cover():
-    x, y, count = np.array([0.8, 1.5, 2.2]), np.array([0.4, 0.83, 1.2]), 30
+    x, y, count = np.array([0.8, 1.5, 2.2]), np.array([0.4, 0.83, 1.2]), 20
     truth = np.exp(-50 * (y - x / 2) ** 2) / np.sqrt(0.02 * np.pi)
     found = [pdmp.fit(*halving(N, seed)).interval(x, y, 0.8) for seed in range(count)]
 

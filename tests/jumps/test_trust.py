@@ -98,7 +98,8 @@ def test_small_samples_converge_and_have_intervals_shaped_like_the_density(n):
     interval, q = fit.interval(1.5, y), fit.density(1.5, y)
     assert fit.converged
     assert ((interval.lower <= q * 1.0001) & (q <= interval.upper * 1.0001)).all()
-    assert interval.upper[np.abs(y - 0.75) > 0.5].max() < 0.1 * interval.upper.max()
+    # A window with no pairs in it would allow a tenth of the peak, from side to side.
+    assert interval.upper[np.abs(y - 0.75) > 0.7].max() < 0.02 * interval.upper.max()
 
 
 def test_columns_that_depend_on_each_other():

@@ -35,7 +35,9 @@ FORCED = {"boundary": lambda x, _: 2 - x, "exit_time": lambda x, _: jnp.log(2 / 
 @pytest.mark.parametrize(("random", "forced"), list(itertools.product(RANDOM, FORCED))[:-1])
 def test_every_combination_agrees_between_closed_form_and_ode(x64, random, forced):
     def simulate(**parts):
-        model = PDMP(jump=pdmp.transitions.RandomFraction(0.1, 0.3), **parts)
+        # The survey takes half the time to compile, and two combinations are enough to try it.
+        solver = Solver(n_surveys=8 if forced == "boundary" and random in ("rate", "dwell") else 0)
+        model = PDMP(jump=pdmp.transitions.RandomFraction(0.1, 0.3), solver=solver, **parts)
         return pdmp.simulate(KEY, model, 1.0, 200)
 
     parts = {k: v for k, v in ((random, RANDOM[random]), (forced, FORCED[forced])) if k}
@@ -137,7 +139,9 @@ def test_solver_and_tolerance_are_the_users(x64, method):
     def error(rtol):
         parts = {"boundary": lambda x, _: 3 - x, "jump": lambda key, x, _: x / 6}
         model = PDMP(
-            vector_field=lambda x, _: x * (1 - x / 4), solver=Solver(method, rtol), **parts
+            vector_field=lambda x, _: x * (1 - x / 4),
+            solver=Solver(method, rtol, n_surveys=0),
+            **parts,
         )
         return abs(pdmp.simulate(KEY, model, 0.5, 2).dwell[1] - np.log(21))
 
