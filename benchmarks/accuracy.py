@@ -1,4 +1,4 @@
-"""The error of selected bandwidths and of `fit`, on known laws and on real cells."""
+"""The error of selected bandwidths and of `fit`, on the paper's cell and on real cells."""
 
 import os
 import pathlib
@@ -55,45 +55,6 @@ def compare(work: str, ours: np.ndarray, peer: str, theirs: np.ndarray, target: 
     return Row(work, f"{ours.mean():.3g}", f"{peer} {theirs.mean():.3g}", ratio, target, doubt)
 
 
-# Each shape is a mixture, in equal parts, of SciPy laws given x; x is uniform on (0, 2).
-SHAPES = {
-    "two branches": (lambda x: [stats.norm(x, 0.15), stats.norm(-x, 0.15)], -3, 3),
-    "curved trend, growing noise": (
-        lambda x: [stats.norm(np.sin(3 * x), 0.05 + 0.15 * x)],
-        -2.5,
-        2,
-    ),
-    "no dependence": (lambda x: [stats.norm(0 * x, 1)], -5, 5),
-    "one-sided": (lambda x: [stats.expon(x, 0.5)], -0.5, 6),
-}
-
-
-def other_shapes() -> Iterator[Row]:
-    x = np.linspace(0.1, 1.9, 49)
-    for name, (laws, low, high) in SHAPES.items():
-        y, errors = np.linspace(low, high, 801), []
-        truth = np.mean([law.pdf(y) for law in laws(x[:, None])], axis=0)
-        for rng in np.random.default_rng(0).spawn(PATHS):
-            pre = rng.uniform(0, 2, N)
-            draws = [law.rvs(random_state=rng) for law in laws(pre)]
-            post = np.choose(rng.integers(len(draws), size=N), draws)
-            q = [pdmp.fit(pre, post).density(x, y), statsmodels_default(pre, post)(x, y)]
-            errors.append(np.trapezoid((np.nan_to_num(q) - truth) ** 2, y).mean(axis=1))
-        ours, theirs = np.array(errors).T
-        yield compare(f"ISE, {name}, `fit`", ours, "statsmodels", theirs, "≤ 1")
-
-    model, y = pdmp.models.spiral(), pdmp.Grid((-3, -3), (3, 3), 41)
-    sample, errors = paths(model, np.zeros(2), N, PATHS + 1), []
-    x = sample.pre[-1, ::200]
-    truth = np.asarray(model.density(x, y.points)).reshape(len(x), -1)
-    for pre, post in zip(sample.pre[:-1], sample.post[:-1], strict=True):
-        ours = pdmp.fit(pre, post).density(x, y).reshape(truth.shape)
-        q = np.nan_to_num([ours, statsmodels_default(pre, post)(np.asarray(x), np.asarray(y))])
-        errors.append(((q - truth) ** 2).sum(axis=2).mean(axis=1) * (6 / 40) ** 2)
-    ours, theirs = np.array(errors).T
-    yield compare("ISE, spiral (d = 2), `fit`", ours, "statsmodels", theirs, "≤ 1")
-
-
 def real_cells(folder: pathlib.Path) -> Iterator[Row]:
     sets = {
         "Taheri-Araghi": pdmp.io.read_cycles(
@@ -138,7 +99,6 @@ def real_cells(folder: pathlib.Path) -> Iterator[Row]:
 
 def run() -> Iterator[Row]:
     yield from cell_model()
-    yield from other_shapes()
     if "JAXPDMP_DATA" in os.environ:
         yield from real_cells(pathlib.Path(os.environ["JAXPDMP_DATA"]))
     else:

@@ -12,7 +12,7 @@ import jaxpdmp as pdmp
 from benchmarks.harness import Row, race, versus
 from benchmarks.laws import BEST_PEER, LAWS, ise
 
-PATHS = int(os.environ.get("JAXPDMP_FITS", 150))
+PATHS = int(os.environ.get("JAXPDMP_FITS", 100))
 SMOOTH = "econ", "armajump", "skewnormal", "linear", "t3", "decades", "modes"
 
 

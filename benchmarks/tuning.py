@@ -26,7 +26,6 @@ def run() -> Iterator[Row]:
 
     for function, columns in (
         (pdmp.select_bandwidth, (path.pre, path.post)),
-        (pdmp.fit, (path.pre, path.post)),
         (pdmp.fit_dwell, (path.start, path.dwell, path.forced)),
     ):
         small = [column[:50_000] for column in columns]

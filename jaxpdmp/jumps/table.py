@@ -9,8 +9,7 @@ from jaxpdmp.jumps.basis import entry
 from jaxpdmp.jumps.frame import CELLS, COLUMNS, ROWS, Frame
 
 _LAST = COLUMNS - 1
-# With no pair beyond an end of the table, so many are supposed there; fewer beyond a hard edge.
-_UNSEEN, _UNSEEN_PAST_EDGE = 0.3, 0.02
+_UNSEEN_PAST_EDGE = 0.02  # pairs that are supposed to lie beyond a hard edge, if none does
 _TAIL_POWER = 8  # with none seen, the tail's mass falls like this power of the residual
 
 
@@ -101,9 +100,12 @@ def interpolate(values: Array, row: Array, place: Array) -> Array:
 
 def make_table(frame: Frame, counts: Counts, chances: Array) -> Table:
     """Complete each row's probabilities with tails."""
-    beyond = counts.n_beyond + jnp.where(frame.is_hard, _UNSEEN_PAST_EDGE, _UNSEEN)
-    masses = (beyond / (counts.cells.sum() + beyond.sum())).astype(chances.dtype)
-    lengths = (counts.excess + 1 / (_TAIL_POWER * frame.step)) / (counts.n_beyond + 1)
+    n, usual = counts.cells.sum(), 1 / (_TAIL_POWER * frame.step)
+    # With no pair beyond a soft end, the tail goes on from the height at which the table ends.
+    at_ends = 2 * jnp.sum(counts.cells.sum(axis=1, keepdims=True) * chances[:, ::_LAST], axis=0)
+    beyond = counts.n_beyond + jnp.where(frame.is_hard, _UNSEEN_PAST_EDGE, at_ends * usual)
+    masses = (beyond / (n + beyond.sum())).astype(chances.dtype)
+    lengths = (counts.excess + usual) / (counts.n_beyond + 1)
     heights = chances * (1 - masses.sum()) / jnp.asarray(CELLS, chances.dtype)[None]
     steps = jnp.pad((heights[:, 1:] + heights[:, :-1]) / 2, ((0, 0), (1, 0)))
     return Table(heights, masses[0] + jnp.cumsum(steps, axis=1), masses, lengths)
