@@ -87,6 +87,16 @@ def _closed(base: Array, gaps: Array) -> Array:
     return base - sum(jnp.clip(base, low, high) - jnp.clip(0, low, high) for low, high in gaps.T)
 
 
+def coordinates_of(axes: Axis, states: Array) -> Array:
+    """Return the coordinates of states of shape (N, k)."""
+    return jax.vmap(jax.vmap(Axis.coordinate), (None, 0))(axes, states)
+
+
+def bins_of(axes: Axis, states: Array) -> Array:
+    """Return the bins of states of shape (N, k)."""
+    return jax.vmap(jax.vmap(Axis.bin), (None, 0))(axes, states)
+
+
 def is_logarithmic(ascending: Array, count: Array) -> Array:
     """Tell whether sorted values are of one sign and spread over decades."""
     marks = quantile(ascending, count, jnp.array([0.02, 0.5, 0.98]))

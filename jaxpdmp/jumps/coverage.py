@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpdmp.jumps.axes import BINS, Axis
+from jaxpdmp.jumps.axes import BINS, Axis, bins_of, coordinates_of
 from jaxpdmp.jumps.relevance import dot
 
 _REACH = 8  # bins: two thirds of a spread at the centre, and more in the tails
@@ -34,7 +34,7 @@ class Coverage(NamedTuple):
 
     def with_states(self, states: Array, mask: Array) -> "Coverage":
         """Take in the rows of `states` that are in `mask`."""
-        bins = jax.vmap(jax.vmap(Axis.bin), (None, 0))(self.axes, states)
+        bins = bins_of(self.axes, states)
         columns = jnp.arange(states.shape[1])[None]
         seen = jnp.zeros(self.bins.shape, bool).at[columns, bins].max(mask[:, None])
         # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
@@ -49,7 +49,7 @@ class Coverage(NamedTuple):
 
 def nothing_covered(axes: Axis, states: Array, mask: Array) -> Coverage:
     """Return the coverage of no states, shaped by a sample of them."""
-    coordinates = jax.vmap(jax.vmap(Axis.coordinate), (None, 0))(axes, states)
+    coordinates = coordinates_of(axes, states)
     coordinates = jnp.clip(coordinates, axes.ends[None, :, 0], axes.ends[None, :, 1])
     share, dim = (mask / jnp.maximum(mask.sum(), 1)).astype(states.dtype), states.shape[1]
     centre = dot(share, coordinates)

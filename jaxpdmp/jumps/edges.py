@@ -33,7 +33,7 @@ def fit_edges(
     n = jnp.maximum(weight.sum(), 1)
     terms = design / scale[:, None]
     # An edge shows far finer curves than m and s do, and needs any term that either has.
-    is_curve = np.bincount(prior.group) > 1
+    is_curve = prior.is_curve
     first = jnp.where(is_curve | (trend.freedom.max(axis=0) > 0.3), 1e3, 0.1)
 
     def fit(side: Array) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.jumps.axes import Axis, is_logarithmic, make_axis
+from jaxpdmp.jumps.axes import Axis, coordinates_of, is_logarithmic, make_axis
 from jaxpdmp.jumps.basis import Surface, basis_prior
 from jaxpdmp.jumps.breaks import find_breaks
 from jaxpdmp.jumps.comparing import choose_index, compare_trends, entropy, missed_trend, plainer
@@ -141,7 +141,7 @@ class Findings(NamedTuple):
 def make_frame(states: Array, y: Array, weight: Array, n_given: int) -> tuple[Frame, Findings]:
     """Choose the frame from a sample, whose rows count for their `weight`."""
     axes = jax.vmap(make_axis, (1, None))(states, weight > 0)
-    coordinates = jax.vmap(jax.vmap(Axis.coordinate), (None, 0))(axes, states)
+    coordinates = coordinates_of(axes, states)
     within = (coordinates >= axes.ends[None, :, 0] - 1e-3) & (
         coordinates <= axes.ends[None, :, 1] + 1e-3
     )

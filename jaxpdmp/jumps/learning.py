@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jumps.axes import Axis
+from jaxpdmp.jumps.axes import bins_of, coordinates_of
 from jaxpdmp.jumps.coverage import nothing_covered
 from jaxpdmp.jumps.frame import BEND, COLUMNS, ROWS, make_frame
 from jaxpdmp.jumps.law import SAMPLE, Setting, TabulatedLaw, Tally, Tuning, column, locate
@@ -139,9 +139,9 @@ def _add(setting: Setting, tally: Tally, pre: Array, post: Array, mask: Array) -
     new = jax.vmap(count, (1, 1, None, 0))(rows, places, mask.astype(pre.dtype), frames.slack)
 
     pre, places = lax.stop_gradient((pre, places))
-    coordinates = jax.vmap(jax.vmap(Axis.coordinate), (None, 0))(axes, pre)
+    coordinates = coordinates_of(axes, pre)
     off_axis = jnp.abs(coordinates - jnp.clip(coordinates, *axes.ends.T[:, None])) > _ASTRAY
-    off_axis |= jax.vmap(jax.vmap(Axis.bin), (None, 0))(axes, pre) == 0
+    off_axis |= bins_of(axes, pre) == 0
     off_table = (places < -frames.slack[None, :, 0]) | (
         places > COLUMNS - 1 + frames.slack[None, :, 1]
     )

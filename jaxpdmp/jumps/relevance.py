@@ -28,6 +28,11 @@ class Prior(NamedTuple):
     shape: np.ndarray
     is_free: np.ndarray
 
+    @property
+    def is_curve(self) -> np.ndarray:
+        """Whether each group has several terms."""
+        return np.bincount(self.group) > 1
+
     def total(self, values: Array) -> Array:
         """Add up values by group."""
         members = self.group[None] == np.arange(len(self.is_free))[:, None]

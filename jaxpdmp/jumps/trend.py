@@ -59,7 +59,7 @@ def fit_trend(basis: Basis, sample: Sample, n_given: int, in_logs: Array) -> Tre
     first = first.at[0, lines].set(jnp.where(jnp.append(~as_log, as_log), 1e4, 0.01))
     first = first.at[1, 1 + n_columns : lines.stop].set(jnp.where(axes.is_log, 1e4, 0.01))
     first = first.at[0, 1 + 3 * n_columns :].set(1e4)
-    is_curve = np.bincount(prior.group) > 1
+    is_curve = prior.is_curve
     first = first.at[0].set(
         jnp.where(is_curve, jnp.clip(sample.weight.sum() / 30, 1, 16) ** DECAY, first[0])
     )
