@@ -11,6 +11,7 @@ from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 
 import jaxpdmp as pdmp
 from benchmarks.harness import PAPER, Row, paths
+from benchmarks.real_data import read_sets
 
 N, PATHS = 10_000, 20
 
@@ -56,27 +57,7 @@ def compare(work: str, ours: np.ndarray, peer: str, theirs: np.ndarray, target: 
 
 
 def real_cells(folder: pathlib.Path) -> Iterator[Row]:
-    sets = {
-        "Taheri-Araghi": pdmp.io.read_cycles(
-            folder / "taheri2015_glucose.txt",
-            birth="s_b_um_ss",
-            division="s_d_um_ss",
-            lineage=["FOV_ID_ss", "channel_ID_ss"],
-        ),
-        "Si": pdmp.io.read_cycles(
-            folder / "si2019_cells.csv",
-            birth="sb",
-            division="sd",
-            lineage=["fov", "peak"],
-            birth_time="birth_time",
-            division_time="division_time",
-            where={"birth_label": 1},
-        ),
-        "Tanouchi": pdmp.io.read_series(
-            sorted(folder.glob("tanouchi2015/*.txt")), series=3, flag=2
-        ),
-    }
-    for name, pairs in sets.items():
+    for name, pairs in read_sets(folder).items():
         y, losses = np.linspace(0, 1.2 * pairs.post.max(), 3001), []
         for held in np.array_split(np.arange(len(pairs)), 5):
             training = np.delete(pairs.pre, held), np.delete(pairs.post, held)

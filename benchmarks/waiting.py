@@ -1,5 +1,6 @@
 """The error of `fit_dwell`, and how close a learned twin comes to its original."""
 
+import os
 from collections.abc import Callable, Iterator
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpdmp as pdmp
+from benchmarks import wait_laws
 from benchmarks.harness import Row, paths
 
 N, PATHS = 50_000, 10
@@ -47,6 +49,38 @@ def errors(name: str, model: pdmp.PDMP, exact: Callable) -> Iterator[Row]:
         yield Row(f"largest error of the {law}, {name}", ours, "", "", f"≤ {limit}", within)
 
 
+def coverage(name: str, model: pdmp.PDMP, exact: Callable, n: int) -> Row:
+    """At three starts, over the middle 80% of each one's wait, short of its exit."""
+    n_paths = int(os.environ.get("JAXPDMP_FITS", "100"))
+    sample, found = jax.device_get(paths(model, 0.5, n, n_paths)), []
+    z, t = (
+        np.quantile(sample.start, [0.2, 0.5, 0.8]),
+        np.quantile(sample.dwell, np.arange(1, 20) / 20),
+    )
+    _, integral, exit_time = exact(z[:, None], t[None])
+    survival = np.exp(-integral)
+    inner = (survival > 0.1) & (survival < 0.9) & (t < 0.85 * exit_time)
+    for columns in zip(sample.start, sample.dwell, sample.forced, strict=True):
+        interval = jax.device_get(pdmp.fit_dwell(*columns).interval(z, t))
+        lower, upper = interval.lower, interval.upper
+        found.append([((lower <= survival) & (survival <= upper))[inner], (upper - lower)[inner]])
+    covered, widths = np.mean(found, axis=0)
+    spread = f"{covered.min():.0%} to {covered.max():.0%} by point; width {widths.mean():.3f}"
+    work = f"95% intervals of the survival, {name}, N = {n:,}"
+    return Row(work, f"{covered.mean():.1%}", "", "", "93 to 97%", spread)
+
+
+def bands() -> Iterator[Row]:
+    for n in 30, 300, 3000, 30_000:
+        ratios = {}
+        for name in wait_laws.LAWS:
+            samples = (wait_laws.draw(name, n, seed) for seed in range(2))
+            ratios[name] = max(wait_laws.band_ratio(pdmp.fit_dwell(*s), *s) for s in samples)
+        worst = max(ratios, key=ratios.__getitem__)
+        work = f"pooled survival's distance ÷ the 99% band, worst law, N = {n:,}"
+        yield Row(work, f"{ratios[worst]:.2f}", "", "", "≤ 1", worst)
+
+
 def twins() -> Iterator[Row]:
     model = pdmp.models.cell_growth()
     laws, x, atoms, distances = pdmp.exact_laws(model, 0, 3), np.linspace(0, 2.999, 600), [], []
@@ -73,3 +107,8 @@ def run() -> Iterator[Row]:
     yield from errors("bursty gene", pdmp.models.bursty_gene(), gene)
     yield from errors("neuron (a third censored)", pdmp.models.leaky_neuron(), neuron)
     yield from twins()
+    yield from bands()
+    for n in 500, 10_000:
+        yield coverage("cell", pdmp.models.cell_growth(), cell, n)
+        yield coverage("bursty gene", pdmp.models.bursty_gene(), gene, n)
+        yield coverage("neuron", pdmp.models.leaky_neuron(), neuron, n)

@@ -24,10 +24,12 @@ _NAMES = {
     "tuning.surrogate": ("surrogate_loss",),
     "tuning.select": ("Selection", "select_bandwidth"),
     "jumps.fit": ("Fit", "fit"),
+    "jumps.law": ("Atoms",),
     "waits.dwell": ("DwellFit", "fit_dwell"),
     "waits.rate": ("RateFit", "fit_rate"),
     "estimation.intervals": ("Interval", "confidence_interval"),
     "estimation.theorems": ("Conditions", "asymptotic_variance", "check_conditions"),
+    "analysis.chain": ("Chain", "fit_chain"),
     "analysis.exact": ("ExactLaws", "exact_laws"),
     "analysis.goodness": ("FitCheck", "check_fit"),
     "experiments.study": ("Study",),
@@ -52,6 +54,7 @@ if TYPE_CHECKING:
         plot as plot,
         transitions as transitions,
     )
+    from jaxpdmp.analysis.chain import Chain as Chain, fit_chain as fit_chain
     from jaxpdmp.analysis.exact import ExactLaws as ExactLaws, exact_laws as exact_laws
     from jaxpdmp.analysis.goodness import FitCheck as FitCheck, check_fit as check_fit
     from jaxpdmp.base.checks import PrecisionWarning as PrecisionWarning
@@ -71,6 +74,7 @@ if TYPE_CHECKING:
     from jaxpdmp.experiments.monte_carlo import monte_carlo as monte_carlo
     from jaxpdmp.experiments.study import Study as Study
     from jaxpdmp.jumps.fit import Fit as Fit, fit as fit
+    from jaxpdmp.jumps.law import Atoms as Atoms
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save
     from jaxpdmp.simulation.law import Law as Law

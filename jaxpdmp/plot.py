@@ -9,15 +9,17 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.extras import require
 from jaxpdmp.simulation.path import Path, state_at
+from jaxpdmp.simulation.pdmp import PDMP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxpdmp.analysis.chain import Chain
     from jaxpdmp.analysis.goodness import FitCheck
     from jaxpdmp.estimation.intervals import Interval
     from jaxpdmp.estimation.points import PointsLike
     from jaxpdmp.experiments.study import Study, Truth
-    from jaxpdmp.simulation.pdmp import PDMP
+    from jaxpdmp.jumps.law import Atoms
 
 __all__ = ["boxplots", "check", "density", "history", "invariant", "path", "slices"]
 
@@ -44,8 +46,21 @@ def _table(name: str, values: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.reshape(values, (len(x), len(y)))
 
 
-def path(model: PDMP, path: Path, *, ax: Axes | None = None) -> Axes:
-    """Draw a path against time, a colour an axis: its arcs, its jumps, and dots on forced ones."""
+def _atom_tables(atoms: Atoms | None, x: np.ndarray) -> list[np.ndarray]:
+    """Return the locations and the masses, by x and atom."""
+    if atoms is None:
+        return [np.zeros((len(x), 0))] * 2
+    tables = [np.atleast_2d(part) for part in atoms]
+    if tables[0].shape != tables[1].shape or tables[1].shape[:-1] != x.shape:
+        raise ValueError(f"atoms must be those of a scalar post at these {len(x)} values of x")
+    return tables
+
+
+def path(model: PDMP | Chain, path: Path, *, ax: Axes | None = None) -> Axes:
+    """Draw a path against time, a colour an axis: its arcs, its jumps, and dots on forced ones.
+
+    A `Chain` has no flow, so its arcs are straight.
+    """
     if path.dwell.ndim != 1:
         raise ValueError("this figure takes one path, not a batch")
     n = int(path.mask.sum())
@@ -53,7 +68,11 @@ def path(model: PDMP, path: Path, *, ax: Axes | None = None) -> Axes:
     pre, post = (np.asarray(z).reshape(len(z), -1)[:n] for z in (path.pre, path.post))
     knots = np.concatenate([[path.start_time], times, [max(path.end_time, *times[-1:], 0)]])
     along = np.linspace(knots[:-1], knots[1:], max(3, min(40, 20_000 // (n + 1))), axis=1)
-    arcs = np.array(state_at(model, path, along)).reshape(*along.shape, -1)
+    if isinstance(model, PDMP):
+        arcs = np.array(state_at(model, path, along)).reshape(*along.shape, -1)
+    else:
+        starts = np.vstack([np.ravel(path.start[0]), post])
+        arcs = np.linspace(starts, np.vstack([pre, starts[-1]]), along.shape[1], axis=1)
     arcs[:n, -1] = pre
     ax = _axes(ax, "time", "state")
     for axis in range(pre.shape[1]):
@@ -76,8 +95,15 @@ def path(model: PDMP, path: Path, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def density(x: PointsLike, y: PointsLike, q: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """Draw q(x, y) as a heat map, grey where x has no data near."""
+def density(
+    x: PointsLike,
+    y: PointsLike,
+    q: ArrayLike,
+    *,
+    ax: Axes | None = None,
+    atoms: Atoms | None = None,
+) -> Axes:
+    """Draw q(x, y) as a heat map, grey where x has no data near, and a fit's `atoms` as dots."""
     xs, ys = _scalars("x", x), _scalars("y", y)
     values = _table("q", q, xs, ys)
     ax = _axes(ax, _BEFORE, _AFTER)
@@ -88,6 +114,11 @@ def density(x: PointsLike, y: PointsLike, q: ArrayLike, *, ax: Axes | None = Non
     mesh = ax.pcolormesh(xs, ys, values.T, vmin=0, vmax=top or None, rasterized=True)
     extend = "max" if (peaks > top).any() else "neither"
     ax.figure.colorbar(mesh, ax=ax, label="q(x, y)", extend=extend)
+    locations, masses = (table[:: len(xs) // 40 + 1] for table in _atom_tables(atoms, xs))
+    if masses.size:
+        at = np.repeat(xs[:: len(xs) // 40 + 1], masses.shape[1])
+        ax.scatter(at, locations, 60 * masses, "C3", linewidths=0, label="atoms; area is chance")
+        ax.legend()
     return ax
 
 
@@ -99,18 +130,31 @@ def slices(
     interval: Interval | None = None,
     truth: ArrayLike | None = None,
     ax: Axes | None = None,
+    atoms: Atoms | None = None,
 ) -> Axes:
-    """Draw q(x, ·) for a few x, with a band for its interval and the truth dashed."""
+    """Draw q(x, ·) for a few x, with a band for its interval and the truth dashed.
+
+    Each of a fit's `atoms` is a stem whose height is its chance.
+    """
     xs, ys = _scalars("x", x), _scalars("y", y)
     values = _table("q", q, xs, ys)
+    locations, masses = _atom_tables(atoms, xs)
     ax = _axes(ax, _AFTER, "q(x, y)")
+    stems = ax.twinx() if masses.size else ax
+    if masses.size:
+        stems.set(ylim=(0, 1.05), ylabel="chance of an atom (stems)")
     for i, at in enumerate(xs):
         (line,) = ax.plot(ys, values[i], label=f"x = {at:.3g}")
         if interval is not None:
             ends = (_table("interval", end, xs, ys)[i] for end in (interval.lower, interval.upper))
             ax.fill_between(ys, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
+        if masses.size:
+            stems.vlines(locations[i], 0, masses[i], line.get_color())
+            stems.plot(locations[i], masses[i], "o", color=line.get_color())
     if truth is not None:
         ax.plot(ys, _table("truth", truth, xs, ys).T, "k--", linewidth=1)[0].set_label("truth")
+    if masses.size:
+        ax.set_ylim(bottom=0)
     ax.legend()
     return ax
 

@@ -57,3 +57,12 @@ def test_history_and_check(ax):
     found = pdmp.check_fit(KEY, fit, *halving(seed=1))
     drawn = plot.check(found, ax=ax).lines[1].get_ydata()
     assert abs(drawn).max() == approx(found.effects["uniform"][0], abs=0.003)
+
+
+def test_atoms_are_dots_and_stems(ax):
+    atoms = pdmp.Atoms(np.array([[0.0, 0.5], [0.0, 1.0]]), np.array([[0.2, 0.1], [0.6, 0.3]]))
+    dots = plot.density(X, Y, np.zeros((2, 9)), atoms=atoms, ax=ax).collections[1]
+    assert dots.get_offsets().tolist() == [[1, 0], [1, 0.5], [2, 0], [2, 1]]
+    assert dots.get_sizes() / dots.get_sizes()[0] == approx([1, 0.5, 3, 1.5])
+    plot.slices(X, Y, np.zeros((2, 9)), atoms=atoms, ax=ax)
+    assert ax.figure.axes[-1].lines[1].get_xydata().tolist() == [[0, 0.6], [1, 0.3]]

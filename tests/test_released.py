@@ -58,7 +58,7 @@ def describe(name, thing):
         yield name, thing.__mro__[1].__name__
     else:
         yield name, parameters(thing)
-        fields = [field.name for field in dataclasses.fields(thing)]
+        fields = getattr(thing, "_fields", None) or [f.name for f in dataclasses.fields(thing)]
         for member in public({*fields, *dir(thing)}):
             value = getattr(thing, member, None)
             yield f"{name}.{member}", parameters(value) if inspect.isfunction(value) else None

@@ -1,5 +1,6 @@
 """The `jit` behind every public function."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -42,4 +43,13 @@ def _takes_options(args: Any) -> bool:
     """Only an outermost `jit` takes options, and JAX 0.11 dropped this one."""
     if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
         return False
-    return is_concrete(args, jax.numpy.asarray(np.zeros(())))  # which is a tracer under `jit`
+    return is_concrete(args) and not _is_under_jit()
+
+
+def _is_under_jit() -> bool:
+    return not is_concrete(jax.numpy.asarray(np.zeros(())))
+
+
+def at_once() -> contextlib.AbstractContextManager[Any]:
+    """Return a context in which known values give known results, even under `jit`."""
+    return jax.ensure_compile_time_eval() if _is_under_jit() else contextlib.nullcontext()

@@ -1,13 +1,15 @@
 """The states that have data near."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpdmp.jumps.axes import BINS, Axis, bins_of, coordinates_of
-from jaxpdmp.jumps.relevance import dot
+from jaxpdmp.base import chunks
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.jumps.column.axes import BINS, Axis, bins_of, coordinates_of, make_axes
+from jaxpdmp.tuning.relevance import dot
 
 _REACH = 8  # bins: two thirds of a spread at the centre, and more in the tails
 _BEYOND = 1  # standard deviations past the farthest pair, across the data's own ellipsoid
@@ -32,23 +34,37 @@ class Coverage(NamedTuple):
         is_near = self.bins[jnp.arange(len(x)), jax.vmap(Axis.bin)(self.axes, x)].all()
         return is_near if len(x) == 1 else is_near & (self._distance(x) <= self.radius)
 
-    def with_states(self, states: Array, mask: Array) -> "Coverage":
-        """Take in the rows of `states` that are in `mask`."""
-        bins = bins_of(self.axes, states)
-        columns = jnp.arange(states.shape[1])[None]
-        seen = jnp.zeros(self.bins.shape, bool).at[columns, bins].max(mask[:, None])
-        # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
-        seen = jnp.pad(seen[:, 2:-1], ((0, 0), (_REACH + 2, _REACH + 1)))
-        near = jnp.stack([seen[:, k : k + BINS] for k in range(2 * _REACH + 1)]).any(axis=0)
-        near = near.at[:, :2].set(False).at[:, -1].set(False)
-        farthest = jax.vmap(self._distance)(states).max(where=mask, initial=0)
-        return self._replace(
-            bins=self.bins | near, radius=jnp.maximum(self.radius, farthest + _BEYOND)
-        )
+
+def cover(states: Any, mask: Any) -> Coverage:
+    """Return the coverage of no states, shaped by a sample of those in `mask`."""
+    sample = chunks.sample(states, mask)
+    return _nothing_covered(make_axes(*sample), *sample)
 
 
-def nothing_covered(axes: Axis, states: Array, mask: Array) -> Coverage:
-    """Return the coverage of no states, shaped by a sample of them."""
+def add_states(coverage: Coverage, states: Any, mask: Any) -> Coverage:
+    """Take in the rows of `states` that are in `mask`."""
+    return chunks.fold(_with_states, coverage, states, mask)
+
+
+@compiled(is_large=True)
+def _with_states(coverage: Coverage, states: Array, mask: Array) -> Coverage:
+    states = jnp.where(mask[:, None], jax.lax.stop_gradient(states), coverage.axes.median[None])
+    bins = bins_of(coverage.axes, states)
+    columns = jnp.arange(states.shape[1])[None]
+    seen = jnp.zeros(coverage.bins.shape, bool).at[columns, bins].max(mask[:, None])
+    # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
+    seen = jnp.pad(seen[:, 2:-1], ((0, 0), (_REACH + 2, _REACH + 1)))
+    near = jnp.stack([seen[:, k : k + BINS] for k in range(2 * _REACH + 1)]).any(axis=0)
+    near = near.at[:, :2].set(False).at[:, -1].set(False)
+    farthest = jax.vmap(coverage._distance)(states).max(where=mask, initial=0)
+    return coverage._replace(
+        bins=coverage.bins | near, radius=jnp.maximum(coverage.radius, farthest + _BEYOND)
+    )
+
+
+@compiled(is_large=True)
+def _nothing_covered(axes: Axis, states: Array, mask: Array) -> Coverage:
+    states = jnp.where(mask[:, None], states, axes.median[None])
     coordinates = coordinates_of(axes, states)
     coordinates = jnp.clip(coordinates, axes.ends[None, :, 0], axes.ends[None, :, 1])
     share, dim = (mask / jnp.maximum(mask.sum(), 1)).astype(states.dtype), states.shape[1]

@@ -9,34 +9,32 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import (
-    Jumps,
-    as_array,
-    as_jumps,
-    cast,
-    check_count,
-    check_key,
-    check_positive,
-)
+from jaxpdmp.base.checks import as_array, cast, check_count, check_key, check_positive, warn
 from jaxpdmp.base.memory import check_memory, check_table
-from jaxpdmp.base.pytree import is_concrete, pytree, static
+from jaxpdmp.base.pytree import is_concrete, pytree, static, unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, Scattered, as_points
 from jaxpdmp.jumps import queries
-from jaxpdmp.jumps.frame import TRENDS
-from jaxpdmp.jumps.growing import learn_jump, update_jump
+from jaxpdmp.jumps.arguments import Shapes, as_rows, check_learnable
+from jaxpdmp.jumps.column.frame import TRENDS
+from jaxpdmp.jumps.describing import describe
+from jaxpdmp.jumps.finding.options import Names, as_discrete
+from jaxpdmp.jumps.growing import Options, learn_jump, update_jump
+from jaxpdmp.jumps.law import Atoms, BranchedLaw
 from jaxpdmp.jumps.learned_jump import LearnedJump
+from jaxpdmp.jumps.tuning_record import record_of
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.tuning.diagnosis import refuse_deterministic, tunable_jumps
+from jaxpdmp.tuning.diagnosis import Flaw
 
 
 @pytree
 class Fit:
-    """A learned transition density. Its methods give NaN where x has no data near.
+    """A learned law of jumps. Print it to see what was found.
 
-    Their `forced` option chooses between the law after a random jump and that after a forced one.
-    By default the second applies where x lies on a wall at which the forced jumps piled up.
+    Its methods give NaN where x has no data near. Their `forced` option chooses between the law
+    after a random jump and that after a forced one. By default the second applies where x lies on
+    a wall at which the forced jumps piled up.
 
     Attributes:
         n_jumps: the number of pairs.
@@ -46,52 +44,67 @@ class Fit:
     n_jumps: Array
     atom: Array
     _jump: LearnedJump
-    _state_shape: tuple[int, ...] = static()
+    _shapes: Shapes = static()
+
+    def __repr__(self) -> str:
+        if not isinstance(self.n_jumps, jax.Array) or not is_concrete(self) or self.n_jumps.ndim:
+            return "Fit(a batch of fits, or a traced one)"
+        lines = [f"A fit of {self.n_jumps:,} jumps.", *self._findings(self._shapes.names)]
+        return "\n".join(lines + ["It did not converge; see `converged`."] * (not self.converged))
+
+    def _findings(self, names: Names) -> list[str]:
+        lines, boundary = list(describe(self._jump.interior, names)), self._jump.on_boundary
+        if boundary is not None and boundary.flaws.max() != Flaw.TOO_FEW:
+            lines += [f"{self.atom:.1%} of the jumps were forced, and have a law of their own."]
+            lines += [f"  {line}" for line in describe(boundary, names)]
+        return lines
 
     @property
     def bandwidth(self) -> Bandwidth:
         """The chosen bandwidth: `v1` = `w1` for `pre`, and `w1_post` for the residuals."""
-        chosen = self._jump.interior.bandwidth
-        shape = chosen.beta.shape + self._state_shape
-        return jax.tree.map(
-            lambda a: a if a.shape == chosen.beta.shape else a.reshape(shape), chosen
-        )
+        chosen = record_of(self._jump.interior).bandwidth
+        shapes = {"v1": self._shapes.pre, "w1": self._shapes.pre, "w1_post": self._shapes.post}
+        widths = {k: getattr(chosen, k).reshape(chosen.beta.shape + v) for k, v in shapes.items()}
+        return unchecked(Bandwidth, **vars(chosen) | widths)
 
     @property
     def trend(self) -> Any:
         """The trend kept: "none", "straight" or "flexible". Not available under `jit`."""
-        return np.array(TRENDS)[np.asarray(self._jump.interior.choice)].tolist()
+        return np.array(TRENDS)[np.asarray(record_of(self._jump.interior).choice)].tolist()
 
     @property
     def losses(self) -> dict[str, Array]:
         """The held-out L2 loss of a histogram of the residuals about each trend."""
-        return {name: self._jump.interior.losses[..., i] for i, name in enumerate(TRENDS)}
+        return {
+            name: record_of(self._jump.interior).losses[..., i] for i, name in enumerate(TRENDS)
+        }
 
     @property
     def history(self) -> Array:
         """The held-out loss at each step of the bandwidth's tuning."""
-        return self._jump.interior.history
+        return record_of(self._jump.interior).history
 
     @property
     def converged(self) -> Array:
         """Whether the result can be trusted: the tuning settled, and the frame suits the data."""
-        return self._jump.interior.converged
+        return record_of(self._jump.interior).converged
 
     @property
     def status(self) -> Array:
         """Zero if all went well. Under `jit` and `vmap`, where errors cannot be raised: 1 for data
-        that are not finite, 2 for too few, 3 for a constant `post`, 4 for a deterministic jump."""
+        that are not finite, 2 for too few, 3 for a constant `post`, 4 for a deterministic jump,
+        5 for atoms or modes that the structure in use lacks; see `like` in `fit`."""
         return self._jump.interior.flaws.max(axis=-1)
 
     def density(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
-        """Return q̂(x, y), which is positive and integrates to one in y."""
+        """Return q̂(x, y): the law less its `atoms`, with counting measure on discrete columns."""
         at, to = self._points(x, y)
         return queries.density(self._jump, at, forced, to).reshape(at.shape + to.shape)
 
     def log_density(
         self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None
     ) -> Array:
-        """Return log q̂ pair by pair, x and y broadcasting. It is finite for every y."""
+        """Return log q̂ pair by pair, x and y broadcasting. It is finite for any continuous y."""
         at, to = (
             self._points(p.points if isinstance(p, Grid) else p, names=n)[0]
             for n, p in zip("xy", (x, y), strict=True)
@@ -109,6 +122,16 @@ class Fit:
             shape
         )
 
+    def atoms(self, x: PointsLike, *, forced: ArrayLike | None = None) -> Atoms:
+        """Return the `locations` and `masses` of the point masses: x's axes, then one over them.
+
+        Where an atom fixes only some columns, its location is NaN in the others.
+        """
+        (at,) = self._points(x)
+        locations, masses = queries.atoms(self._jump, at, forced)
+        shape = (*at.shape, masses.shape[1])
+        return Atoms(locations.reshape(shape + self._shapes.post), masses.reshape(shape))
+
     def cdf(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return P(post ≤ y | pre = x), the inequality holding on every axis."""
         if not isinstance(y, Grid):
@@ -120,9 +143,9 @@ class Fit:
     def quantile(
         self, x: PointsLike, levels: ArrayLike, *, forced: ArrayLike | None = None
     ) -> Array:
-        """Return the y at which `cdf` reaches each level; x's axes, then those of `levels`."""
-        if math.prod(self._state_shape) > 1:
-            raise ValueError("quantiles need scalar states; in d > 1, use sample or cdf")
+        """Return the least y at which `cdf` reaches each level: x's axes, then the levels'."""
+        if math.prod(self._shapes.post) > 1:
+            raise ValueError("quantiles need scalar states in post; for more, use sample or cdf")
         levels = as_array("levels", levels)
         if is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"levels must lie between 0 and 1; got {levels}")
@@ -140,10 +163,10 @@ class Fit:
         (at,) = self._points(x)
         draws = () if n is None else (check_count("n", n),)
         count = math.prod(draws + at.shape)
-        needed = count * (4 + 4 * math.prod(self._state_shape)) * self.atom.dtype.itemsize
+        needed = count * (4 + 4 * math.prod(self._shapes.post)) * self.atom.dtype.itemsize
         check_memory(f"a sample of {count:,} states", needed, "draw fewer at a time", key)
         samples = queries.sample(self._jump, at, forced, key, n or 1)
-        return samples.reshape(draws + at.shape + self._state_shape)
+        return samples.reshape(draws + at.shape + self._shapes.post)
 
     def interval(
         self,
@@ -173,26 +196,32 @@ class Fit:
         *,
         forced: ArrayLike | None = None,
         mask: ArrayLike | None = None,
+        kind: ArrayLike | None = None,
     ) -> "Fit":
         """Return the fit of these jumps and all earlier ones, which need not have been kept.
 
-        The frame stays as it is, and a warning tells if the new jumps leave it.
+        The structure and the frame stay as they are, and a warning tells if new jumps leave them.
         """
         self._check_single()
-        jumps, shape = as_jumps(*_on_host(pre, post, forced, mask), dtype=self.atom.dtype)
-        if math.prod(shape) != math.prod(self._state_shape):
-            raise ValueError(f"the fit has states of shape {self._state_shape}; pre has {shape}")
-        jumps = _with_flags(jumps)
-        added, n_forced = jumps.mask.sum(), jumps.forced.sum()
-        n_jumps = self.n_jumps + added
-        atom = (self.atom * self.n_jumps + n_forced) / n_jumps
-        jump = update_jump(self._jump, jumps, forced is not None)
-        return Fit(
-            n_jumps.astype(self.n_jumps.dtype),
-            atom.astype(self.atom.dtype),
-            jump,
-            self._state_shape,
-        )
+        rows, flags, shapes = as_rows(pre, post, forced, mask, kind, self.atom.dtype)
+        flags = self._matched(shapes, flags, forced, kind)
+        n_jumps = self.n_jumps + rows.mask.sum()
+        n_forced = self.atom * self.n_jumps + (0 if flags is None else (flags & rows.mask).sum())
+        counts = n_jumps.astype(self.n_jumps.dtype), (n_forced / n_jumps).astype(self.atom.dtype)
+        return Fit(*counts, update_jump(self._jump, rows, flags), self._shapes)
+
+    def _matched(self, shapes: Shapes, flags: Any, forced: Any, kind: Any) -> Any:
+        """Check that more pairs are like those of this fit, and return their forced flags."""
+        self._shapes.check(shapes)
+        law = self._jump.interior
+        if (kind is not None) != (isinstance(law, BranchedLaw) and law.structure.has_kinds):
+            made, do = ("with", "give it") if kind is None else ("without", "leave it out")
+            raise ValueError(f"the earlier fit was made {made} kind=, so {do} here too")
+        if kind is None or forced is not None:
+            return flags
+        if self._jump.is_flagged:
+            return np.zeros(np.shape(kind), bool) if flags is None else flags
+        return flags if is_concrete(flags) else None
 
     def _check_single(self) -> None:
         if np.ndim(self.n_jumps):
@@ -200,10 +229,8 @@ class Fit:
 
     def _points(self, *points: PointsLike, names: str = "xy") -> list[Points]:
         self._check_single()
-        dtype = self.atom.dtype
-        found = [
-            as_points(n, p, self._state_shape, dtype) for n, p in zip(names, points, strict=False)
-        ]
+        dtype, shapes = self.atom.dtype, {"x": self._shapes.pre, "y": self._shapes.post}
+        found = [as_points(n, p, shapes[n], dtype) for n, p in zip(names, points, strict=False)]
         check_table(dtype, *found)
         return found
 
@@ -220,38 +247,57 @@ def fit(
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     kernel: Kernel | str = epanechnikov,
+    kind: ArrayLike | None = None,
+    discrete: Any = None,
+    like: Fit | None = None,
 ) -> Fit:
-    """Learn the transition density from the pairs of one path.
+    """Learn the law of a jump from the pairs of one path.
 
-    A frame, chosen from a sample, takes out the trend, the scale and any hard edges. The pairs are
-    counted in it, and a kernel estimator that starts from a smooth guess gives their law.
-    Derivatives in the data hold the frame and the bandwidths fixed.
+    Atoms, exact rules and modes are found first, and give the branches. Each continuous column is
+    then counted in a frame that takes out its trend, its scale and any hard edges, and a kernel
+    estimator that starts from a smooth guess gives its law. Derivatives in the data hold the frame,
+    the bandwidths and the branches' chances fixed.
 
     Args:
-        pre, post: the states before and after each jump, of shape (N,) or (N, d), d ≤ 4.
+        pre: what each jump is conditioned on, of shape (N,) or (N, k), k ≤ 8.
+        post: where it lands, of shape (N,) or (N, d), with at most 4 continuous columns.
         forced: flags of the jumps forced at the boundary, which then get a law of their own.
         mask, kernel: as in `estimate`.
+        kind: each jump's known kind, as in `Path.kind`: 0, 1, …, or −1 if forced.
+        discrete: the columns that are modes or counts, in place of the guess: their numbers, a
+            boolean each, or True or False for all. It speaks of `post`, and of `pre` too if that
+            has as many columns; or give a dictionary with the keys "pre" and "post".
+        like: an earlier fit whose structure to use. Under `jit` and `vmap` none can be found, so
+            without this one the law is taken to have a density.
     """
-    jumps, shape = tunable_jumps(*_on_host(pre, post, forced, mask))
-    jumps = _with_flags(jumps)
-    jump = learn_jump(jumps, forced is not None, as_kernel(kernel))
-    refuse_deterministic(jump.interior.flaws, shape)
-    n_jumps = jumps.mask.sum()
-    atom = jnp.asarray(jumps.forced.sum() / n_jumps, jumps.pre.dtype)
-    return Fit(jnp.asarray(n_jumps, int), atom, jump, shape)
-
-
-def _on_host(*arrays: Any) -> list[Any]:
-    """Move known arrays to NumPy, where no operation is compiled for their length."""
-    return [np.asarray(a) if isinstance(a, jax.Array) and is_concrete(a) else a for a in arrays]
-
-
-def _with_flags(jumps: Jumps) -> Jumps:
-    mask = np.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
-    filled = jumps._replace(
-        mask=mask, forced=mask & (False if jumps.forced is None else jumps.forced)
+    rows, flags, shapes = as_rows(pre, post, forced, mask, kind)
+    check_learnable(rows, flags, shapes)
+    if like is not None:
+        if not isinstance(like, Fit) or discrete is not None:
+            raise TypeError("like must be the result of fit, and then settles what is discrete")
+        like._check_single()
+        flags = like._matched(shapes, flags, forced, kind)
+    declared = as_discrete(discrete, rows.pre.shape[1], rows.post.shape[1])
+    if (
+        like is None
+        and not is_concrete(rows)
+        and (kind is not None or any(declared.pre + declared.post))
+    ):
+        raise ValueError(
+            "kinds and discrete columns are found from known data; under jit and vmap, give like=, "
+            "a fit of some such data"
+        )
+    options = Options(shapes.names, as_kernel(kernel), declared, kind is not None)
+    jump = learn_jump(rows, flags, options, None if like is None else like._jump)
+    n_jumps, n_forced = rows.mask.sum(), 0 if flags is None else (flags & rows.mask).sum()
+    if forced is None and is_concrete(jump, n_forced) and n_forced and np.isinf(jump.walls).all():
+        warn(
+            "jumps of kind -1 are taken as forced, but pile up at no wall, so their law is used "
+            "only where a query says forced=True; if they are random, number the kinds from 0"
+        )
+    return Fit(
+        jnp.asarray(n_jumps, int), jnp.asarray(n_forced / n_jumps, rows.pre.dtype), jump, shapes
     )
-    return filled if is_concrete(filled) else jax.tree.map(jnp.asarray, filled)
 
 
 def _broadcast(points: Any, shape: tuple[int, ...]) -> Any:

@@ -1,7 +1,7 @@
 """The law in a file of format version 1, which kept its pairs. Only `load` makes one.
 
 Given x it is a mixture of one kernel a jump, at m(x) + s(x) residualⱼ and of width s(x) wⱼ, with
-weights K((preⱼ − x)/wⱼ)/wⱼ^d. It has the methods of `TabulatedLaw`, and gives the answers that it
+weights K((preⱼ − x)/wⱼ)/wⱼ^d. It has the methods of `BranchedLaw`, and gives the answers that it
 gave when it was saved.
 """
 
@@ -18,8 +18,9 @@ from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, narrowing, score_interval
 from jaxpdmp.estimation.sums import ratio
-from jaxpdmp.jumps.relevance import dot
+from jaxpdmp.jumps.law import Atoms
 from jaxpdmp.kernels import Kernel
+from jaxpdmp.tuning.relevance import dot
 
 _SEGMENTS = 16
 _TAIL = 1e-9  # the weight of a Cauchy law, which keeps the logarithm of the density finite
@@ -72,6 +73,10 @@ class KeptPairs:
         return max(1, 2**21 // len(self.pre))
 
     @property
+    def n_noises(self) -> int:
+        return len(self.reach) + 2
+
+    @property
     def spread(self) -> Array:
         return self.reach
 
@@ -105,10 +110,15 @@ class KeptPairs:
         inside = jnp.where(density > 0, jnp.log(jnp.where(density > 0, density, 1)), -jnp.inf)
         return jnp.logaddexp(inside, jnp.log(_TAIL) + tail)
 
+    log_likelihood = log_density
+
+    def atoms(self, x: Array) -> Atoms:
+        return Atoms(x[None][:0], x[:0])
+
     def _below(self, x: Array, y: Array) -> Array:
         return 1 - self.kernel.cdf(self._offsets(x, y, self.bandwidth.w1_post)[0])
 
-    def levels(self, x: Array, y: Array) -> Array:
+    def levels(self, x: Array, y: Array, noise: Array) -> Array:
         return dot(self._shares(x), self._below(x, y))
 
     def cdf(self, x: Array, y: Array) -> Array:
@@ -134,7 +144,7 @@ class KeptPairs:
         miss = self.cdf(x, y[None]) - level
         return y - (miss - lax.stop_gradient(miss)) / jnp.where(slope > 0, slope, 1)
 
-    def draw(self, x: Array, levels: Array) -> Array:
+    def draw(self, x: Array, levels: Array) -> tuple[Array, Array]:
         """Land with the residual of a jump near x, or else of one near the nearest `pre`."""
         distance = jnp.sum(((self.pre - x[None]) / self.reach[None]) ** 2, axis=1)
         nearest = self.pre[jnp.argmin(jnp.where(self.shrink > 0, distance, jnp.inf))]
@@ -147,7 +157,7 @@ class KeptPairs:
         jitter = jnp.where(self.flaws != 0, 0, self.kernel.quantile(levels[2:]))
         mean, scale = self.trend.at(x)
         blur = jitter * self.bandwidth.w1_post / jnp.maximum(self.shrink[j], 1)
-        return mean + scale * (self.residual[j] - blur)
+        return mean + scale * (self.residual[j] - blur), jnp.ones(len(x), bool)
 
     def intervals(self, level: Array, undersmooth: Any) -> Callable[[Array, Array], Interval]:
         dim, last = len(self.reach), jnp.maximum(self.shrink.max(), 1)

@@ -1,7 +1,4 @@
-"""The law of `post` given one state, a column at a time: each a frame and a table.
-
-A column is conditioned on the state and on the residuals of the columns before it.
-"""
+"""The law of `post` given one state: a mixture of branches, each learned a column at a time."""
 
 import functools
 import math
@@ -10,227 +7,330 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxpdmp.base.pytree import pytree, static, unchecked
-from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.base.chunks import SAMPLE
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.intervals import Interval
-from jaxpdmp.jumps.axes import Axis
+from jaxpdmp.jumps.chances import Chances
+from jaxpdmp.jumps.column.intervals import NARROWING, around, local_ratios
+from jaxpdmp.jumps.conditional import Column, Conditional
 from jaxpdmp.jumps.coverage import Coverage
-from jaxpdmp.jumps.frame import BEND, ROWS, Findings, Frame, Site
-from jaxpdmp.jumps.intervals import NARROWING, Ratios, around, local_ratios
-from jaxpdmp.jumps.table import Counts, Table
+from jaxpdmp.jumps.structure import FREE, Structure
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.tuning.profile import scattered
-from jaxpdmp.tuning.select import BETA
 
-SAMPLE = 10_240  # pairs, from which a frame is chosen
-MOST_REPEATS = 5  # times that the typical row may occur before the result is in doubt
-_MOST_ON_ATOMS = 0.02
-_MOST_STRAYS = 0.05  # of the pairs, which may lie outside the frame
-_MOST_UNEXPLAINED, MOST_MISSED = 0.02, 0.01  # as shares of the residuals' variance
 _CUBATURE = 512  # points, over which a distribution function in several dimensions is averaged
+_BATCH = 2**14  # points that a plain law evaluates at once
 
 
-class Tally(NamedTuple):
-    """What pairs add to: each column's counts, the states covered, and the pairs seen."""
+class Atoms(NamedTuple):
+    """Where a law has point masses, and how large they are.
 
-    counts: Counts
-    coverage: Coverage
-    n_pairs: Array
-    n_strays: Array  # those outside the frame
+    A location is NaN in the columns that are still random when the others land there.
+    """
 
-
-class Setting(NamedTuple):
-    """What is frozen: each column's frame, findings, flaw and rounding step; and `repeats`."""
-
-    frames: Frame
-    findings: Findings
-    flaws: Array
-    steps: Array
-    on_atoms: Array  # the share of the pairs that land on values which recur exactly
-    repeats: Array
+    locations: Array
+    masses: Array
 
 
-class Tuning(NamedTuple):
-    """Each column's half-widths in nodes, its loss at each step, and whether all settled."""
+class Step(NamedTuple):
+    """One column within one branch: whether it is free, its law if so, and its value if not."""
 
-    widths: Array
-    history: Array
-    converged: Array
-
-
-def column(stacked: Any, j: int) -> Any:
-    """Return one column's share of something that has an entry a column."""
-    return jax.tree.map(lambda array: array[j], stacked)
-
-
-def walk(frames: Frame, x: Array, choose: Callable[[int, Frame, Site], Array]) -> Array:
-    """Go through the columns of a landing from x, `choose` giving the value of each."""
-    dim = len(frames.along)
-    state, values = [*x, *[jnp.zeros((), x.dtype)] * (dim - 1)], []
-    for j in range(dim):
-        frame = column(frames, j)
-        site = frame.site(state, len(x))
-        values.append(choose(j, frame, site))
-        if j + 1 < dim:
-            state[len(x) + j] = frame.residual(site, values[-1])
-    return jnp.stack(values)
-
-
-def locate(frames: Frame, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """Return a pair's row and place in each column's table, and the log derivative of the place."""
-    found = []
-
-    def note(j: int, frame: Frame, site: Site) -> Array:
-        found.append((site.row, *frame.place(site, y[j])))
-        return y[j]
-
-    walk(frames, x, note)
-    rows, places, slopes = (jnp.stack(parts) for parts in zip(*found, strict=True))
-    return rows, places, slopes
+    column: int
+    is_free: Array
+    law: Conditional | None
+    fixed: Array
+    holds: Callable[[Array], Array]  # whether a value is the fixed one
 
 
 @pytree
-class TabulatedLaw:
-    """A learned law. Its methods take one x, and do not ask whether it `covers` that x."""
+class BranchedLaw:
+    """A learned law. Its methods take one x, and do not ask whether it `covers` that x.
 
-    setting: Setting
-    tally: Tally
-    tables: Table
-    tuning: Tuning
+    Attributes:
+        chances: None if there is one branch.
+        columns: None for a column that is never free.
+        flaws: a `Flaw` for each column.
+        n_pairs, n_misfits: the pairs given, and those among them that fitted no branch.
+    """
+
+    structure: Structure
+    chances: Chances | None
+    columns: tuple[Column | None, ...]
+    coverage: Coverage
+    flaws: Array
+    n_pairs: Array
+    n_misfits: Array
     kernel: Kernel = static()
-
-    @property
-    def flaws(self) -> Array:
-        return self.setting.flaws
 
     @property
     def batch_size(self) -> int:
         """How many points may be evaluated at once."""
-        return 2**14
+        n_strata = max((column.inputs.n_strata for column in self.columns if column), default=1)
+        return max(_BATCH // (n_strata * len(self.structure.branches)), 64)
 
     @property
     def cdf_cost(self) -> int:
-        return 1 if self.flaws.shape[-1] == 1 else _CUBATURE
+        return _CUBATURE if self.structure.is_free.sum(axis=1).max() > 1 else 1
 
     @property
-    def choice(self) -> Array:
-        return self.setting.findings.trend.max(axis=-1)
-
-    @property
-    def losses(self) -> Array:
-        return -jnp.abs(self.setting.findings.losses).prod(axis=-2)
-
-    @property
-    def history(self) -> Array:
-        frames = self.setting.frames
-        return -jnp.abs(self.tuning.history / (frames.step * BEND * frames.unit)[..., None]).prod(
-            -2
-        )
-
-    @property
-    def converged(self) -> Array:
-        setting, tally = self.setting, self.tally
-        is_sound = self.tuning.converged & (setting.findings.unexplained < _MOST_UNEXPLAINED)
-        is_sound &= (setting.findings.missed < MOST_MISSED) & (setting.on_atoms < _MOST_ON_ATOMS)
-        is_framed = tally.n_strays <= _MOST_STRAYS * tally.n_pairs
-        return (
-            (is_sound & (self.flaws == 0)).all(axis=-1)
-            & is_framed
-            & (setting.repeats <= MOST_REPEATS)
-        )
-
-    @property
-    def bandwidth(self) -> Bandwidth:
-        """The recursive estimator's, for which the last jump would have the table's widths."""
-        if self.tally.n_pairs.ndim:
-            return jax.vmap(lambda law: law.bandwidth)(self)
-        frames, widths, axes = self.setting.frames, self.tuning.widths, self.tally.coverage.axes
-        n_given = len(axes.median)
-        is_index = frames.along[:, None] == jnp.arange(n_given)[None]
-        shares = jnp.where(is_index, widths[:, :1] / (ROWS - 1), 3 / self.kernel.radius).min(axis=0)
-        beta = jnp.asarray(BETA / n_given, widths.dtype)
-        growth = self.tally.n_pairs.astype(widths.dtype) ** beta
-        w1 = shares * jax.vmap(Axis.width)(axes) * growth
-        w1_post = widths[:, 1] * frames.step * BEND * frames.unit * growth
-        return unchecked(Bandwidth, v1=w1, alpha=beta, w1=w1, beta=beta, w1_post=w1_post)
+    def n_noises(self) -> int:
+        """How many uniform numbers a draw takes."""
+        return len(self.columns) + (self.chances is not None)
 
     @property
     def spread(self) -> Array:
         """The scale of each axis of x."""
-        return self.tally.coverage.axes.unit()
+        return self.coverage.axes.unit()
 
     def covers(self, x: Array) -> Array:
-        return self.tally.coverage.holds(x)
+        return self.coverage.holds(x) & self.structure.is_on_levels(x)
 
-    def _by_column(self, read: Callable[..., Array], rows: Array, places: Array) -> Array:
-        return jnp.stack(
-            [read(column(self.tables, j), rows[j], places[j]) for j in range(len(rows))]
-        )
+    def shares(self, x: Array) -> Array:
+        """Return the chance of each branch. None takes a discrete column out of its range."""
+        structure = self.structure
+        if self.chances is None:
+            return jnp.ones(1, x.dtype)
+        chances = self.chances.at(x, structure.modes(x))
+        if not any(structure.is_discrete):
+            return chances
+        values, (least, most) = structure.fixed_values(x), structure.ranges[:, None]
+        slack = 1e-5 * (most - least)
+        is_out = (values < least - slack) | (values > most + slack)
+        is_possible = ~(is_out & np.array(structure.is_discrete)[None]).any(axis=1)
+        chances = jnp.where(is_possible | ~jnp.any(is_possible & (chances > 0)), chances, 0)
+        return chances / chances.sum()
+
+    def walk(self, x: Array, branch: Any, choose: Callable[[Step], Array]) -> Array:
+        """Go through the columns of a landing from x, `choose` giving the value of each."""
+        structure, n_given, dim = self.structure, len(x), len(self.columns)
+        own = list(jnp.asarray(structure.branches, jnp.int32)[branch])
+        numbers, labels = [*x, *[jnp.zeros((), x.dtype)] * (2 * dim)], structure.modes(x) + own
+        for j, column in enumerate(self.columns):
+            rule = structure.rules.pick(j, jnp.maximum(own[1 + j], 0))
+            is_free, law = own[1 + j] == FREE, None
+            if column is not None:
+                law = column.given(structure, j, x, numbers, labels)
+            y = choose(Step(j, is_free, law, rule.at(x), functools.partial(rule.hold, x)))
+            numbers[n_given + j] = y
+            if law is not None:
+                numbers[n_given + dim + j] = jnp.where(is_free, law.residual(y), 0)
+        return jnp.stack(numbers[n_given : n_given + dim])
+
+    def _by_branch(self, function: Callable[[Any], Any], branches: Any = None) -> Any:
+        branches = np.arange(len(self.structure.branches)) if branches is None else branches
+        if len(branches) == 1:
+            return jax.tree.map(lambda a: a[None], function(int(branches[0])))
+        return jax.vmap(function)(np.asarray(branches, np.int32))
+
+    def _along(self, x: Array, y: Array, branch: Any, read: Callable[[Step, Array], Any]) -> Any:
+        """Return `read(step, value)` for each column of one landing, stacked."""
+        found = []
+
+        def note(step: Step) -> Array:
+            found.append(read(step, y[step.column]))
+            return y[step.column]
+
+        self.walk(x, branch, note)
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+
+    def _log_terms(self, x: Array, y: Array, branches: Any) -> Array:
+        """Return the logarithm of each of these branches' chance times its density."""
+        logs = self._by_branch(lambda b: sum(self._along(x, y, b, _log_height)), branches)
+        return logs if self.chances is None else logs + _log(self.shares(x))[branches]
 
     def log_density(self, x: Array, y: Array) -> Array:
-        rows, places, slopes = locate(self.setting.frames, x, y)
-        return jnp.sum(self._by_column(Table.log_density, rows, places) + slopes)
+        if not len(dense := self.structure.dense_branches):
+            return jnp.full((), -jnp.inf, x.dtype)
+        return _log_sum(self._log_terms(x, y, dense))
 
-    def levels(self, x: Array, y: Array) -> Array:
-        """Return each column's distribution function, given x and the columns before it."""
-        return self._by_column(Table.cdf, *locate(self.setting.frames, x, y)[:2])
+    def log_likelihood(self, x: Array, y: Array) -> Array:
+        """As `log_density`, but a landing on an atom has that atom's mass."""
+        ranks = self.structure.is_continuous.sum(axis=1)
+        terms = self._log_terms(x, y, np.arange(len(ranks)))
+        least = jnp.min(jnp.where(terms > -jnp.inf, ranks, ranks.max()))
+        return _log_sum(jnp.where(ranks == least, terms, -jnp.inf))
+
+    def levels(self, x: Array, y: Array, noise: Array) -> Array:
+        """Return each column's distribution function, given x and the columns before it.
+
+        Where that has a step, `noise` says how far up it to go.
+        """
+
+        def read(step: Step, value: Array) -> tuple[Array, Array, Array]:
+            is_on = step.holds(value)
+            level = jnp.where(is_on, noise[step.column], value > step.fixed)
+            if step.law is not None:
+                level = jnp.where(step.is_free, step.law.level(value, noise[step.column]), level)
+            return level, _log_height(step, value), is_on & ~step.is_free
+
+        levels, logs, is_on = self._by_branch(lambda b: self._along(x, y, b, read))
+        # A value that lies on a rule was not drawn from a density.
+        log_weights, found = _log(self.shares(x)), []
+        for j in range(len(y)):
+            found.append(jnp.sum(jax.nn.softmax(log_weights) * levels[:, j]))
+            is_atom = jnp.any(is_on[:, j] & (log_weights > -jnp.inf))
+            is_out = is_atom & self.structure.is_continuous[:, j]
+            after = log_weights + jnp.where(is_out, -jnp.inf, logs[:, j])
+            log_weights = jnp.where(after.max() > -jnp.inf, after, log_weights)
+        return jnp.stack(found)
 
     def cdf(self, x: Array, y: Array) -> Array:
         """Draw each column but the last below its bound, and average the chances (Genz, 1992)."""
-        if len(y) == 1:
-            return self.levels(x, y)[0]
+        last = max((j for j, column in enumerate(self.columns) if column), default=0)
 
-        def chance(levels: Array) -> Array:
+        def chance(branch: Any, levels: Array) -> Array:
             below = []
 
-            def draw_below(j: int, frame: Frame, site: Site) -> Array:
-                table = column(self.tables, j)
-                below.append(table.cdf(site.row, frame.place(site, y[j])[0]))
-                return frame.value(site, table.quantile(site.row, levels[j] * below[-1]))
+            def draw_below(step: Step) -> Array:
+                bound, value = y[step.column], step.fixed
+                share = (bound >= value - _rounding(value)).astype(x.dtype)
+                if step.law is not None:
+                    free, drawn = step.law.cdf(bound), value
+                    if step.column < last:
+                        free, drawn = step.law.draw_below(bound, levels[step.column])
+                    share, value = (
+                        jnp.where(step.is_free, *a) for a in ((free, share), (drawn, value))
+                    )
+                below.append(share)
+                return value
 
-            walk(self.setting.frames, x, draw_below)
+            self.walk(x, branch, draw_below)
             return math.prod(below)  # type: ignore[return-value]
 
-        even = (jnp.arange(_CUBATURE, dtype=x.dtype) + 0.5) / _CUBATURE
-        return jax.vmap(chance)(
-            jnp.column_stack([even, scattered(_CUBATURE, len(y) - 1, x.dtype)])
-        ).mean()
+        even = (jnp.arange(self.cdf_cost, dtype=x.dtype) + 0.5) / self.cdf_cost
+        points = jnp.column_stack([even, scattered(self.cdf_cost, len(y) - 1, x.dtype)])
+        chances = self._by_branch(lambda b: jax.vmap(chance, (None, 0))(b, points).mean())
+        return jnp.minimum(jnp.sum(self.shares(x) * chances), 1)
 
     def quantile(self, x: Array, level: Array) -> Array:
-        return self.draw(x, level[None])[0]
+        (column,) = self.columns
+        if self.chances is None and not (column and column.is_bounded):
+            return self.draw(x, level[None])[0][0]
+        y = _least_reaching(lambda v: self.cdf(x, v[None]), level)
+        # The search ends within rounding of an atom, and is then put on it.
+        values = self.structure.fixed_values(x)[:, 0]
+        is_near = (jnp.abs(values - y) <= 2 * _rounding(values)) & (self.shares(x) > 0)
+        on_atom = jnp.where(is_near.any(), values[jnp.argmax(is_near)], y)
+        if column is None or column.is_counted:
+            return jnp.where(is_near.any(), on_atom, self.structure.rounded(0, y))
+        # This changes nothing but the gradient, which becomes the implicit function's.
+        slope, miss = (
+            lax.stop_gradient(jnp.exp(self.log_density(x, y[None]))),
+            self.cdf(x, y[None]) - level,
+        )
+        y -= (miss - lax.stop_gradient(miss)) / jnp.where(slope > 0, slope, 1)
+        return jnp.where(is_near.any(), on_atom, y)
 
-    def draw(self, x: Array, levels: Array) -> Array:
-        """Turn uniform numbers, one a column, into a landing."""
+    def draw(self, x: Array, levels: Array) -> tuple[Array, Array]:
+        """Turn uniform numbers into a landing, and tell which of its columns have a density."""
+        branch: Any = 0
+        if self.chances is not None:
+            shares = self.shares(x)
+            steps = jnp.where(shares > 0, jnp.cumsum(shares), 0)
+            branch = jnp.argmax(steps >= levels[-1] * steps.max())
 
-        def invert(j: int, frame: Frame, site: Site) -> Array:
-            value = frame.value(site, column(self.tables, j).quantile(site.row, levels[j]))
-            # A jump with no density lands on its trend.
-            return jnp.where(self.flaws[j] != 0, frame.warp.backward(site.location), value)
+        def invert(step: Step) -> Array:
+            if step.law is None:
+                return step.fixed
+            return jnp.where(step.is_free, step.law.draw(levels[step.column]), step.fixed)
 
-        return walk(self.setting.frames, x, invert)
+        return self.walk(x, branch, invert), jnp.asarray(self.structure.is_continuous)[branch]
+
+    def atoms(self, x: Array) -> Atoms:
+        """Return the atoms at x, one for each set of rules that some branches share."""
+        structure, branches = self.structure, self.structure.atomic_branches
+        _, first, group = np.unique(
+            structure.outcomes[branches], axis=0, return_index=True, return_inverse=True
+        )
+        members = group.ravel()[None] == np.argsort(first)[:, None]
+        masses = jnp.sum(jnp.where(members, self.shares(x)[branches][None], 0), axis=1)
+        return Atoms(structure.fixed_values(x)[branches[np.sort(first)]], masses)
 
     def intervals(self, level: Array, undersmooth: Any) -> Callable[[Array, Array], Interval]:
         """Return the function that gives the interval at one pair."""
-        setting = self.setting
-        cells = self.tally.counts.cells / setting.repeats
-        widths = self.tuning.widths * (NARROWING if undersmooth is None else undersmooth)
-        ratios = jax.vmap(functools.partial(local_ratios, kernel=self.kernel))(
-            cells, self.tables.heights, widths
-        )
-        # A window is local in one column, so the frame's error along the others is apart from it.
-        of_frame = (
-            (len(cells) > 1) * setting.findings.freedom.sum() / jnp.minimum(cells[0].sum(), SAMPLE)
-        )
+        narrowing = NARROWING if undersmooth is None else undersmooth
+        dense = self.structure.dense_branches
+        covariances = self.chances and self.chances.covariances()
+
+        def prepared(column: Column) -> Any:
+            laws = column.laws
+            cells = laws.tally.counts.cells / laws.setting.repeats[:, None, None]
+            ratios = jax.vmap(functools.partial(local_ratios, kernel=self.kernel))(
+                cells, laws.table.heights, laws.tuning.widths * narrowing
+            )
+            # A window is local in one column, so the frame's error along others is apart from it.
+            of_frame = laws.setting.findings.freedom / jnp.minimum(cells.sum(axis=(1, 2)), SAMPLE)
+            return ratios, of_frame * (len(column.inputs.numbers) > 1)
+
+        tables = [column and prepared(column) for column in self.columns]
+
+        def read(step: Step, value: Array) -> Array:
+            certain = jnp.stack([1, 0, self.n_pairs]).astype(value.dtype)
+            if step.law is None:
+                return certain
+            ratios, of_frame = tables[step.column]  # type: ignore[misc]
+            found = jnp.stack(step.law.ratios(ratios, value)).at[1].add(of_frame[step.law.stratum])
+            return jnp.where(step.is_free, found, certain)
 
         def at(x: Array, y: Array) -> Interval:
-            rows, places, _ = locate(setting.frames, x, y)
-            found = [Ratios.at(column(ratios, j), rows[j], places[j]) for j in range(len(y))]
-            ratio, variance, n_effective = jnp.stack([jnp.stack(parts) for parts in found], axis=1)
-            density = jnp.exp(self.log_density(x, y))
-            return around(
-                density, ratio.prod(), variance.sum() + of_frame, n_effective.min(), level
+            density, branches = (
+                jnp.exp(self.log_density(x, y)),
+                dense if len(dense) else np.zeros(1, int),
             )
+            found = self._by_branch(lambda b: self._along(x, y, b, read), branches)
+            ratios, variances = found[..., 0].prod(axis=1), found[..., 1].sum(axis=1)
+            if self.chances is not None:
+                modes = self.structure.modes(x)
+                variances += self.chances.log_variances(covariances, x, modes)[branches]  # type: ignore[arg-type]
+            weights = jax.nn.softmax(jnp.maximum(self._log_terms(x, y, branches), -1e30))
+            ratio, variance = jnp.sum(weights * ratios), jnp.sum(weights**2 * variances)
+            n_effective = found[jnp.argmax(self.shares(x)[branches]), :, 2].min()
+            return around(density, ratio, variance, n_effective, level)
 
         return at
+
+
+def _log_height(step: Step, value: Array) -> Array:
+    """Return the log density of a free column; and for a fixed one, zero on its rule."""
+    height = jnp.where(step.holds(value), 0, -jnp.inf).astype(value.dtype)
+    if step.law is None:
+        return height
+    return jnp.where(
+        step.is_free, jnp.where(step.law.is_exact, 0, step.law.log_density(value)), height
+    )
+
+
+def _log(chances: Array) -> Array:
+    return jnp.where(chances > 0, jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
+
+
+def _log_sum(logs: Array) -> Array:
+    return logs[0] if len(logs) == 1 else jax.nn.logsumexp(logs)
+
+
+def _rounding(values: Array) -> Array:
+    return float(jnp.finfo(values.dtype).eps) * jnp.abs(values)
+
+
+def _least_reaching(cdf: Callable[[Array], Array], level: Array) -> Array:
+    """Return the least number at which `cdf` reaches a level, by bisecting on a number's bits."""
+    limits = jnp.finfo(level.dtype)
+    integer = jnp.dtype(f"int{limits.bits}")
+
+    def number(rank: Array) -> Array:
+        return jnp.sign(rank).astype(level.dtype) * lax.bitcast_convert_type(
+            jnp.abs(rank), level.dtype
+        )
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] >> 1) + (ends[1] >> 1) + (ends[0] & ends[1] & 1)
+        is_short = cdf(number(middle)) < wanted
+        return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+
+    most = jnp.asarray(limits.max / 4, level.dtype)
+    top = lax.bitcast_convert_type(most, integer)
+    wanted = lax.stop_gradient(jnp.clip(level, limits.eps / 4, cdf(most) - limits.eps))
+    return number(lax.fori_loop(0, limits.bits, halve, (-top, top))[1])

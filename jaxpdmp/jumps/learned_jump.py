@@ -8,28 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.base.chunks import module_for
+from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.jumps.conditional import reflected
 from jaxpdmp.jumps.kept_pairs import KeptPairs
-from jaxpdmp.jumps.law import TabulatedLaw
+from jaxpdmp.jumps.law import BranchedLaw
 from jaxpdmp.simulation.law import Sampler
 from jaxpdmp.simulation.noise import uniform
 from jaxpdmp.tuning.diagnosis import Flaw
 
-LearnedLaw = TabulatedLaw | KeptPairs
+LearnedLaw = BranchedLaw | KeptPairs
 
 _ON_WALL = 1e-5  # of an axis's scale
 
 
 def extremes(states: Any, mask: Any) -> Any:
     """Return the least and the greatest of each axis, over the rows in `mask`."""
-    xp = np if is_concrete(states, mask) else jnp
+    xp = module_for(states, mask)
     least = xp.min(states, axis=0, where=mask[:, None], initial=np.inf)
     return xp.stack([least, xp.max(states, axis=0, where=mask[:, None], initial=-np.inf)])
 
 
+def kept_within(landed: Array, y: Array, is_smoothed: Array) -> tuple[Array, Array]:
+    """Mirror a draw into the range of the data, and tell whether it was outside.
+
+    Smoothing spills over edges that the process may never cross, such as zero for a size.
+    """
+    is_outside = is_smoothed & ((y < landed[0]) | (y > landed[1]))
+    return jnp.where(is_outside, reflected(y, *landed), y), is_outside.any()
+
+
 def find_walls(pre: Any, forced: Any, mask: Any) -> Any:
     """Return each axis's lower and upper extreme if forced jumps pile up there, and else ∓inf."""
-    xp = np if is_concrete(pre, forced, mask) else jnp
+    xp = module_for(pre, forced, mask)
     ends = extremes(pre, mask)
     slack = _ON_WALL / 4 * (ends[1:] - ends[:1])
     count = xp.stack(
@@ -40,14 +51,22 @@ def find_walls(pre: Any, forced: Any, mask: Any) -> Any:
 
 @pytree
 class LearnedJump(Sampler):
-    """The two learned laws, the `walls` between them, and the range in which jumps `landed`."""
+    """The two learned laws, the `walls` between them, and the range in which jumps `landed`.
+
+    It `is_flagged` if it was told which jumps were forced, even if too few were to have a law.
+    """
 
     interior: LearnedLaw
     on_boundary: LearnedLaw | None
     walls: Array
     landed: Array
+    is_flagged: bool = static()
 
     _is_learned = True
+
+    @property
+    def laws(self) -> list[LearnedLaw]:
+        return [law for law in (self.interior, self.on_boundary) if law is not None]
 
     def on_wall(self, x: Array) -> Array:
         slack = _ON_WALL * self.interior.spread
@@ -69,28 +88,32 @@ class LearnedJump(Sampler):
         return jax.tree.map(lambda a: jnp.where(known, a, jnp.nan), answer)
 
     def _noise(self, key: Array, n: int, like: Any) -> Array:
-        count = self.landed.shape[1] + 2 * isinstance(self.interior, KeptPairs)
+        count = max(law.n_noises for law in self.laws)
         return uniform(key, n, jax.ShapeDtypeStruct((count,), self.walls.dtype))
 
-    def sample(self, x: Array, forced: Array, noise: Array) -> tuple[Array, Array]:
-        """Draw from the law at x, and tell whether x has data near."""
-        y, covered = self.by_law(forced, lambda law: (law.draw(x, noise), law.covers(x)))
-        return jnp.where(self.interior.flaws.any(), jnp.nan, y), covered
+    def sample(self, x: Array, forced: Array, noise: Array) -> tuple[Array, Array, Array]:
+        """Draw from the law at x; tell which columns have a density, and if x has data near."""
+        y, is_smoothed, covered = self.by_law(forced, lambda a: (*a.draw(x, noise), a.covers(x)))
+        return jnp.where(self.interior.flaws.any(), jnp.nan, y), is_smoothed, covered
 
     def _draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
-        if x.size != self.walls.shape[1]:
+        n_given, dim = self.walls.shape[1], self.landed.shape[1]
+        if n_given != dim:
             raise ValueError(
-                f"the fit has states of size {self.walls.shape[1]}; got shape {x.shape}"
+                f"a jump must give a whole state, but this fit gives {dim} columns from {n_given}; "
+                "fit all of post, or call its sample in a function of your own"
             )
-        y, covered = self.sample(x.ravel().astype(self.walls.dtype), jnp.asarray(forced), noise)
-        # Smoothing spills over edges that the process may never cross, such as zero for a size.
-        least, most = self.landed
-        folded = jnp.clip(2 * jnp.clip(y, least, most) - y, least, most)
-        return folded.reshape(x.shape), ~covered | ((y < least) | (y > most)).any()
+        if x.size != dim:
+            raise ValueError(f"the fit has states of size {dim}; got shape {x.shape}")
+        *drawn, covered = self.sample(
+            x.ravel().astype(self.walls.dtype), jnp.asarray(forced), noise
+        )
+        y, spilled = kept_within(self.landed, *drawn)
+        return y.reshape(x.shape), ~covered | spilled
 
     def _boundary(self) -> Callable[[Array, Any], Array] | None:
         def height(x: Array, params: Any) -> Array:
             room = jnp.minimum(x.ravel() - self.walls[0], self.walls[1] - x.ravel()).min()
             return jnp.where(jnp.isinf(self.walls).all(), 1, room)
 
-        return None if self.on_boundary is None else height
+        return height if self.is_flagged else None

@@ -1,168 +1,185 @@
-"""The three stages of a fit: choose frames from a sample, count all pairs, and smooth the counts.
+"""Learn a law of a given structure, and add pairs to one. All of this works under `jit`."""
 
-Outside `jit` each stage sees arrays of one fixed length, so it is compiled once for all data.
-"""
-
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxpdmp.base import chunks
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jumps.axes import bins_of, coordinates_of
-from jaxpdmp.jumps.coverage import nothing_covered
-from jaxpdmp.jumps.frame import BEND, COLUMNS, ROWS, make_frame
-from jaxpdmp.jumps.law import SAMPLE, Setting, TabulatedLaw, Tally, Tuning, column, locate
-from jaxpdmp.jumps.smoothing import smooth_counts
-from jaxpdmp.jumps.table import Counts, count, make_table
+from jaxpdmp.jumps.chances import Chances, add_choices, learn_chances
+from jaxpdmp.jumps.column import learning
+from jaxpdmp.jumps.column.frame import Frame
+from jaxpdmp.jumps.column.law import MOST_ON_ATOMS, TabulatedLaw
+from jaxpdmp.jumps.conditional import Column
+from jaxpdmp.jumps.coverage import add_states, cover
+from jaxpdmp.jumps.law import BranchedLaw
+from jaxpdmp.jumps.structure import UNKNOWN, Inputs, Structure, plain_structure, unstratified
 from jaxpdmp.kernels import Kernel
-from jaxpdmp.tuning.diagnosis import Flaw, diagnose
-from jaxpdmp.tuning.profile import profiles, scattered
-from jaxpdmp.tuning.repeats import repeats
+from jaxpdmp.tuning.diagnosis import MIN_JUMPS, Flaw
+from jaxpdmp.tuning.profile import share_on_rules
 
-_CHUNK = 2**14
-_ASTRAY = 0.25  # spreads beyond the end of an axis, from which a pair is outside the frame
+MOST_MISFITS = 0.01  # of the pairs, which may fit no branch
 
 
-def learn(pre: Any, post: Any, mask: Any, kernel: Kernel) -> TabulatedLaw:
-    """Learn the law of `post` given `pre` from the rows in `mask`."""
-    sample = _sample(pre, post, mask)
-    setting, tally = _choose(
-        *(sample if is_concrete(sample) else lax.stop_gradient(sample)), mask.sum(dtype=np.int32)
-    )
-    if not is_concrete(post):
-        # This adds nothing but a derivative: a frame follows its data as a whole.
-        warp, moved = setting.frames.warp, post - lax.stop_gradient(post)
-        shift = jnp.where(
-            warp.is_log, 0, jnp.mean(moved, axis=0, where=mask[:, None] & ~jnp.isnan(moved))
-        )
-        warp = warp._replace(centre=warp.centre + jnp.nan_to_num(shift))
-        setting = setting._replace(frames=setting.frames._replace(warp=warp))
-    return extend(setting, tally, pre, post, mask, kernel)
+class Rows(NamedTuple):
+    """Pairs, with each one's kind and whether it counts."""
+
+    pre: Any
+    post: Any
+    kind: Any
+    mask: Any
 
 
-def extend(
-    setting: Setting, tally: Tally, pre: Any, post: Any, mask: Any, kernel: Kernel
+class Sorted(NamedTuple):
+    """Rows sorted into branches, with the columns that `Inputs` choose among."""
+
+    branch: Any
+    mask: Any  # false also for rows that are not finite, or fit no branch
+    numbers: list[Any]
+    labels: list[Any]
+    is_free: Any  # by row and column
+    n_misfits: Any
+
+    def given(self, inputs: Inputs) -> tuple[Any, Any]:
+        """Return the numbers that a part depends on, and the strata."""
+        numbers = [self.numbers[i] for i in inputs.numbers]
+        return chunks.module_for(numbers).column_stack(numbers), inputs.stratum(self.labels)
+
+
+def sort_rows(structure: Structure, rows: Rows) -> Sorted:
+    """Sort rows into branches. Their residuals are zero as yet."""
+    xp = chunks.module_for(structure, rows)
+    mask = rows.mask & xp.isfinite(rows.pre).all(axis=1) & xp.isfinite(rows.post).all(axis=1)
+    pre, post = (xp.where(mask[:, None], a, 0) for a in (rows.pre, rows.post))
+    branch = structure.branch_of(pre, post, rows.kind)
+    is_misfit = mask & (branch == UNKNOWN)
+    own = xp.asarray(structure.branches, np.int32)[branch]
+    is_free = xp.asarray(structure.is_free)[branch] & (mask & ~is_misfit)[:, None]
+    numbers, labels = [*pre.T, *post.T, *(0 * post.T)], [*structure.modes(pre), *own.T]
+    return Sorted(branch, mask & ~is_misfit, numbers, labels, is_free, is_misfit.sum())
+
+
+def column_laws(
+    table: Sorted, j: int, inputs: Inputs, kernel: Kernel, begun: TabulatedLaw | None = None
 ) -> TabulatedLaw:
-    """Add the rows in `mask` to a tally, and learn its law anew."""
-    if is_concrete(pre, post, mask):
-        for first in range(0, len(pre), _CHUNK):
-            tally = _add(
-                setting,
-                tally,
-                *(_padded(a[first : first + _CHUNK], _CHUNK) for a in (pre, post, mask)),
-            )
-    else:
-        finite = jnp.isfinite(jnp.column_stack([pre, post])).all(axis=1)
-        flaws = jnp.where((mask & ~finite).any(), jnp.int32(Flaw.NOT_FINITE), setting.flaws)
-        setting = setting._replace(flaws=flaws)
-        size = min(_CHUNK, max(len(pre), 1))
-        length = -(-len(pre) // size) * size
-        chunks = [
-            _padded(a, length).reshape(-1, size, *a.shape[1:]) for a in (pre, post, mask & finite)
+    """Return a law for each stratum of a column: a new one, or one that goes on from `begun`."""
+    (x, stratum), dim = table.given(inputs), table.is_free.shape[1]
+    y, known = table.numbers[j - 2 * dim], is_concrete(table, inputs, begun)
+
+    def learned(own: Any, law: Any) -> TabulatedLaw:
+        rows = x, y, table.is_free[:, j] & (stratum == own)
+        if known and not rows[-1].all():
+            rows = tuple(a[rows[-1]] for a in rows)  # type: ignore[assignment]
+        if law is None:
+            return learning.learn(*rows, kernel)
+        return learning.extend(law.setting, law.tally, *rows, kernel)
+
+    return chunks.each(learned, np.arange(inputs.n_strata, dtype=np.int32), begun, known=known)
+
+
+def each_row(function: Callable[..., Any], table: Sorted, j: int, column: Column, laws: Any) -> Any:
+    """Return `function(law, x, y)` of each row, by its own stratum's entry of `laws`."""
+    (x, stratum), dim = table.given(column.inputs), table.is_free.shape[1]
+    y, xp = table.numbers[j - 2 * dim], chunks.module_for(table, laws)
+    found = xp.zeros_like(y)
+    for own in range(column.inputs.n_strata):
+        law = jax.tree.map(lambda a, own=own: chunks.on_host(a)[0][own], laws)
+        values = chunks.by_chunks(lambda x, y, law=law: function(law, x, y), x, y)
+        found = xp.where(table.is_free[:, j] & (stratum == own), values, found)
+    return found
+
+
+@compiled()
+def _residuals(frame: Frame, x: Array, y: Array) -> Array:
+    return jax.vmap(lambda state, value: frame.residual(frame.site(list(state)), value))(x, y)
+
+
+def learn_columns(
+    structure: Structure, table: Sorted, learn: Callable[[int], Column]
+) -> tuple[Column | None, ...]:
+    """Learn each column that is ever free, and leave its residuals in `table` for later ones."""
+    columns: list[Column | None] = [None] * len(structure.is_discrete)
+    free = np.flatnonzero(structure.is_free.any(axis=0)).tolist()
+    for j in free:
+        column = columns[j] = learn(j)
+        if j != free[-1]:
+            residuals = each_row(_residuals, table, j, column, column.laws.setting.frame)
+            table.numbers[j - len(columns)] = residuals
+    return tuple(columns)
+
+
+def assemble(
+    structure: Structure,
+    chances: Chances | None,
+    columns: tuple[Column | None, ...],
+    rows: Rows,
+    table: Sorted,
+    kernel: Kernel,
+    earlier: BranchedLaw | None = None,
+) -> BranchedLaw:
+    """Put the parts together with what the rows cover, and say what is wrong with them."""
+    xp, n_pairs, n_misfits = chunks.module_for(rows, columns), rows.mask.sum(), table.n_misfits
+    is_finite = table.mask.sum() + n_misfits == n_pairs
+    coverage = add_states(
+        earlier.coverage if earlier else cover(rows.pre, table.mask), rows.pre, table.mask
+    )
+    flaws = xp.stack(
+        [
+            xp.max(xp.asarray(column.laws.setting.flaw)) if column else np.int32(0)
+            for column in columns
         ]
-        tally = lax.scan(lambda now, chunk: (_add(setting, now, *chunk), None), tally, chunks)[0]
-    tables, tuning = _smooth(setting, tally.counts, kernel)
-    return TabulatedLaw(setting, tally, tables, tuning, kernel)
-
-
-def _padded(array: Any, length: int) -> Any:
-    xp = np if isinstance(array, np.ndarray) else jnp
-    return xp.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
-
-
-def _sample(pre: Any, post: Any, mask: Any) -> list[Any]:
-    """Return at most `SAMPLE` rows, chosen by a hash of their numbers and so as if at random."""
-    on_host = is_concrete(pre, post, mask)
-    if len(mask) <= SAMPLE:
-        return [_padded(a, SAMPLE) if on_host else a for a in (pre, post, mask)]
-    xp = np if on_host else jnp
-    hashed = xp.arange(1, len(mask) + 1, dtype=np.uint32)
-    for multiplier in 0x85EBCA6B, 0xC2B2AE35:  # the last steps of MurmurHash3
-        hashed = (hashed ^ (hashed >> 16)) * np.uint32(multiplier)
-    priority = xp.where(mask, ((hashed ^ (hashed >> 16)) >> 1).astype(np.int32), -1)
-    rows = (
-        np.argpartition(priority, -SAMPLE)[-SAMPLE:] if on_host else lax.top_k(priority, SAMPLE)[1]
     )
-    return [(a if on_host else jnp.asarray(a))[xp.sort(rows)] for a in (pre, post, mask)]
-
-
-def _unrounded(post: Array, steps: Array, after: Array | int) -> Array:
-    return post + (scattered(len(post), post.shape[1], post.dtype, after) - 0.5) * steps[None]
-
-
-@compiled(is_large=True)
-def _choose(pre: Array, post: Array, mask: Array, n_pairs: Array) -> tuple[Setting, Tally]:
-    """Choose the frames from a sample of so many pairs, and return them with an empty tally."""
-    mask = lax.optimization_barrier(mask)  # or XLA would work out a constant one, slowly
-    finite = jnp.isfinite(jnp.column_stack([pre, post])).all(axis=1)
-    # Rows that do not count take the values of one that does, which can overflow nothing.
-    kept, first = (mask & finite)[:, None], jnp.argmax(mask & finite)
-    pre, post = (jnp.nan_to_num(jnp.where(kept, a, a[first][None])) for a in (pre, post))
-    x, y = profiles(pre, post, mask)
-    flaws = diagnose(pre, post, mask, x, y, (finite | ~mask).all())
-    # Two copies of a row meet in the sample only as often as it holds either.
-    in_sample = repeats(pre, post, mask & ~y.atom.all(axis=1))
-    overall = 1 + (in_sample - 1) * (n_pairs / jnp.maximum(mask.sum(), 1)).astype(pre.dtype)
-    weight, (n_given, dim) = mask.astype(pre.dtype) / in_sample, (pre.shape[1], post.shape[1])
-
-    def frame_column(states: Array, numbered: tuple[Array, Array]) -> tuple[Array, Any]:
-        j, values = numbered
-        frame, findings = make_frame(states, values, weight, n_given)
-        residuals = jax.vmap(lambda a, b: frame.residual(frame.site(list(a), n_given), b))(
-            states, values
+    if earlier is None:
+        flaws = xp.where(n_misfits > MOST_MISFITS * n_pairs, np.int32(Flaw.STRUCTURE), flaws)
+        flaws = xp.where(n_pairs < MIN_JUMPS, np.int32(Flaw.TOO_FEW), flaws)
+    else:
+        flaws, n_pairs, n_misfits = (
+            earlier.flaws,
+            earlier.n_pairs + n_pairs,
+            earlier.n_misfits + n_misfits,
         )
-        return states.at[:, n_given + j].set(residuals, mode="drop"), (frame, findings)
-
-    # A column with no noise is given a trace of it, so that its trend can be fitted as any other.
-    trace = jnp.maximum(1e-4 * y.spread, 64 * jnp.finfo(pre.dtype).eps * jnp.abs(y.centre))
-    steps = jnp.where(flaws != 0, jnp.maximum(y.step, trace), y.step)
-    columns = jnp.arange(dim), _unrounded(post, steps, 0).T
-    frames, findings = lax.scan(frame_column, jnp.pad(pre, ((0, 0), (0, dim - 1))), columns)[1]
-    axes = jax.tree.map(lambda a: a[:n_given], column(frames, 0).surface.axes)
-    ends, none = jnp.zeros((dim, 2), pre.dtype), jnp.zeros((), int)
-    counts = Counts(jnp.zeros((dim, ROWS, COLUMNS), pre.dtype), ends, ends)
-    tally = Tally(counts, nothing_covered(axes, pre, mask), none, none)
-    on_atoms = jnp.mean(y.atom, axis=0, where=mask[:, None], dtype=pre.dtype)
-    return Setting(frames, findings, flaws, steps, on_atoms, overall), tally
+    flaws = xp.where(is_finite, flaws, np.int32(Flaw.NOT_FINITE))
+    law = BranchedLaw(structure, chances, columns, coverage, flaws, n_pairs, n_misfits, kernel)
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), law)
 
 
-@compiled(is_large=True)
-def _add(setting: Setting, tally: Tally, pre: Array, post: Array, mask: Array) -> Tally:
-    frames, axes = setting.frames, tally.coverage.axes
-    pre, post = jnp.where(mask[:, None], pre, axes.median[None]), jnp.where(mask[:, None], post, 0)
-    post = _unrounded(post, setting.steps, tally.n_pairs)
-    rows, places, _ = jax.vmap(lambda x, y: locate(frames, x, y))(pre, post)
-    new = jax.vmap(count, (1, 1, None, 0))(rows, places, mask.astype(pre.dtype), frames.slack)
+def learn_plainly(rows: Rows, kernel: Kernel) -> BranchedLaw:
+    """Learn a law with a density from traced rows, each column given all before it."""
+    n_given, dim = rows.pre.shape[1], rows.post.shape[1]
+    structure = plain_structure(n_given, dim, rows.pre.dtype)
+    table = sort_rows(structure, rows._replace(kind=0 * rows.kind))
 
-    pre, places = lax.stop_gradient((pre, places))
-    coordinates = coordinates_of(axes, pre)
-    off_axis = jnp.abs(coordinates - jnp.clip(coordinates, *axes.ends.T[:, None])) > _ASTRAY
-    off_axis |= bins_of(axes, pre) == 0
-    off_table = (places < -frames.slack[None, :, 0]) | (
-        places > COLUMNS - 1 + frames.slack[None, :, 1]
-    )
-    strays = mask & (off_axis.any(axis=1) | off_table.any(axis=1))
-    return Tally(
-        counts=jax.tree.map(jnp.add, tally.counts, new),
-        coverage=tally.coverage.with_states(pre, mask),
-        n_pairs=tally.n_pairs + mask.sum(),
-        n_strays=tally.n_strays + strays.sum(),
-    )
+    def learn(j: int) -> Column:
+        inputs = unstratified([*range(n_given), *range(n_given + dim, n_given + dim + j)])
+        return Column(inputs, column_laws(table, j, inputs, kernel), jnp.zeros((1, 1), jnp.int32))
+
+    law = assemble(structure, None, learn_columns(structure, table, learn), rows, table, kernel)
+    is_singular = share_on_rules(*chunks.sample(rows.pre, rows.post, table.mask)) > MOST_ON_ATOMS
+    flaws = jnp.where(is_singular & (law.flaws == 0), jnp.int32(Flaw.STRUCTURE), law.flaws)
+    return dataclasses.replace(law, flaws=flaws)
 
 
-@compiled(2, is_large=True)
-def _smooth(setting: Setting, counts: Counts, kernel: Kernel) -> tuple[Any, Tuning]:
-    def one_column(parts: tuple[Any, Counts, Array]) -> tuple[Any, Tuning]:
-        frame, counts, step = parts
-        frame, counts = (
-            lax.stop_gradient(frame),
-            jax.tree.map(lambda a: a / setting.repeats, counts),
-        )
-        found = smooth_counts(frame, counts.cells, step / (frame.unit * BEND * frame.step), kernel)
-        return make_table(frame, counts, found.chances), Tuning(*found[1:])
+def learn_like(like: BranchedLaw, rows: Rows, kernel: Kernel, go_on: bool = False) -> BranchedLaw:
+    """Learn a law with the structure of another: anew, or going on from that one's counts."""
+    structure, chances = like.structure, like.chances
+    table = sort_rows(structure, rows)
 
-    return lax.map(one_column, (setting.frames, counts, setting.steps))
+    def learn(j: int) -> Column:
+        old: Any = like.columns[j]
+        laws = column_laws(table, j, old.inputs, kernel, old.laws if go_on else None)
+        return dataclasses.replace(old, laws=laws)
+
+    if chances is not None:
+        choices = rows.pre, table.labels, table.branch, table.mask
+        if go_on:
+            chances = add_choices(chances, *choices)
+        else:
+            chances = learn_chances(chances.inputs, len(structure.branches), *choices)
+    columns = learn_columns(structure, table, learn)
+    return assemble(structure, chances, columns, rows, table, kernel, like if go_on else None)

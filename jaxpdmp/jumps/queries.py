@@ -6,30 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxpdmp.base.chunks import in_batches
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
+from jaxpdmp.jumps.law import Atoms
 from jaxpdmp.jumps.learned_jump import LearnedJump
-
-
-def in_batches(function: Callable[..., Any], rows: tuple[Array, ...], size: int) -> Any:
-    """Apply a function to each row, so many rows at once. The last batch is filled by repeats."""
-    length = len(rows[0])
-    if length <= max(size, 1):
-        return jax.vmap(function)(*rows)
-    n_batches = -(-length // max(size, 1))
-    size = -(-length // n_batches)
-
-    def batched(array: Array) -> Array:
-        filled = jnp.concatenate([array, array[: n_batches * size - length]])
-        return filled.reshape(n_batches, size, *array.shape[1:])
-
-    found = lax.map(
-        jax.checkpoint(lambda batch: jax.vmap(function)(*batch)), tuple(map(batched, rows))
-    )
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:length], found)
 
 
 def _with_flags(jump: LearnedJump, x: Points, forced: Any) -> tuple[Array, Array]:
@@ -66,7 +50,7 @@ def density(jump: LearnedJump, x: Points, forced: Any, y: Points) -> Array:
 
 @compiled()
 def cdf(jump: LearnedJump, x: Points, forced: Any, y: Points) -> Array:
-    bounds, cost = flat(y, jump.walls.dtype), jump.interior.cdf_cost
+    bounds, cost = flat(y, jump.walls.dtype), max(law.cdf_cost for law in jump.laws)
     return _every_pair(jump, x, forced, bounds, lambda law, a, b: law.cdf(a, b), cost)
 
 
@@ -81,8 +65,7 @@ def quantile(jump: LearnedJump, x: Points, forced: Any, levels: Array) -> Array:
 def interval(
     jump: LearnedJump, x: Points, forced: Any, y: Points, level: Array, undersmooth: Any
 ) -> Interval:
-    laws = [law for law in (jump.interior, jump.on_boundary) if law is not None]
-    readers = {id(law): law.intervals(level, undersmooth) for law in laws}
+    readers = {id(law): law.intervals(level, undersmooth) for law in jump.laws}
     landings = flat(y, jump.walls.dtype)
     found = _every_pair(jump, x, forced, landings, lambda law, a, b: readers[id(law)](a, b))
     n_effective = jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf)
@@ -103,7 +86,7 @@ def sample(jump: LearnedJump, x: Points, forced: Any, key: Array, n: int) -> Arr
     noise, size = jump._noise(key, n * len(states), None), jump.interior.batch_size
 
     def draw(state: Array, flag: Array, levels: Array) -> Array:
-        landing, covered = jump.sample(state, flag, levels)
+        landing, _, covered = jump.sample(state, flag, levels)
         return jnp.where(covered, landing, jnp.nan)
 
     def at(state: Array, flag: Array, levels: Array) -> Array:
@@ -111,3 +94,15 @@ def sample(jump: LearnedJump, x: Points, forced: Any, key: Array, n: int) -> Arr
 
     by_state = noise.reshape(n, len(states), noise.shape[1]).swapaxes(0, 1)
     return in_batches(at, (states, flags, by_state), size // n).swapaxes(0, 1)
+
+
+@compiled()
+def atoms(jump: LearnedJump, x: Points, forced: Any) -> Atoms:
+    def at(state: Array, flag: Array) -> Atoms:
+        found = [law.atoms(state) for law in jump.laws]
+        applying = jump.ask(state, flag, lambda law: jnp.ones(()) * (law is not jump.interior))
+        masses = [jnp.where(applying == i, own.masses, 0 * applying) for i, own in enumerate(found)]
+        locations = jnp.concatenate([own.locations for own in found])
+        return Atoms(locations, jnp.concatenate(masses).astype(state.dtype))
+
+    return in_batches(at, _with_flags(jump, x, forced), jump.interior.batch_size)

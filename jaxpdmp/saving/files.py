@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpdmp.analysis.chain import Chain
 from jaxpdmp.base import archive
 from jaxpdmp.base.archive import Record
 from jaxpdmp.base.atomic import File
@@ -27,21 +28,22 @@ class _Kind(NamedTuple):
 
 _KINDS = {
     "state": _Kind(State, streams.pack, streams.unpack),
-    "fit": _Kind(Fit, fits.pack, fits.unpack),
+    "fit": _Kind(Fit, fits.pack_fit, fits.unpack_fit),
+    "chain": _Kind(Chain, fits.pack_chain, fits.unpack_chain),
     "dwell": _Kind(DwellFit, waits.pack_dwell, waits.unpack_dwell),
     "rate": _Kind(RateFit, waits.pack_rate, waits.unpack_rate),
     "study": _Kind(Study, studies.pack, studies.unpack),
 }
 
 
-def save(file: File, value: State | Fit | DwellFit | RateFit | Study) -> None:
+def save(file: File, value: State | Fit | Chain | DwellFit | RateFit | Study) -> None:
     """Write to exactly the path `file`, as an .npz with no pickle. A crash leaves the old file."""
     for name, kind in _KINDS.items():
         if isinstance(value, kind.cls):
             return archive.write(file, name, kind.pack(value))
     raise TypeError(
-        "save(file, value) takes an online state, a study, or the result of fit, fit_dwell or "
-        f"fit_rate; got a {type(value).__name__}"
+        "save(file, value) takes an online state, a study, or the result of fit, fit_chain, "
+        f"fit_dwell or fit_rate; got a {type(value).__name__}"
     )
 
 

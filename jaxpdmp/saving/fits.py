@@ -1,85 +1,51 @@
-"""The record of what `fit` learns."""
+"""The records of what `fit` and `fit_chain` learn."""
 
 from typing import Any
 
+from jaxpdmp.analysis.chain import Chain, Part
 from jaxpdmp.base.archive import Record
-from jaxpdmp.jumps.axes import Axis
-from jaxpdmp.jumps.basis import Surface
-from jaxpdmp.jumps.coverage import Coverage
+from jaxpdmp.jumps.arguments import Shapes
 from jaxpdmp.jumps.fit import Fit
-from jaxpdmp.jumps.frame import Findings, Frame, Warp
-from jaxpdmp.jumps.kept_pairs import KeptPairs, Splines
-from jaxpdmp.jumps.law import Setting, TabulatedLaw, Tally, Tuning
-from jaxpdmp.jumps.learned_jump import LearnedJump, LearnedLaw
-from jaxpdmp.jumps.table import Counts, Table
-from jaxpdmp.kernels import BY_NAME, Kernel
-from jaxpdmp.saving import parts
-
-# The entries of each group, in the order of the fields that hold them.
-_ENTRIES: dict[Any, str] = {
-    Setting: "frames findings flaws steps on_atoms repeats",
-    Frame: "warp surface is_hard centre spread ends slack along profile unit",
-    Warp: "is_log floor centre spread",
-    Surface: "axes curves pair_weights slopes",
-    Axis: "is_log median gaps spread ends log_ends",
-    Findings: "trend losses freedom unexplained missed",
-    Tally: "counts coverage n_pairs n_strays",
-    Counts: "cells n_beyond excess",
-    Coverage: "axes bins centre whitening radius",
-    Table: "heights below tail_masses tail_lengths",
-    Tuning: "widths history converged",
-    Splines: "low high mean log_scale",
-}
-_GROUPS = {
-    **{"setting": Setting, "frames": Frame, "warp": Warp, "surface": Surface, "axes": Axis},
-    **{"findings": Findings, "tally": Tally, "counts": Counts, "coverage": Coverage},
-    **{"tables": Table, "tuning": Tuning, "trend": Splines},
-}
-_TABULATED = "setting", "tally", "tables", "tuning"
-_KEPT = "pre", "residual", "shrink", "reach", "choice", "losses", "history", "converged", "flaws"
+from jaxpdmp.jumps.learned_jump import LearnedJump
+from jaxpdmp.kernels import BY_NAME
+from jaxpdmp.saving import laws, parts
 
 
-def pack(fit: Fit) -> Record:
+def pack_fit(fit: Fit) -> Record:
     jump = fit._jump
-    record = parts.named(fit, "n_jumps", "atom") | parts.named(jump, "walls", "landed")
-    record["state_shape"] = fit._state_shape
+    record = parts.named(fit, "n_jumps", "atom") | parts.named(
+        jump, "walls", "landed", "is_flagged"
+    )
+    record |= {"state_shape": fit._shapes.pre, "post_shape": fit._shapes.post}
     record["kernel"] = parts.kernel_name(jump.interior.kernel)
-    record["random"] = _pack_law(jump.interior)
+    record["random"] = laws.pack(jump.interior)
     if jump.on_boundary is not None:
-        record["forced"] = _pack_law(jump.on_boundary)
+        record["forced"] = laws.pack(jump.on_boundary)
     return record
 
 
-def _pack_law(law: LearnedLaw) -> Record:
-    if isinstance(law, TabulatedLaw):
-        return {name: _pack(getattr(law, name)) for name in _TABULATED}
-    bandwidth = parts.pack_bandwidth(law.bandwidth)
-    return parts.named(law, *_KEPT) | {"trend": _pack(law.trend), "bandwidth": bandwidth}
-
-
-def _pack(value: Any) -> Any:
-    if type(value) not in _ENTRIES:
-        return value
-    return dict(zip(_ENTRIES[type(value)].split(), map(_pack, value), strict=True))
-
-
-def unpack(record: Record) -> Fit:
+def unpack_fit(record: Record) -> Fit:
     kernel = BY_NAME[record["kernel"]]
-    forced = _unpack_law(record["forced"], kernel) if "forced" in record else None
-    random = _unpack_law(record["random"], kernel)
-    jump = LearnedJump(random, forced, record["walls"], record["landed"])
-    return Fit(record["n_jumps"], record["atom"], jump, record["state_shape"])
+    forced = laws.unpack(record["forced"], kernel) if "forced" in record else None
+    random = laws.unpack(record["random"], kernel)
+    jump = LearnedJump(random, forced, record["walls"], record["landed"], record["is_flagged"])
+    shapes = Shapes(record["state_shape"], record["post_shape"])
+    return Fit(record["n_jumps"], record["atom"], jump, shapes)
 
 
-def _unpack_law(record: Record, kernel: Kernel) -> LearnedLaw:
-    if "tables" in record:
-        return TabulatedLaw(**{name: _unpack(record, name) for name in _TABULATED}, kernel=kernel)
-    arrays = {name: _unpack(record, name) for name in (*_KEPT, "trend")}
-    return KeptPairs(**arrays, bandwidth=parts.unpack_bandwidth(record["bandwidth"]), kernel=kernel)
+def pack_chain(chain: Chain) -> Record:
+    record = parts.named(chain, "n_cycles", "n_skipped", "memory")
+    record |= {"state_shape": chain._state_shape, "origins": chain._origins}
+    for name, part in ("cycle", chain._cycle), ("jump", chain._jump):
+        record[name] = {"law": laws.pack(part.law), "landed": part.landed}
+    return record | {"kernel": parts.kernel_name(chain._jump.law.kernel)}
 
 
-def _unpack(record: Record, name: str) -> Any:
-    if not isinstance(entry := record[name], dict):
-        return entry
-    group = _GROUPS[name]
-    return group(*(_unpack(entry, field) for field in _ENTRIES[group].split()))
+def unpack_chain(record: Record) -> Chain:
+    def part(own: Record) -> Part:
+        law: Any = laws.unpack(own["law"], BY_NAME[record["kernel"]])
+        return Part(law, own["landed"])
+
+    counts = record["n_cycles"], record["n_skipped"], record["memory"]
+    learned = part(record["cycle"]), part(record["jump"]), record["origins"]
+    return Chain(*counts, *learned, record["state_shape"])

@@ -38,6 +38,7 @@ def _fit(old: Record) -> Record:
     landing = old["_landing"]
     record = _kept(old, "n_jumps", "atom") | _kept(landing, "walls", "landed")
     record |= {"state_shape": old["_state_shape"], "kernel": landing["interior"]["law"]["kernel"]}
+    record |= {"post_shape": old["_state_shape"], "is_flagged": landing["on_boundary"] is not None}
     for name, part in (("random", landing["interior"]), ("forced", landing["on_boundary"])):
         if part is not None:
             law = _kept(part["law"], "pre", "residual", "shrink", "reach", "trend", "bandwidth")
@@ -52,6 +53,10 @@ def _nodes(chart: Record) -> Record:
 def _dwell(old: Record) -> Record:
     record = _kept(old, "n_waits", "bandwidth", "history", "converged")
     record |= _kept(old["_table"], "edges", "log_hazard")
+    record |= {
+        "atom_times": record["edges"][..., :0],
+        "atom_chances": record["log_hazard"][..., :0],
+    }
     return record | {"nodes": _nodes(old["_table"]["chart"]), "state_shape": old["_state_shape"]}
 
 

@@ -3,8 +3,10 @@
 from jaxpdmp.base.archive import Record
 from jaxpdmp.saving.parts import named
 from jaxpdmp.tuning.lattice import Lattice
-from jaxpdmp.waits.dwell import DwellFit, HazardTable
+from jaxpdmp.waits.counting import Risks
+from jaxpdmp.waits.dwell import DwellFit
 from jaxpdmp.waits.rate import RateFit
+from jaxpdmp.waits.table import HazardTable
 from jaxpdmp.waits.warped_lattice import WarpedLattice
 
 
@@ -20,19 +22,21 @@ def _unpack_nodes(record: Record) -> WarpedLattice:
     )
 
 
+_TABLE = "edges", "log_hazard", "atom_times", "atom_chances"
+_RISKS = "events", "exposure", "atom_events", "atom_trials"
+
+
 def pack_dwell(fit: DwellFit) -> Record:
-    return named(fit, "n_waits", "bandwidth", "history", "converged") | {
-        "state_shape": fit._state_shape,
-        "nodes": _pack_nodes(fit._table.nodes),
-        "edges": fit._table.edges,
-        "log_hazard": fit._table.log_hazard,
-    }
+    record = named(fit, "n_waits", "bandwidth", "history", "converged") | named(fit._table, *_TABLE)
+    record |= {"state_shape": fit._state_shape, "nodes": _pack_nodes(fit._table.nodes)}
+    return record if fit._risks is None else record | {"risks": named(fit._risks, *_RISKS)}
 
 
 def unpack_dwell(record: Record) -> DwellFit:
-    table = HazardTable(_unpack_nodes(record["nodes"]), record["edges"], record["log_hazard"])
+    table = HazardTable(_unpack_nodes(record["nodes"]), *(record[name] for name in _TABLE))
+    risks = Risks(*(record["risks"][name] for name in _RISKS)) if "risks" in record else None
     tuning = record["bandwidth"], record["history"], record["converged"]
-    return DwellFit(record["n_waits"], *tuning, table, record["state_shape"])
+    return DwellFit(record["n_waits"], *tuning, table, record["state_shape"], risks)
 
 
 def pack_rate(fit: RateFit) -> Record:

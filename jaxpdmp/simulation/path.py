@@ -1,5 +1,6 @@
 """A simulated path, and its state between jumps."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -88,13 +89,25 @@ def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
     # The slack admits an end time that the user summed in another order.
     slack = 1 + 8 * jnp.finfo(times.dtype).eps
     covered = (times >= path.start_time) & (times <= path.end_time * slack)
-    survey: Any = None if model.vector_field is None else survey_model(model, path._origin)
+    carry = carrier(model, path._origin)
 
     def at(time: Array, wanted: Array) -> Array:
         j = jnp.searchsorted(landed_at, time, side="right") - 1
-        x, age = landings[j], time - landed_at[j]
-        task = Task(free_motion(model, x), model.solver, survey, x, jnp.ones_like(age), age)
-        arrival = follow(task, wanted)
-        return jnp.where(wanted & (arrival.status == 0), arrival.state, jnp.nan)
+        return carry(landings[j], jnp.where(wanted, time - landed_at[j], -1))
 
     return jax.vmap(at)(times, covered), covered
+
+
+def carrier(model: PDMP, typical: Array) -> Callable[[Array, Array], Array]:
+    """Return the model's motion as a function of a state and a time; NaN where it fails.
+
+    An ODE takes its scales from a survey of the model about a `typical` state.
+    """
+    survey: Any = None if model.vector_field is None else survey_model(model, typical)
+
+    def carry(x: Array, time: Array) -> Array:
+        task = Task(free_motion(model, x), model.solver, survey, x, jnp.ones_like(time), time)
+        arrival = follow(task, time >= 0)
+        return jnp.where((time >= 0) & (arrival.status == 0), arrival.state, jnp.nan)
+
+    return carry

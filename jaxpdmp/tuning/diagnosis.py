@@ -26,6 +26,7 @@ class Flaw(enum.IntEnum):
     TOO_FEW = 2
     CONSTANT = 3
     DETERMINISTIC = 4
+    STRUCTURE = 5
 
 
 def check_dimension(dim: int) -> None:
@@ -43,7 +44,7 @@ def check_enough(what: str, count: ArrayLike) -> None:
         raise ValueError(f"too few {what} to learn from: {count}, where {MIN_JUMPS} are needed")
 
 
-def check_room(what: str, states: Array) -> None:
+def check_room(what: str, states: Array | np.ndarray) -> None:
     """Refuse more rows of states than memory allows to learn from."""
     length, dim = states.shape
     needed = length * _NUMBERS_A_ROW * dim * states.dtype.itemsize
@@ -127,7 +128,8 @@ def diagnose(pre: Array, post: Array, mask: Array, x: Profile, y: Profile, finit
     first = post[jnp.argmax(mask)]
     constant = ((post == first[None]) | ~mask[:, None]).all(axis=0)
     conditions = [~finite, mask.sum() < MIN_JUMPS, constant, deterministic]
-    return jnp.select(jnp.broadcast_arrays(*conditions), list(map(int, Flaw))[1:]).astype(jnp.int32)
+    codes = list(map(int, Flaw))[1 : 1 + len(conditions)]
+    return jnp.select(jnp.broadcast_arrays(*conditions), codes).astype(jnp.int32)
 
 
 def refuse_deterministic(flaws: Array, shape: tuple[int, ...]) -> None:

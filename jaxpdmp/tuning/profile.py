@@ -126,7 +126,9 @@ def profiles(first: Array, second: Array, mask: Array) -> tuple[Profile, Profile
 
 def scattered(n: int, dim: int, dtype: jnp.dtype, after: Array | int = 0) -> Array:
     """Return n points spread evenly over the unit cube, with no random key, `after` so many."""
-    turns = jnp.array([int(p**0.5 % 1 * 2**32) for p in (2, 3, 5, 7)[:dim]], jnp.uint32)
+    turns = jnp.array(
+        [int(p**0.5 % 1 * 2**32) for p in (2, 3, 5, 7, 11, 13, 17, 19)[:dim]], jnp.uint32
+    )
     index = jnp.arange(1, n + 1, dtype=jnp.uint32) + jnp.asarray(after).astype(jnp.uint32)
     phase = index[:, None] * turns[None]
     return phase.astype(dtype) / 2.0**32
@@ -136,3 +138,32 @@ def unrounded(data: Array, summary: Profile) -> Array:
     """Spread rounded values over their rounding cells, so that ties reward no narrow bandwidth."""
     shift = (scattered(len(data), data.shape[1], data.dtype) - 0.5) * summary.step[None]
     return data + jnp.where(summary.atom, 0, shift)
+
+
+def share_on_rules(pre: Array, post: Array, mask: Array) -> Array:
+    """Return, for each column of `post`, the largest share of the rows that are on atoms.
+
+    Those are a few levels, values that recur, and changes or ratios that do, if none is rounded.
+    """
+    rows, valid = thinned(mask)
+    pre, post, count = pre[rows], post[rows], jnp.maximum(valid.sum(), 1)
+
+    def tied(values: Array, slack: Array) -> Array:
+        ascending = ordered(values, valid)
+        reach = jnp.searchsorted(
+            ascending, ascending[None] + jnp.stack([slack, 2 * slack])[:, None], "right"
+        )
+        first, second = jnp.minimum(reach, count)
+        return jnp.max(first - jnp.arange(len(values)) - _ATOM * (second - first + 1)) / count
+
+    def of_column(y: Array) -> Array:
+        atom, step = _ties(y, y, valid)
+        n_levels = jnp.sum(jnp.diff(ordered(y, valid)) > 0) + 1
+        changes = jnp.concatenate([y[:, None] - pre, y[:, None] / jnp.where(pre == 0, 1, pre)], 1)
+        terms = jnp.abs(changes) + jnp.concatenate([jnp.abs(pre), 0 * pre], 1)
+        sizes = jax.vmap(median, (1, None))(terms, valid)
+        on_line = jax.vmap(tied, (1, 0))(changes, 4 * jnp.finfo(y.dtype).eps * sizes).max()
+        on_atoms = jnp.maximum(jnp.sum(atom & valid) / count, jnp.where(step > 0, 0, on_line))
+        return jnp.where(n_levels <= 3, 1, on_atoms)
+
+    return jax.vmap(of_column, 1)(post)

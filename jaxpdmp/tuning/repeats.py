@@ -9,6 +9,7 @@ from jaxpdmp.base.pytree import is_concrete
 
 _SORTED = 0.97  # the share of steps in one direction from which a column counts as sorted
 _BY_ROUNDING = 3  # ties with itself for each with its next value, at the coarsest rounding
+_FEW_VALUES = 16  # among which rows tie, whether or not any was copied
 _NOTABLE = 1.1  # copies of the typical row, from which they are worth a warning
 
 
@@ -29,12 +30,12 @@ def repeats(pre: Array, post: Array, mask: Array) -> Array:
         distinct = jnp.cumsum(jnp.diff(ascending, prepend=ascending[:1]) > 0)
         return distinct[jnp.searchsorted(ascending, mixed)].astype(jnp.int32)
 
-    keys = jnp.where(mask, ranks(pre) * (n + 2) + ranks(post), -5)
+    of_post = ranks(post)
+    keys = jnp.where(mask, ranks(pre) * (n + 2) + of_post, -5)
     below = jnp.searchsorted(jnp.sort(keys), keys[None] + jnp.arange(3, dtype=jnp.int32)[:, None])
     same, following = jnp.diff(below, axis=0).astype(pre.dtype)
-    return jnp.maximum(
-        jnp.sum(same - _BY_ROUNDING * following, where=mask) / jnp.maximum(mask.sum(), 1), 1
-    )
+    copies = jnp.sum(same - _BY_ROUNDING * following, where=mask) / jnp.maximum(mask.sum(), 1)
+    return jnp.where(of_post.max() < _FEW_VALUES, 1, jnp.maximum(copies, 1))
 
 
 def warn_about_order(jumps: Jumps) -> None:

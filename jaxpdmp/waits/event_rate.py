@@ -59,7 +59,7 @@ def _log_rate(events: Array, exposure: Array, kernel: Kernel, widths: Array) -> 
         evidence = (change**2 * count) ** 2 + 1e-6
         return log_rate + change * evidence / (evidence + threshold**2), None
 
-    overall = jnp.log(events.sum() / exposure.sum())
+    overall = jnp.log((events.sum() + 1e-9) / (exposure.sum() + 1e-9))
     return lax.scan(refine, jnp.full_like(events, overall), jnp.array(_PASSES, dtype))[0]
 
 
@@ -69,7 +69,7 @@ def learn_rate(events: Array, exposure: Array, kernel: Kernel) -> tuple[Array, D
     Bandwidths, in lattice steps, maximise the held-out Poisson likelihood.
     """
     sizes, dtype = events.shape[:-1], events.dtype
-    unit = exposure.sum() / events.sum()
+    unit = (exposure.sum() + 1e-20) / (events.sum() + 1e-20)
     exposure = exposure / unit
     totals = events.sum(axis=-1, keepdims=True), exposure.sum(axis=-1, keepdims=True)
 
@@ -81,7 +81,7 @@ def learn_rate(events: Array, exposure: Array, kernel: Kernel) -> tuple[Array, D
 
     n = jnp.array(sizes, dtype)
     box = jnp.log(n / 4), jnp.zeros_like(n), jnp.log(3 * n)
-    descent = minimise(loss, *box, _STEPS, unit=jnp.sqrt(events.sum()) * 10)
+    descent = minimise(loss, *box, _STEPS, unit=jnp.sqrt(events.sum() + 1) * 10)
     return _log_rate(*totals, kernel, jnp.exp(descent.point))[..., 0] - jnp.log(unit), descent
 
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type
+from jaxpdmp.base.chunks import on_host
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.tuning.diagnosis import MIN_JUMPS, check_dimension, check_enough, check_room
 from jaxpdmp.tuning.profile import Profile, profiles, unrounded
@@ -26,6 +27,7 @@ def as_waits(
     start: ArrayLike, dwell: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
 ) -> tuple[Waits, tuple[int, ...]]:
     """Check waits and their flags, and return them with the shape of one state."""
+    start, dwell, forced, mask = on_host(start, dwell, forced, mask)
     states, times = as_states("start", start), as_array("dwell", dwell)
     length, dtype = len(states), float_type(states, times)
     if times.shape != (length,):

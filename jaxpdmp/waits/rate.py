@@ -1,5 +1,6 @@
 """The jump rate as a function of the current state, for a known flow."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,13 +15,16 @@ from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.simulation.binding import shaped
+from jaxpdmp.simulation.law import Law
+from jaxpdmp.simulation.path import carrier
+from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.tuning.profile import profiles, scattered
 from jaxpdmp.waits.event_rate import add_by_fold, learn_rate
 from jaxpdmp.waits.observed import Waits, as_waits, check_learnable, summarise
 from jaxpdmp.waits.warped_lattice import WarpedLattice, cover
 
 _RESOLUTION = {1: 256, 2: 48, 3: 20, 4: 10}
+_STAYING = Law(lambda u, x, params: x)  # the jump of a model that is wanted for its flow alone
 _PER_ARC = 16  # states at which the time spent along each arc of the flow is counted
 
 
@@ -52,7 +56,7 @@ def _rate(fit: RateFit, x: Points) -> Array:
 
 
 def fit_rate(
-    flow: Callable[[Array, Array, Any], Array],
+    flow: PDMP | Callable[[Array, Array, Any], Array],
     start: ArrayLike,
     dwell: ArrayLike,
     forced: ArrayLike | None = None,
@@ -67,33 +71,42 @@ def fit_rate(
     time since the last jump, as in the cell model, the result is its average: use `fit_dwell`.
 
     Args:
-        flow, params: the known motion, `flow(x, t, params)`.
+        flow, params: the known motion: `flow(x, t, params)`, or a model, whose `flow` or
+            `vector_field` serves, by default with its own `params`.
         start, dwell, forced, mask, kernel: as in `fit_dwell`.
     """
-    if not callable(flow):
-        raise TypeError(f"flow must be a function of (x, t, params); got {flow!r}")
+    if not isinstance(flow, PDMP) and not callable(flow):
+        raise TypeError(
+            "flow must be a function of (x, t, params), or a PDMP, which may have a vector_field; "
+            f"got {flow!r}"
+        )
     waits, shape = as_waits(start, dwell, forced, mask)
     check_learnable(waits)
-    fit = _fit_rate(waits, params, flow, as_kernel(kernel), shape)
+    model = flow if isinstance(flow, PDMP) else PDMP(flow=flow, jump=_STAYING)
+    if model.state_shape not in (None, shape):
+        raise ValueError(f"the model has states of shape {model.state_shape}; start has {shape}")
+    model = model if params is None else dataclasses.replace(model, params=params)
+    fit = _fit_rate(waits, model, as_kernel(kernel), shape)
     if is_concrete(fit) and jnp.isnan(fit._log_rate).any():
         raise ValueError("the flow is not finite along some of the waits")
     return fit
 
 
-@compiled(2, 3, 4)
-def _fit_rate(
-    waits: Waits, params: Any, flow: Any, kernel: Kernel, shape: tuple[int, ...]
-) -> RateFit:
-    waits, params = lax.stop_gradient((waits, params))
+@compiled(2, 3)
+def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...]) -> RateFit:
+    waits, model = lax.stop_gradient((waits, model))
     (start, dwell, forced, mask), _, sound = summarise(waits)
+    start = jnp.where(mask[:, None], start, start[jnp.argmax(mask)][None])
+    carry = carrier(model, start[0].reshape(shape))
 
     @jax.vmap
     def move(z: Array, t: Array) -> Array:
-        return shaped("flow", flow(z.reshape(shape), t, params), shape, z.dtype).ravel()
+        return carry(z.reshape(shape), t).ravel()
 
-    pre, phase = move(start, dwell), scattered(len(dwell), 1, dwell.dtype)[:, 0]
+    phase = scattered(len(dwell), 1, dwell.dtype)[:, 0]
+    pre, passing = lax.map(lambda t: move(start, t), jnp.stack([dwell, phase * dwell]))
     sound &= jnp.isfinite(pre).all(where=mask[:, None])
-    summary = profiles(move(start, phase * dwell), pre, mask)[0]
+    summary = profiles(passing, pre, mask)[0]
     ends = jnp.concatenate([start, pre]), jnp.tile(mask, 2)
     nodes = cover(*ends, summary, _RESOLUTION[start.shape[1]])
 
@@ -101,11 +114,16 @@ def _fit_rate(
         table = add_by_fold(nodes, states, mask, jnp.zeros(len(mask), int), amount[:, None], 1)
         return table.reshape(*nodes.lattice.shape, -1)
 
-    def add_time(part: Array, exposure: Array) -> Array:
-        return exposure + count(move(start, (part + phase) / _PER_ARC * dwell), dwell / _PER_ARC)
+    def add_time(part: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        states, exposure = now
+        if model.flow is not None:
+            states = move(start, (part + phase) / _PER_ARC * dwell)
+        else:  # an ODE goes on from the last state
+            states = move(states, jnp.where(part == 0, phase, 1) / _PER_ARC * dwell)
+        return states, exposure + count(states, dwell / _PER_ARC)
 
     events = count(pre, ~forced)
-    exposure = lax.fori_loop(0, _PER_ARC, add_time, jnp.zeros_like(events))
+    exposure = lax.fori_loop(0, _PER_ARC, add_time, (start, jnp.zeros_like(events)))[1]
     log_rate, descent = learn_rate(events, exposure, kernel)
     bandwidth = jnp.exp(descent.point) / nodes.lattice.size
     nodes = nodes.with_visits(exposure.sum(axis=-1))

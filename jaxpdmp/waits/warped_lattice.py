@@ -11,6 +11,7 @@ from jaxpdmp.tuning.lattice import Lattice, offsets, smooth
 from jaxpdmp.tuning.profile import Profile, ordered, quantile, thinned
 
 _KNOTS = 16
+_FARTHEST = 30  # spreads, beyond which a rare state counts as being at the edge
 
 
 @pytree
@@ -31,6 +32,24 @@ class WarpedLattice:
         rank = jax.nn.sigmoid((states[:, None] - self.knots[None]) * (4 / self.spread)[None, None])
         tails = jnp.arcsinh((states - self.centre[None]) / (2 * self.spread[None]))
         return rank.mean(axis=1) + tails / 4
+
+    def states(self) -> Array:
+        """Return the state at each node."""
+        wanted = self.lattice.nodes
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            is_short = self._warp(self.centre[None] + self.spread[None] * middle) < wanted
+            return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+
+        far = jnp.full_like(wanted, 2 * _FARTHEST)
+        return (
+            self.centre[None] + self.spread[None] * jax.lax.fori_loop(0, 28, halve, (-far, far))[1]
+        )
+
+    def offsets(self, state: Array) -> Array:
+        """Return how many steps each node is from one state, on each axis."""
+        return (self.lattice.nodes - self._warp(state[None])) / self.lattice.step[None]
 
     def corners(self, states: Array) -> tuple[Array, Array]:
         """Return the nodes around each of the states, of shape (N, d), and the weights on them."""
@@ -55,16 +74,16 @@ class WarpedLattice:
 
 
 def cover(states: Array, mask: Array, summary: Profile, size: int) -> WarpedLattice:
-    """Cover the states in `mask`; the rare one beyond 30 spreads counts as being at the edge."""
+    """Cover the states in `mask`."""
     rows, valid = thinned(mask)
     levels = (jnp.arange(_KNOTS) + 0.5) / _KNOTS
     knots = jax.vmap(lambda z: quantile(ordered(z, valid), valid.sum(), levels), 1, 1)(states[rows])
     centre, spread = summary.centre, summary.spread
     low = jnp.maximum(
-        states.min(axis=0, where=mask[:, None], initial=jnp.inf), centre - 30 * spread
+        states.min(axis=0, where=mask[:, None], initial=jnp.inf), centre - _FARTHEST * spread
     )
     high = jnp.minimum(
-        states.max(axis=0, where=mask[:, None], initial=-jnp.inf), centre + 30 * spread
+        states.max(axis=0, where=mask[:, None], initial=-jnp.inf), centre + _FARTHEST * spread
     )
     ends = jnp.stack([jnp.minimum(low, summary.low), jnp.maximum(high, summary.high)])
     everywhere = jnp.ones(size ** len(centre), bool)

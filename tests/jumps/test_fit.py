@@ -147,8 +147,8 @@ def test_rounding_and_atoms_give_no_spikes():
     near_pixels = pdmp.fit(PRE, 0.75 * np.round(POST, 1) + 0.25 * POST)
     assert ise(near_pixels.density(X, Y), truth) < 0.04 * ise(0, truth)
     with_atom = pdmp.fit(PRE, np.where(np.arange(N) % 4, POST, -1.0))
-    assert not with_atom.converged
-    assert ise(np.where(Y > -0.5, with_atom.density(X, Y), 0), 0.75 * truth) < 0.01 * ise(0, truth)
+    assert with_atom.converged
+    assert ise(with_atom.density(X, Y), 0.75 * truth) < 0.01 * ise(0, truth)
 
 
 def test_forced_jumps_have_their_own_law():
@@ -168,10 +168,9 @@ def test_forced_jumps_have_their_own_law():
 
 def test_forced_jumps_without_a_density_or_too_few():
     forced = np.arange(N) % 5 == 0
-    with pytest.warns(UserWarning, match="land deterministically"):
-        reset = pdmp.fit(np.where(forced, 2.5, PRE), np.where(forced, -1.0, POST), forced=forced)
-    np.testing.assert_allclose(reset.sample(KEY, [2.5, 2.5], n=2000), -1, atol=1e-5)
-    assert np.isnan(reset.density(2.5, -1.0))
+    reset = pdmp.fit(np.where(forced, 2.5, PRE), np.where(forced, -1.0, POST), forced=forced)
+    np.testing.assert_array_equal(reset.sample(KEY, [2.5, 2.5], n=2000), -1)
+    assert jax.tree.map(np.ndarray.tolist, jax.device_get(reset.atoms(2.5))) == ([-1], [1])
     with pytest.warns(UserWarning, match="only 3 jumps are forced"):
         few = pdmp.fit(PRE, POST, forced=np.arange(N) < 3)
     assert np.isfinite(jax.grad(lambda x: few.density(x, 1.0))(2.0))
@@ -190,8 +189,6 @@ def test_two_dimensions():
     assert np.all(draws <= [0.55, 2], axis=1).mean() == approx(found.cdf(x, [0.55, 2]), abs=0.02)
     with pytest.raises(ValueError, match="scalar states"):
         found.quantile(x, 0.5)
-    with pytest.raises(ValueError, match=r"deterministic: post\[:, 1\]"):
-        pdmp.fit(pre, np.column_stack([post[:, 0], pre.sum(axis=1)]))
 
 
 def test_fits_under_vmap_with_masks_and_statuses():
@@ -214,7 +211,7 @@ def test_fits_under_vmap_with_masks_and_statuses():
         (PRE, PRE / 2, "deterministic"),
         (PRE, np.sin(5 * PRE), "deterministic"),
         (PRE, (PRE / 2).round(2), "deterministic"),
-        (*halving(50, dim=5), "at most 4 dimensions"),
+        (*halving(500, dim=5), "at most 4 dimensions"),
     ],
 )
 def test_hopeless_data_get_their_cause(learn, pre, post, message):

@@ -5,9 +5,8 @@ import numpy as np
 from scipy import integrate
 
 import jaxpdmp as pdmp
-from jaxpdmp.jumps import smoothing, table
-from jaxpdmp.jumps.frame import CELLS, COLUMNS, ROWS
-from jaxpdmp.jumps.law import column
+from jaxpdmp.jumps.column import smoothing, table
+from jaxpdmp.jumps.column.frame import CELLS, COLUMNS, ROWS
 from tests.reference import KERNELS, approx, halving
 
 RNG = np.random.default_rng(0)
@@ -51,7 +50,8 @@ def test_the_loss_leaves_out_each_pair():
 
 
 def test_a_table_is_one_law_in_its_tails_too():
-    law = column(pdmp.fit(*halving())._jump.interior.tables, 0)
+    (column,) = pdmp.fit(*halving())._jump.interior.columns
+    law = jax.tree.map(lambda a: a[0], column.laws.table)
     law = law._replace(tail_lengths=law.tail_lengths.at[0].multiply(2))
     places = np.linspace(-600, 800, 140_001, dtype=np.float32)
     density, cdf = (

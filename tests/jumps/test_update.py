@@ -74,7 +74,7 @@ def test_data_that_leave_the_frame_are_reported(begun, shift):
 def test_a_version_1_fit_goes_on_from_the_pairs_that_it_kept():
     old = pdmp.load(pathlib.Path(__file__).parents[1] / "format_1" / "fit.npz")
     new = old.update(PRE[:4000], POST[:4000], forced=np.zeros(4000, bool))
-    assert new._jump.interior.tally.n_pairs + new._jump.on_boundary.tally.n_pairs == 4200
+    assert new._jump.interior.n_pairs + new._jump.on_boundary.n_pairs == 4200
     assert (new.n_jumps, new.atom) == (4200, approx(old.atom * 200 / 4200))
     assert error(new) < error(old) / 6
 

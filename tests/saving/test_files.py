@@ -118,14 +118,21 @@ def test_a_batch_of_states_and_a_study_of_arrays_come_back(tmp_path):
         assert_same(pdmp.load(tmp_path / "saved"), value)
 
 
-@pytest.mark.parametrize("kind", [*ANSWERS, "a new fit"])
+NEW = {
+    "a new fit": lambda: pdmp.fit(PRE, np.maximum(POST, 0.6)),
+    "new waits": lambda: pdmp.fit_dwell(PRE, POST),
+    "a chain": lambda: pdmp.fit_chain(PRE, POST[::-1], POST, halving(200, 1)[1]),
+}
+
+
+@pytest.mark.parametrize("kind", [*ANSWERS, *NEW])
 def test_the_manual_names_every_entry_of_a_file(kind, tmp_path):
     def names(record):
         for name, entry in record.items():
             yield from [] if name.isdigit() else [name]
             yield from names(entry) if isinstance(entry, dict) else []
 
-    value = pdmp.load(VERSION_1 / f"{kind}.npz") if kind in ANSWERS else pdmp.fit(PRE, POST)
+    value = pdmp.load(VERSION_1 / f"{kind}.npz") if kind in ANSWERS else NEW[kind]()
     pdmp.save(tmp_path / "saved", value)
     manual = (VERSION_1.parents[1] / "docs" / "saving.md").read_text("utf-8")
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))

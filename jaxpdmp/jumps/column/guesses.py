@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.jumps.frame import BEND, CELLS, COLUMNS, ROWS, Frame
-from jaxpdmp.jumps.relevance import dot, make_prior
-from jaxpdmp.jumps.rowwise import Family, Guess, fit_rows
+from jaxpdmp.jumps.column.frame import BEND, CELLS, COLUMNS, ROWS, Frame
+from jaxpdmp.jumps.column.rowwise import Family, Guess, fit_rows
+from jaxpdmp.tuning.relevance import dot, make_prior
 
 _WAVES = 32  # cosines along the residual, in the log-spline
 _FLAT_WAVES, _WAVE_DECAY = 6, 6  # their prior is flat up to this one, then falls like this power

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.jumps.basis import entry
-from jaxpdmp.jumps.frame import CELLS, COLUMNS, ROWS, Frame
+from jaxpdmp.jumps.column.basis import entry
+from jaxpdmp.jumps.column.frame import CELLS, COLUMNS, ROWS, Frame
 
 _LAST = COLUMNS - 1
 _UNSEEN_PAST_EDGE = 0.02  # pairs that are supposed to lie beyond a hard edge, if none does

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.jumps import relevance
-from jaxpdmp.jumps.relevance import Prior, dot
-from jaxpdmp.jumps.trend import Sample, Trend, information_of
+from jaxpdmp.jumps.column.trend import Sample, Trend, information_of
+from jaxpdmp.tuning import relevance
 from jaxpdmp.tuning.profile import ordered
+from jaxpdmp.tuning.relevance import Prior, dot
 
 # The level of the quantile falls from the first to the last over so many steps, and then stays.
 _FIRST_LEVEL, _FALLING, _STEPS = 0.2, 18, 32

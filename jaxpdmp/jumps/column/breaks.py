@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.jumps import relevance
-from jaxpdmp.jumps.axes import Axis
-from jaxpdmp.jumps.basis import DECAY, NODES, Basis, basis_prior, size_for
-from jaxpdmp.jumps.relevance import dot
-from jaxpdmp.jumps.trend import Sample, design_of, information_of
+from jaxpdmp.jumps.column.axes import Axis
+from jaxpdmp.jumps.column.basis import DECAY, NODES, Basis, basis_prior, size_for
+from jaxpdmp.jumps.column.trend import Sample, design_of, information_of
+from jaxpdmp.tuning import relevance
+from jaxpdmp.tuning.relevance import dot
 
 _PLACES = NODES - 1  # at which a break is tried, on each axis
 _BREAK = 25  # the squared z-score from which a step is a break, given that so many are tried
@@ -18,17 +18,17 @@ _ROUNDING = 1e-3  # the share of a step's size below which what is left of it is
 _TAMED = 20  # spreads of y, beyond which a value is an outlier
 
 
-def find_breaks(axes: Axis, sample: Sample, n_given: int) -> Basis:
+def find_breaks(axes: Axis, sample: Sample) -> Basis:
     """Add steps to a supple least-squares curve, for as long as the best one explains much."""
     weight, values = sample.weight, sample.values.clip(-_TAMED, _TAMED)
-    prior, n = basis_prior(sample.states.shape[1], n_given), weight.sum()
+    prior, n = basis_prior(sample.states.shape[1]), weight.sum()
     coordinates = jax.vmap(jax.vmap(Axis.coordinate, (None, 0)), (0, 1))(axes, sample.states)
     bins = jnp.minimum(jax.vmap(Axis.share)(axes, coordinates) * _PLACES, _PLACES - 1).astype(
         jnp.int32
     )
 
     def add_break(basis: Basis) -> tuple[Basis, Array]:
-        design = design_of(basis, sample.states, n_given)
+        design = design_of(basis, sample.states)
         information = information_of(design, weight)
         amplitudes = prior.amplitudes(information, jnp.clip(n / 30, 3, 20) ** DECAY)
         score = dot(weight * values, design)
@@ -65,7 +65,7 @@ def find_breaks(axes: Axis, sample: Sample, n_given: int) -> Basis:
         breaks = basis.breaks.at[best, slots[best]].set(place, mode="drop")
         return basis._replace(breaks=breaks), (gains[best] > 0) & jnp.isfinite(place)
 
-    shape = len(bins), size_for(len(bins), n_given).breaks
+    shape = len(bins), size_for(len(bins)).breaks
     begun = Basis(axes, jnp.full(shape, jnp.inf, values.dtype)), jnp.ones((), bool)
     return lax.while_loop(lambda carry: carry[1], lambda carry: add_break(carry[0]), begun)[0]
 

@@ -77,12 +77,14 @@ def newton(
     return Update(dot(covariance, score - precision * terms), covariance, root, freedom)
 
 
-def relearn(prior: Prior, terms: Array, update: Update, information: Array) -> Array:
-    """Return the amplitudes that these terms call for."""
+def relearn(
+    prior: Prior, terms: Array, update: Update, information: Array, prices: np.ndarray | int = 1
+) -> Array:
+    """Return the amplitudes that these terms call for, each group costing `prices` × the usual."""
     size = prior.total(terms**2 / prior.shape.astype(terms.dtype))
     freedom = jnp.maximum(update.freedom, 1e-9)
     cost = freedom * (_LATER_PRICE + (_FIRST_PRICE - _LATER_PRICE) / (1 + freedom**2))
-    return jnp.maximum(size / cost, prior.amplitudes(information, _DORMANT))
+    return jnp.maximum(size / (prices * cost), prior.amplitudes(information, _DORMANT))
 
 
 def make_prior(labels: np.ndarray, shape: np.ndarray, is_free: np.ndarray) -> Prior:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.jumps.relevance import dot
-from jaxpdmp.jumps.trend import Sample, Trend, residuals
+from jaxpdmp.jumps.column.trend import Sample, Trend, residuals
+from jaxpdmp.tuning.relevance import dot
 
 _BINS, _ROWS = 96, 24
 # A plainer trend must gain these nats a pair, and so many over √N that chance could give it.
@@ -109,16 +109,12 @@ def choose_index(shares: Array, z: Array, weight: Array) -> tuple[Array, Array]:
     return index, jnp.maximum(left - _CHANCE / n, 0)
 
 
-def compare_trends(
-    trend: Trend, design: Array, sample: Sample, n_given: int
-) -> tuple[Array, Array]:
+def compare_trends(trend: Trend, design: Array, sample: Sample) -> tuple[Array, Array]:
     """Name the trend, and return the loss of a histogram of residuals about each of `TRENDS`."""
     weight, n_columns = sample.weight, sample.states.shape[1]
     z, scale = residuals(design, sample.values, trend.weights)
-    # Terms in the residuals of earlier columns of `post` belong to no trend in `pre`.
     is_line = np.isin(np.arange(design.shape[1]), np.arange(1 + n_columns))
-    is_given = np.isin(np.arange(design.shape[1]), np.arange(1, 1 + n_given))
-    parts = jnp.stack([is_given * trend.weights[0], ~is_line * trend.weights[0], trend.weights[1]])
+    parts = jnp.stack([is_line * trend.weights[0], ~is_line * trend.weights[0], trend.weights[1]])
     parts = dot(parts, design.T)
     parts -= (dot(parts, weight) / weight.sum())[:, None]
     sizes = dot((parts / jnp.stack([scale, scale, jnp.full_like(scale, 0.7)])) ** 2, weight)

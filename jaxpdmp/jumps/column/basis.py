@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.jumps.axes import N_GAPS, Axis
-from jaxpdmp.jumps.relevance import Prior, dot, make_prior
+from jaxpdmp.jumps.column.axes import N_GAPS, Axis
+from jaxpdmp.tuning.relevance import Prior, dot, make_prior
 
 NODES = 2049  # at which a sum's part in each column is tabulated
 DECAY = 5  # the prior's variance falls like this power of the frequency
@@ -25,10 +25,10 @@ class Size(NamedTuple):
     pair_degree: int
 
 
-def size_for(n_columns: int, n_given: int) -> Size:
-    """Return the size for so many columns, of which the first `n_given` are those of `pre`."""
+def size_for(n_columns: int) -> Size:
+    """Return the size for so many columns."""
     breaks, waves = (6, 24) if n_columns == 1 else (2, 12) if n_columns <= 3 else (1, 8)
-    return Size(breaks, waves, {2: 5, 3: 3}.get(n_given, 2))
+    return Size(breaks, waves, {2: 5, 3: 3}.get(n_columns, 2))
 
 
 class Basis(NamedTuple):
@@ -51,14 +51,14 @@ class Basis(NamedTuple):
         line = jnp.where(axes.is_log, jnp.exp(log), inside)
         past = inside[:, None] - jnp.column_stack([jax.vmap(Axis.joints)(axes), self.breaks])
         singles = jnp.column_stack([line, log, line**2, past > 0, jnp.maximum(past, 0)])
-        waves = _waves(size_for(len(x), 0).waves).astype(x.dtype)
+        waves = _waves(size_for(len(x)).waves).astype(x.dtype)
         return singles, jax.vmap(_between, (None, 0))(jnp.asarray(waves), self.shares(x))
 
-    def row(self, x: Array, n_given: int) -> Array:
+    def row(self, x: Array) -> Array:
         """Return every term at one state."""
         singles, waves = self._of_columns(x)
         inside = jnp.clip(jax.vmap(Axis.coordinate)(self.axes, x), *self.axes.ends.T)
-        pairs = _of_pairs(inside, self.shares(x), n_given)
+        pairs = _of_pairs(inside, self.shares(x))
         return jnp.concatenate([jnp.ones_like(x[:1]), singles.T.ravel(), pairs, waves.ravel()])
 
     def tabulated(self, weights: Array) -> "Surface":
@@ -82,7 +82,7 @@ class Surface(NamedTuple):
     pair_weights: Array
     slopes: Array  # of the first function beyond the ends, in each column and in its logarithm
 
-    def at(self, x: Sequence[Array], n_given: int) -> tuple[list[Array], Array, list[Array]]:
+    def at(self, x: Sequence[Array]) -> tuple[list[Array], Array, list[Array]]:
         """Return the functions at the nearest state within the ends; what going on straight from
         there adds to the first; and the place on each axis.
 
@@ -100,7 +100,7 @@ class Surface(NamedTuple):
             beyond.append(jnp.where(axis.is_log, in_logs, past * self.slopes[j, 0]))
         values = [sum(map(_between, curves, shares)) for curves in jnp.moveaxis(self.curves, 2, 0)]
         if len(x) > 1:
-            joint = dot(_of_pairs(jnp.stack(inside), jnp.stack(shares), n_given), self.pair_weights)
+            joint = dot(_of_pairs(jnp.stack(inside), jnp.stack(shares)), self.pair_weights)
             values = [value + more for value, more in zip(values, joint, strict=True)]
         return values, sum(beyond), shares  # type: ignore[return-value]
 
@@ -109,14 +109,14 @@ def _pairs(n_columns: int) -> np.ndarray:
     return np.array(list(itertools.combinations(range(n_columns), 2)), int).reshape(-1, 2)
 
 
-def _of_pairs(inside: Array, shares: Array, n_given: int) -> Array:
+def _of_pairs(inside: Array, shares: Array) -> Array:
     u = 2 * shares - 1
     chebyshev = [jnp.ones_like(u), u]
-    for _ in range(size_for(len(u), n_given).pair_degree - 1):
+    for _ in range(size_for(len(u)).pair_degree - 1):
         chebyshev.append(2 * u * chebyshev[-1] - chebyshev[-2])
     polynomials = jnp.stack(chebyshev[1:], axis=1)
     terms = [inside[a, None] * inside[b, None] for a, b in _pairs(len(u))]
-    terms += [jnp.outer(polynomials[a], polynomials[b]).ravel() for a, b in _pairs(n_given)]
+    terms += [jnp.outer(polynomials[a], polynomials[b]).ravel() for a, b in _pairs(len(u))]
     return jnp.concatenate([inside[:0], *terms])
 
 
@@ -138,13 +138,13 @@ def _between(table: Array, share: Array) -> Array:
 
 
 @functools.cache
-def basis_prior(n_columns: int, n_given: int) -> Prior:
+def basis_prior(n_columns: int) -> Prior:
     """Return the prior of the weights. Each single term is a group, numbered as the term is."""
-    size = size_for(n_columns, n_given)
+    size = size_for(n_columns)
     n_single = 1 + n_columns * (3 + 2 * (N_GAPS + size.breaks)) + len(_pairs(n_columns))
     degrees = np.arange(1.0, size.pair_degree + 1)
     of_pair = np.hypot(degrees[:, None], degrees[None]).ravel() ** -DECAY
     of_column = np.arange(1.0, size.waves + 1) ** -DECAY
-    shapes = [np.ones(1)] * n_single + [of_pair] * len(_pairs(n_given)) + [of_column] * n_columns
+    shapes = [np.ones(1)] * n_single + [of_pair] * len(_pairs(n_columns)) + [of_column] * n_columns
     group = np.repeat(np.arange(len(shapes)), [len(shape) for shape in shapes])
     return make_prior(group, np.concatenate(shapes), group == 0)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.compiling import compiled
 from jaxpdmp.tuning.profile import ordered, quantile
 
 N_GAPS = 2
@@ -110,8 +111,14 @@ def is_logarithmic(ascending: Array, count: Array) -> Array:
     return is_signed & ~has_gap & (high > _SPAN * low) & (skew > jnp.maximum(_SKEW, abs(log_skew)))
 
 
-def make_axis(column: Array, valid: Array) -> Axis:
-    """Choose the coordinate of a column from a sample of it."""
+@compiled(is_large=True)
+def make_axes(states: Array, valid: Array) -> Axis:
+    """Choose the coordinate of each column from the `valid` rows of a sample."""
+    valid = lax.optimization_barrier(valid) & jnp.isfinite(states).all(axis=1)
+    return jax.vmap(_make_axis, (1, None))(lax.stop_gradient(states), valid)
+
+
+def _make_axis(column: Array, valid: Array) -> Axis:
     values, count, dtype = ordered(column, valid), valid.sum(), column.dtype
     one, zeros = jnp.ones((), dtype), jnp.zeros(2, dtype)
     median, no_gaps = quantile(values, count, 0.5), jnp.zeros((2, N_GAPS), dtype)

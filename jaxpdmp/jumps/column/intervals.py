@@ -10,9 +10,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxpdmp.estimation.intervals import Interval
-from jaxpdmp.jumps.frame import CELLS, ROWS
-from jaxpdmp.jumps.smoothing import local_sums
-from jaxpdmp.jumps.table import interpolate
+from jaxpdmp.jumps.column.frame import CELLS, ROWS
+from jaxpdmp.jumps.column.smoothing import local_sums
+from jaxpdmp.jumps.column.table import interpolate
 from jaxpdmp.kernels import Kernel
 
 # A window must be local for the frame's own error to drop out: it spans at most this share of the

@@ -8,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.jumps.axes import Axis, coordinates_of, is_logarithmic, make_axis
-from jaxpdmp.jumps.basis import Surface, basis_prior
-from jaxpdmp.jumps.breaks import find_breaks
-from jaxpdmp.jumps.comparing import choose_index, compare_trends, entropy, missed_trend, plainer
-from jaxpdmp.jumps.edges import fit_edges
-from jaxpdmp.jumps.relevance import dot
-from jaxpdmp.jumps.trend import Sample, Trend, design_of, fit_trend, residuals
+from jaxpdmp.jumps.column.axes import Axis, coordinates_of, is_logarithmic
+from jaxpdmp.jumps.column.basis import Surface, basis_prior
+from jaxpdmp.jumps.column.breaks import find_breaks
+from jaxpdmp.jumps.column.comparing import (
+    choose_index,
+    compare_trends,
+    entropy,
+    missed_trend,
+    plainer,
+)
+from jaxpdmp.jumps.column.edges import fit_edges
+from jaxpdmp.jumps.column.trend import Sample, Trend, design_of, fit_trend, residuals
 from jaxpdmp.tuning.profile import ordered, quantile
+from jaxpdmp.tuning.relevance import dot
 
 ROWS, COLUMNS = 48, 384  # the nodes of a table, along x and along the residual
 CELLS = np.r_[0.5, np.ones(COLUMNS - 2), 0.5]  # the stretch that each column stands for
@@ -74,9 +80,9 @@ class Frame(NamedTuple):
     )
     unit: Array  # a typical standard residual, in the units of y
 
-    def site(self, x: Sequence[Array], n_given: int) -> Site:
+    def site(self, x: Sequence[Array]) -> Site:
         """Evaluate the frame at one state. Beyond the data the location goes on straight."""
-        (low, log_scale, high), beyond, shares = self.surface.at(x, n_given)
+        (low, log_scale, high), beyond, shares = self.surface.at(x)
         scale = _scale(self.is_hard, low, log_scale, high)
         location = low + beyond + scale * self.centre
         return Site(location, scale * self.spread, lax.select_n(self.along, *shares) * (ROWS - 1))
@@ -138,22 +144,21 @@ class Findings(NamedTuple):
     missed: Array  # … and on turns of the trend too sharp for the frame or the table
 
 
-def make_frame(states: Array, y: Array, weight: Array, n_given: int) -> tuple[Frame, Findings]:
+def make_frame(axes: Axis, states: Array, y: Array, weight: Array) -> tuple[Frame, Findings]:
     """Choose the frame from a sample, whose rows count for their `weight`."""
-    axes = jax.vmap(make_axis, (1, None))(states, weight > 0)
     coordinates = coordinates_of(axes, states)
     within = (coordinates >= axes.ends[None, :, 0] - 1e-3) & (
         coordinates <= axes.ends[None, :, 1] + 1e-3
     )
     weight = jnp.where(within.all(axis=1), weight, 0)
-    warp, trend = _warp_and_trend(axes, states, y, weight, n_given)
+    warp, trend = _warp_and_trend(axes, states, y, weight)
 
     sample = Sample(states, warp.forward(y)[0], weight)
-    design = design_of(trend.basis, states, n_given)
+    design = design_of(trend.basis, states)
     shares = jax.vmap(trend.basis.shares)(states)
     trend = plainer(trend, design, sample, shares)
     z, scale = residuals(design, sample.values, trend.weights)
-    prior = basis_prior(states.shape[1], n_given)
+    prior = basis_prior(states.shape[1])
     (lower, upper), is_hard, blurs = fit_edges(prior, design, sample, trend, scale)
 
     def framed(is_hard: Array) -> tuple[Array, Array, Array]:
@@ -192,7 +197,7 @@ def make_frame(states: Array, y: Array, weight: Array, n_given: int) -> tuple[Fr
         profile,
         typical * spread * to_y,
     )
-    choice, losses = compare_trends(trend, design, sample, n_given)
+    choice, losses = compare_trends(trend, design, sample)
     return frame, Findings(choice, losses / to_y, trend.freedom.sum(), unexplained, missed)
 
 
@@ -204,9 +209,7 @@ def _profile(share: Array, location: Array, scale: Array, weight: Array) -> Arra
     return dot(near, values) / near.sum(axis=1, keepdims=True)
 
 
-def _warp_and_trend(
-    axes: Axis, states: Array, y: Array, weight: Array, n_given: int
-) -> tuple[Warp, Trend]:
+def _warp_and_trend(axes: Axis, states: Array, y: Array, weight: Array) -> tuple[Warp, Trend]:
     """Fit a trend to y and, if it spans decades, to its logarithm; keep the better one."""
     values, count = ordered(y, weight > 0), jnp.sum(weight > 0)
     floor = jnp.maximum(values[0], -values[-1]) / 10
@@ -220,8 +223,8 @@ def _warp_and_trend(
         warp = Warp(in_logs, floor, centre, spread)
         warped, slope = warp.forward(y)
         sample = Sample(states, warped, weight)
-        trend = fit_trend(find_breaks(axes, sample, n_given), sample, n_given, in_logs)
-        z, scale = residuals(design_of(trend.basis, states, n_given), warped, trend.weights)
+        trend = fit_trend(find_breaks(axes, sample), sample, in_logs)
+        z, scale = residuals(design_of(trend.basis, states), warped, trend.weights)
         # Of two that fit alike, the one that is nearer normal leaves less for the table to learn.
         tails = dot(weight, jnp.log1p(jnp.minimum(z**2, 100) / 30) * 15.5 + jnp.log(scale) - slope)
         loss = (0.1 * tails + trend.freedom.sum()) / weight.sum()

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxpdmp.jumps import relevance
-from jaxpdmp.jumps.basis import DECAY, Basis, basis_prior
-from jaxpdmp.jumps.relevance import Prior, dot
+from jaxpdmp.jumps.column.basis import DECAY, Basis, basis_prior
+from jaxpdmp.tuning import relevance
+from jaxpdmp.tuning.relevance import Prior, dot
 
 _STEPS = 28
 _REVIVALS = 7  # steps, after which terms that were shrunk away get another chance
@@ -38,9 +38,9 @@ class Trend(NamedTuple):
     degrees: Array  # those of Student's law
 
 
-def design_of(basis: Basis, states: Array, n_given: int) -> Array:
+def design_of(basis: Basis, states: Array) -> Array:
     """Return the terms of the basis, a row a state."""
-    return jax.vmap(lambda x: basis.row(x, n_given))(states)
+    return jax.vmap(lambda x: basis.row(x))(states)
 
 
 def information_of(design: Array, weight: Array) -> Array:
@@ -48,10 +48,10 @@ def information_of(design: Array, weight: Array) -> Array:
     return dot(design.T * weight[None], design)
 
 
-def fit_trend(basis: Basis, sample: Sample, n_given: int, in_logs: Array) -> Trend:
+def fit_trend(basis: Basis, sample: Sample, in_logs: Array) -> Trend:
     """Fit m and s. If the values are `in_logs`, a line in the logarithm of x is the first guess."""
     n_columns, dtype, axes = sample.states.shape[1], sample.values.dtype, basis.axes
-    prior, design = basis_prior(n_columns, n_given), design_of(basis, sample.states, n_given)
+    prior, design = basis_prior(n_columns), design_of(basis, sample.states)
     # Terms that could take over the work of a line start out nearly shrunk away. Curves in m start
     # out supple, since from a stiff start a fast turn would pass for noise.
     as_log, lines = in_logs & axes.is_log, slice(1, 1 + 2 * n_columns)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.jumps.frame import CELLS, COLUMNS, ROWS, Frame
-from jaxpdmp.jumps.guesses import guess
+from jaxpdmp.jumps.column.frame import CELLS, COLUMNS, ROWS, Frame
+from jaxpdmp.jumps.column.guesses import guess
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.tuning.descent import minimise
 from jaxpdmp.tuning.lattice import offsets, smooth

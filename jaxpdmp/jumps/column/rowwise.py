@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.jumps import relevance
-from jaxpdmp.jumps.relevance import Prior, dot
+from jaxpdmp.tuning import relevance
+from jaxpdmp.tuning.relevance import Prior, dot
 
 _STEPS = 30
 _OPEN_STEPS = 4  # before any group of terms may be shrunk away

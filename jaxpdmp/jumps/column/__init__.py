@@ -1,0 +1,1 @@
+"""The density of one number given some others: a frame, a table of counts, and its law."""

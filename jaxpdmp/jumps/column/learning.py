@@ -1,0 +1,111 @@
+"""The three stages of a column's fit: choose a frame from a sample, count all pairs, and smooth.
+
+Outside `jit` each stage sees arrays of one fixed length, so it is compiled once for all data.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpdmp.base import chunks
+from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.jumps.column.axes import Axis, bins_of, coordinates_of, make_axes
+from jaxpdmp.jumps.column.frame import BEND, COLUMNS, ROWS, Frame, make_frame
+from jaxpdmp.jumps.column.law import Setting, TabulatedLaw, Tally, Tuning
+from jaxpdmp.jumps.column.smoothing import smooth_counts
+from jaxpdmp.jumps.column.table import Counts, Table, count, make_table
+from jaxpdmp.kernels import Kernel
+from jaxpdmp.tuning.diagnosis import diagnose
+from jaxpdmp.tuning.profile import profiles, scattered
+from jaxpdmp.tuning.repeats import repeats
+
+_ASTRAY = 0.25  # spreads beyond the end of an axis, from which a pair is outside the frame
+
+
+def learn(x: Any, y: Any, mask: Any, kernel: Kernel) -> TabulatedLaw:
+    """Learn the law of y, of shape (N,), given x, of shape (N, k), from the rows in `mask`."""
+    states, values, kept = chunks.sample(x, y, mask)
+    setting, tally = _choose(
+        make_axes(states, kept), states, values, kept, mask.sum(dtype=np.int32)
+    )
+    if not is_concrete(y):
+        # This adds nothing but a derivative: a frame follows its data as a whole.
+        warp, moved = setting.frame.warp, y - lax.stop_gradient(y)
+        shift = jnp.where(warp.is_log, 0, jnp.mean(moved, where=mask & ~jnp.isnan(moved)))
+        warp = warp._replace(centre=warp.centre + jnp.nan_to_num(shift))
+        setting = setting._replace(frame=setting.frame._replace(warp=warp))
+    return extend(setting, tally, x, y, mask, kernel)
+
+
+def extend(
+    setting: Setting, tally: Tally, x: Any, y: Any, mask: Any, kernel: Kernel
+) -> TabulatedLaw:
+    """Add the rows in `mask` to a tally, and learn its law anew."""
+    tally = chunks.fold(functools.partial(_add, setting), tally, x, y, mask)
+    # Without its surface a frame has one shape for any number of columns, and so one program.
+    frame = setting.frame._replace(surface=None)  # type: ignore[arg-type]
+    table, tuning = _smooth(frame, tally.counts, setting.step, setting.repeats, kernel)
+    return TabulatedLaw(setting, tally, table, tuning)
+
+
+def _unrounded(y: Array, step: Array, after: Array | int) -> Array:
+    return y + (scattered(len(y), 1, y.dtype, after)[:, 0] - 0.5) * step
+
+
+@compiled(is_large=True)
+def _choose(axes: Axis, x: Array, y: Array, mask: Array, n_pairs: Array) -> tuple[Setting, Tally]:
+    """Choose the frame from a sample of so many pairs, and return it with an empty tally."""
+    mask = lax.optimization_barrier(mask)  # or XLA would work out a constant one, slowly
+    # Rows that do not count take the values of one that does, which can overflow nothing.
+    first = jnp.argmax(mask)
+    x, post = (jnp.nan_to_num(jnp.where(mask[:, None], a, a[first][None])) for a in (x, y[:, None]))
+    of_x, of_y = profiles(x, post, mask)
+    flaw = diagnose(x, post, mask, of_x, of_y, jnp.ones((), bool))[0]
+    centre, spread, _, _, step, on_atom = (a[..., 0] for a in of_y)
+    # Two copies of a row meet in the sample only as often as it holds either.
+    in_sample = repeats(x, post, mask & ~on_atom)
+    overall = 1 + (in_sample - 1) * (n_pairs / jnp.maximum(mask.sum(), 1)).astype(x.dtype)
+
+    # A column with no noise is given a trace of it, so that its trend can be fitted as any other.
+    trace = jnp.maximum(1e-4 * spread, 64 * jnp.finfo(x.dtype).eps * jnp.abs(centre))
+    step = jnp.where(flaw != 0, jnp.maximum(step, trace), step)
+    weight = mask.astype(x.dtype) / in_sample
+    frame, findings = make_frame(axes, x, _unrounded(post[:, 0], step, 0), weight)
+    ends, none = jnp.zeros(2, x.dtype), jnp.zeros((), int)
+    tally = Tally(Counts(jnp.zeros((ROWS, COLUMNS), x.dtype), ends, ends), none, none)
+    on_atoms = jnp.mean(on_atom, where=mask, dtype=x.dtype)
+    return Setting(frame, findings, flaw, step, on_atoms, overall), tally
+
+
+@compiled(is_large=True)
+def _add(setting: Setting, tally: Tally, x: Array, y: Array, mask: Array) -> Tally:
+    frame, axes = setting.frame, setting.frame.surface.axes
+    x, y = jnp.where(mask[:, None], x, axes.median[None]), jnp.where(mask, y, 0)
+    sites = jax.vmap(lambda state: frame.site(list(state)))(x)
+    places = jax.vmap(frame.place)(sites, _unrounded(y, setting.step, tally.n_pairs))[0]
+    new = count(sites.row, places, mask.astype(x.dtype), frame.slack)
+
+    x, places = lax.stop_gradient((x, places))
+    coordinates = coordinates_of(axes, x)
+    off_axis = jnp.abs(coordinates - jnp.clip(coordinates, *axes.ends.T[:, None])) > _ASTRAY
+    off_axis |= bins_of(axes, x) == 0
+    off_table = (places < -frame.slack[0]) | (places > COLUMNS - 1 + frame.slack[1])
+    return Tally(
+        counts=jax.tree.map(jnp.add, tally.counts, new),
+        n_pairs=tally.n_pairs + mask.sum(),
+        n_strays=tally.n_strays + jnp.sum(mask & (off_axis.any(axis=1) | off_table)),
+    )
+
+
+@compiled(4, is_large=True)
+def _smooth(
+    frame: Frame, counts: Counts, step: Array, copies: Array, kernel: Kernel
+) -> tuple[Table, Tuning]:
+    frame, counts = lax.stop_gradient(frame), jax.tree.map(lambda a: a / copies, counts)
+    found = smooth_counts(frame, counts.cells, step / (frame.unit * BEND * frame.step), kernel)
+    return make_table(frame, counts, found.chances), Tuning(*found[1:])

@@ -1,0 +1,144 @@
+"""Choose the columns on which something depends, so that the others cost no accuracy.
+
+Each is tested by what it adds to a supple least-squares fit on those chosen so far.
+"""
+
+import itertools
+import statistics
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+_WAVES, _ROWS_A_WAVE = 10, 25
+_SURE = 3.1  # the z-score from which a column is taken: chance passes it one time in a thousand
+_SURE_OF_PAIR = 4  # since there are many more pairs
+_MOST = 8  # columns
+# So many terms of the response and of a column are tested at once; the fewer, the more keenly.
+_TESTS = (1, 1), (2, 3), (None, None)
+
+Response = Callable[[np.ndarray], np.ndarray]  # of the orthonormal terms chosen so far
+
+_PLACES = np.linspace(1e-5, 1 - 1e-5, 4097)
+_SCORES = np.vectorize(statistics.NormalDist().inv_cdf)(_PLACES)
+
+
+def normal_scores(levels: np.ndarray) -> np.ndarray:
+    """Return about the standard normal quantiles."""
+    return np.interp(levels, _PLACES, _SCORES)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    ascending = np.sort(values)
+    below = np.searchsorted(ascending, values) + np.searchsorted(ascending, values, "right")
+    return below / (2 * len(values))
+
+
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """Standardise values, in logarithms if they span decades, and draw their outliers in."""
+    values = values.astype(float)
+    low, high = np.quantile(np.abs(values), [0.02, 0.98])
+    if (
+        (values.min() > 0 or values.max() < 0)
+        and high > 30 * low
+        and high > 5 * abs(np.median(values))
+    ):
+        values = np.log(np.abs(values))
+    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
+    return np.clip((values - centre) / ((high - low) or np.ptp(values) or 1), -2, 2)
+
+
+def of_number(values: np.ndarray) -> np.ndarray:
+    """Return the terms of a column of numbers: a line, and then ever shorter waves."""
+    count = int(np.clip(len(values) // _ROWS_A_WAVE, 1, _WAVES))
+    waves = np.cos(np.pi * np.outer(_ranks(values), np.roll(np.arange(1, count + 1), -1)))
+    return np.column_stack([_tamed(values), waves])
+
+
+def of_label(labels: np.ndarray) -> np.ndarray:
+    """Return the terms of a column of labels, the commonest first."""
+    levels, counts = np.unique(labels, return_counts=True)
+    return (labels[:, None] == levels[np.argsort(-counts)][None]).astype(float)
+
+
+def shape_of(values: np.ndarray) -> Response:
+    """Return the response that tells how the values' position, spread and shape change."""
+    tamed = _tamed(values)
+
+    def response(chosen: np.ndarray) -> np.ndarray:
+        levels = _ranks(_outside(tamed[:, None], chosen)[:, 0].round(12))
+        scores = normal_scores(levels)
+        waves = np.cos(np.pi * np.outer(levels, [3, 4]))
+        return np.column_stack([scores, np.abs(scores), waves])
+
+    return response
+
+
+def _outside(terms: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return terms - basis @ (basis.T @ terms)
+
+
+def _added(terms: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return what some terms add to an orthonormal basis, orthonormal and in their order."""
+    sizes, left = np.sum(terms**2, axis=0), _outside(terms, basis)
+    gram, mix = left.T @ left, np.zeros((0, terms.shape[1]))
+    for unit, size in zip(np.eye(terms.shape[1]), sizes, strict=True):
+        unit = unit - mix.T @ (mix @ (gram @ unit))
+        if (square := unit @ gram @ unit) > 1e-7 * size:
+            mix = np.vstack([mix, unit / square**0.5])
+    return left @ mix.T
+
+
+def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    first, second = (terms[:, :2] - terms[:, :2].mean(axis=0) for terms in (first, second))
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+
+
+def _evidence(response: np.ndarray, added: np.ndarray, n_free: int) -> tuple[float, float]:
+    """Return the highest z-score among the tests, and the most that is explained beyond chance."""
+    overlap, best = response.T @ added, (-np.inf, -np.inf)
+    for rows, columns in _TESTS:
+        if count := (part := overlap[:rows, :columns]).size:
+            chi_square, variance = n_free * np.sum(part**2), 2 / (9 * count)
+            # This is Wilson and Hilferty's normal approximation.
+            score = ((chi_square / count) ** (1 / 3) - 1 + variance) / variance**0.5
+            best = max(best[0], score), max(best[1], chi_square - 2 * count)
+    return best
+
+
+def screen(response: Response, terms: dict[int, np.ndarray], kept: Iterable[int] = ()) -> list[int]:
+    """Return the columns that matter: those to be `kept`, and others among those with `terms`."""
+    length = len(next(iter(terms.values())))
+
+    def with_products(column: int, others: list[int]) -> np.ndarray:
+        products = [_products(terms[column], terms[other]) for other in others]
+        return np.column_stack([terms[column], *products[: length // (8 * _ROWS_A_WAVE) + 1]])
+
+    def tester(chosen: list[int]) -> Callable[[np.ndarray], tuple[float, float]]:
+        basis = np.full((length, 1), length**-0.5)
+        for count, column in enumerate(chosen):
+            basis = np.column_stack([basis, _added(with_products(column, chosen[:count]), basis)])
+        left = _added(response(basis), basis)
+        return lambda new: _evidence(left, _added(new, basis), length - basis.shape[1])
+
+    chosen = list(kept := list(kept))
+    while len(chosen) < _MOST and (others := [column for column in terms if column not in chosen]):
+        test = tester(chosen)
+        found: dict[tuple[int, ...], tuple[float, float]] = {
+            (column,): test(with_products(column, chosen)) for column in others
+        }
+        passed = {columns: gain for columns, (score, gain) in found.items() if score > _SURE}
+        if not passed:  # two columns may matter together only
+            found = {
+                (a, b): test(_products(terms[a], terms[b]))
+                for a, b in itertools.combinations(others, 2)
+            }
+            passed = {two: gain for two, (score, gain) in found.items() if score > _SURE_OF_PAIR}
+        if not passed:
+            break
+        chosen += max(passed, key=passed.__getitem__)
+    # A column that was taken early may only have stood in for later ones.
+    for column in [column for column in chosen[:-1] if column not in kept]:
+        rest = [other for other in chosen if other != column]
+        if tester(rest)(with_products(column, rest))[0] < _SURE - 1:
+            chosen = rest
+    return chosen

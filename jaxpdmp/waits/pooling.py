@@ -1,0 +1,78 @@
+"""Keep the survival, pooled over the starts, close to the one that was observed.
+
+Smoothing moves mass in time. Here each bin's hazards are scaled in turn, by as little as keeps the
+pooled curve within a band about Kaplan and Meier's. Where censoring depends on the start theirs is
+biased, so censored waits are carried on by the model in place of being dropped.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_BAND = 2  # of Greenwood's standard errors
+# Where that is nothing, as before the first jump, it is this share of the waits, within limits.
+_SHARE, _FEWEST, _MOST = 0.01, 0.5, 4
+_SOON, _GAP, _IN_GAP = 8, 6, 0.2  # jumps: that give a rate; that a gap lacks; that it is allowed
+
+
+class _Pool(NamedTuple):
+    """By node, the waits that the model leaves running, of all and of the censored ones."""
+
+    modelled: Array
+    censored: Array
+    excess: Array  # of the model's survival over the observed one, in waits
+    greenwood: Array
+
+
+def pooled(log_hazard: Array, widths: Array, events: Array, exits: Array) -> Array:
+    """Return the log hazard, by node and bin, given the jumps and all the waits that ended."""
+    at_risk = lax.cumsum(exits.sum(axis=0), reverse=True)
+    floors = jnp.full_like(widths, jnp.clip(_SHARE * at_risk[0], _FEWEST, _MOST))
+    # The first bin ends at the shortest wait. It is a true gap if the next jumps come far faster.
+    n_soon = jnp.cumsum(events.sum(axis=0))
+    soon = jnp.argmax(n_soon >= _SOON)
+    is_gap = widths[0] * n_soon[soon] > _GAP * (jnp.cumsum(widths.at[0].set(0))[soon])
+    floors = floors.at[0].min(jnp.where(is_gap, _IN_GAP, jnp.inf))
+
+    def add_bin(pool: _Pool, own: tuple[Array, ...]) -> tuple[_Pool, Array]:
+        logs, width, jumps, cut, before, floor = own
+        n_jumps, carried = jumps.sum(), pool.censored.sum()
+        after = jnp.maximum(before - n_jumps - cut.sum(), 0)
+        # One jump among few that are still observed stands for many.
+        weight, kept = (
+            (before + carried) / jnp.maximum(before, 1),
+            1 - n_jumps / jnp.maximum(before, 1),
+        )
+        greenwood = pool.greenwood + n_jumps / jnp.maximum(before * (before - n_jumps), 1)
+        band = jnp.maximum(_BAND * (before + carried) * kept * jnp.sqrt(greenwood), floor * weight)
+
+        def moved(shift: Array) -> _Pool:
+            halfway = jnp.exp(-jnp.exp(jnp.minimum(logs + shift + jnp.log(width), 20)) / 2)
+            modelled, censored = (
+                pool.modelled * halfway**2,
+                (pool.censored * halfway + cut) * halfway,
+            )
+            gap = jnp.sum(modelled - censored) - after
+            news = gap - kept * (jnp.sum(pool.modelled - pool.censored) - before)
+            return _Pool(modelled, censored, kept * pool.excess + weight * news, greenwood)
+
+        excess = moved(jnp.zeros_like(width)).excess
+        least = jnp.minimum(-band, moved(jnp.full_like(width, -80)).excess - 0.05)
+        wanted = jnp.clip(excess, least, band)
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            is_high = moved(middle).excess > wanted
+            return jnp.where(is_high, middle, ends[0]), jnp.where(is_high, ends[1], middle)
+
+        ends = jnp.where(excess > band, 0 * band, -40), jnp.where(excess > band, 40, 0 * band)
+        is_needed = (wanted != excess) & (width > 0) & (before > 0.5)
+        shift = lax.fori_loop(0, 18 * is_needed, halve, ends)
+        shift = jnp.where(is_needed, (shift[0] + shift[1]) / 2, 0)
+        return moved(shift), logs + shift
+
+    zero = jnp.zeros_like(floors[0])
+    begun = _Pool(exits.sum(axis=1), jnp.zeros_like(exits[:, 0]), zero, zero)
+    bins = log_hazard.T, widths, events.T, jnp.maximum(exits - events, 0).T, at_risk, floors
+    return lax.scan(add_bin, begun, bins)[1].T
