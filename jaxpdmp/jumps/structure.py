@@ -29,19 +29,21 @@ class Rules(NamedTuple):
 
     def at(self, x: Any) -> Any:
         """Return the value of each rule at one state; or of one rule at each of many."""
-        return self.offsets + (self.slopes * self._fitted(x)).sum(axis=-1)
+        return self.offsets + self._terms(x).sum(axis=-1)
 
     def size(self, x: Any) -> Any:
         """Return the size of the terms of that value, by which rounding goes."""
-        return abs(self.offsets) + abs(self.slopes * self._fitted(x)).sum(axis=-1)
+        return abs(self.offsets) + abs(self._terms(x)).sum(axis=-1)
 
     def hold(self, x: Any, y: Any) -> Any:
         """Tell whether y lies on the rules."""
         is_near = abs(y - self.at(x)) <= self.slack + self.precision * self.size(x)
         return is_near & (self.offsets < np.inf)
 
-    def _fitted(self, x: Any) -> Any:
-        return x.reshape((1,) * (self.slopes.ndim - x.ndim) + x.shape)
+    def _terms(self, x: Any) -> Any:
+        rank = max(self.slopes.ndim, x.ndim)
+        slopes, x = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (self.slopes, x))
+        return slopes * x
 
     def pick(self, *index: Any) -> "Rules":
         """Return some of the rules."""
