@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.derivatives import frozen
 from jaxpdmp.simulation import kinds, wait
 from jaxpdmp.simulation.binding import is_inside, searched_motion
 from jaxpdmp.simulation.pdmp import PDMP
@@ -27,7 +28,7 @@ def survey_model(model: PDMP, x0: Array, is_one_wait: Any = False) -> Survey | N
         check_signed(lambda x: model.boundary(x, model.params), x0)  # type: ignore[misc]
     if not (n_legs := model.solver.n_surveys):
         return nothing_seen(x0)
-    model, x0 = jax.tree.map(_frozen, (model, x0))
+    model, x0 = frozen((model, x0))
     wait_key, jump_key = jax.random.split(jax.random.key(0, impl="threefry2x32"))
     noise = (
         wait.draw_noise(model, wait_key, n_legs, x0.dtype),
@@ -53,10 +54,6 @@ def survey_model(model: PDMP, x0: Array, is_one_wait: Any = False) -> Survey | N
     begun = x0, nothing_seen(x0), jnp.zeros((), x0.dtype)
     count = jnp.where(is_one_wait & is_inside(model, x0), 1, n_legs * is_inside(model, x0))
     return lax.stop_gradient(lax.fori_loop(0, count, add_leg, begun)[1])
-
-
-def _frozen(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _merged(known: Survey, found: Survey, waited: Array, n_waits: Array) -> Survey:

@@ -10,7 +10,8 @@ from jaxpdmp.simulation.binding import bind, searched_motion, shaped
 from jaxpdmp.simulation.law import as_sampler
 from jaxpdmp.simulation.noise import uniform
 from jaxpdmp.simulation.pdmp import PDMP
-from jaxpdmp.simulation.search.march import Arrival, march
+from jaxpdmp.simulation.search.arrival import search
+from jaxpdmp.simulation.search.march import Arrival
 from jaxpdmp.simulation.search.motion import Survey, Task, ulp, velocity
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.wall import onto_boundary
@@ -72,7 +73,7 @@ def follow(task: Task, active: Array) -> Arrival:
     motion, x, limit = task.motion, task.start, task.limit
     endless = (limit == jnp.inf) & (motion.rate is None and motion.boundary is None)
     if motion.needs_search:
-        arrival = march(task, active & ~endless)
+        arrival = search(task, active & ~endless)
     else:
         assert motion.flow is not None
         no, end = jnp.zeros((), bool), motion.flow(x, limit)

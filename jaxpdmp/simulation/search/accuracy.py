@@ -53,7 +53,7 @@ def tolerance(rtol: Any, atol: Any, method: Any, travel: Array, span: Array) -> 
 
 def state_error(allowed: Tolerance, x: Array, moved: Array, miss: Array) -> Array:
     """Return the error of an ODE step from x, given its solver's estimate, `miss`."""
-    return jnp.max(miss / (allowed.of(moved) + _ROUNDING * ulp(x)))
+    return jnp.max(jnp.abs(miss) / (allowed.of(moved) + _ROUNDING * ulp(x)))
 
 
 def state_doubt(allowed: Tolerance, x: Array, moved: Array, strain: Array, n_steps: Array) -> Array:

@@ -1,6 +1,6 @@
 """Follow the flow in adaptive steps until the rate's integral or the boundary calls for a jump."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxpdmp.simulation.search.trial import Place, Trial, curve, try_step
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.wall import slack
 
-_LEAST_ULPS = 4  # a step that moves no axis further cannot be improved by shortening it
 _STEPS_FOR_PULSES = 32  # times `max_steps`: each edge of each pulse takes about twenty steps
 _IDLE_STEPS = 1000  # a flow at rest after so many steps is taken to stay there
 
@@ -29,6 +28,7 @@ class Arrival(NamedTuple):
     status: Array
     travel: Array  # the farthest that each axis has been from the landing
     witness: Array  # a state near a random jump, at which the rate is surely positive and finite
+    stalled: Any = False  # whether the boundary was one that the flow cannot pass
 
 
 class _Step(NamedTuple):
@@ -81,11 +81,8 @@ def _advance(task: Task, grain: Array, now: _March) -> _March:
     length, is_last = stride.bounded(task, here.time, now.length)
     trial = try_step(task, here, length, now.n_steps, grain)
 
-    # A bad value shortens the step, since it may lie beyond the jump and so not matter.
     finite = jnp.isfinite(trial.states).all()
-    sound = finite & (trial.rates >= 0).all()
-    error = jnp.where(sound & ~jnp.isnan(trial.error), trial.error, jnp.inf)
-    irreducible = (length <= stride.shortest(here.time)) | (finite & (trial.ulps <= _LEAST_ULPS))
+    sound, error, irreducible = stride.judged(trial, here.time, length)
     accepted = (error <= 1) | irreducible
     broken = irreducible & ~sound
 
@@ -177,6 +174,6 @@ def _arrive(task: Task, done: _March) -> Arrival:
     otherwise = jnp.minimum(done.dead_end, task.limit)
     time = jnp.where(crossed | fired, jnp.maximum(step.time + fraction * step.length, 0), otherwise)
     state = jnp.where(crossed | fired, along(fraction), done.place.state)
-    crossed |= done.dead_end < jnp.inf
-    witness = step.states[jnp.argmax(step.rates)]
-    return Arrival(time, state, fired, crossed, done.status, done.place.travel, witness)
+    stalled, witness = done.dead_end < jnp.inf, step.states[jnp.argmax(step.rates)]
+    travel = done.place.travel
+    return Arrival(time, state, fired, crossed | stalled, done.status, travel, witness, stalled)

@@ -67,7 +67,7 @@ def step(
     fractions: Array,
     tolerances: tuple[Any, Array],
 ) -> tuple[Array, Array]:
-    """Return how far x has moved at some `fractions` of a step and at its end, and the error.
+    """Return how far x has moved at some `fractions` of a step and at its end, and the signed error.
 
     `tolerances`, relative to the move and absolute, are for the iteration of an implicit method.
     """
@@ -81,4 +81,4 @@ def step(
     last, error, dense, _, result = method.step(term, start, end, here, None, memory, False)
     curve = method.interpolation_cls(t0=start, t1=end, **dense)
     moves = jnp.concatenate([jax.vmap(curve.evaluate)(fractions), last[None]])
-    return moves, jnp.where(result == diffrax.RESULTS.successful, jnp.abs(error), jnp.inf)
+    return moves, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)

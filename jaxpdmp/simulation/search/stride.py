@@ -1,11 +1,13 @@
-"""The choice of a step's length. No length has a derivative, but for the one that ends a wait."""
+"""The choice of a step's length. No length has a derivative."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.simulation.search.motion import FOREVER, Task, ulp, velocity
+from jaxpdmp.simulation.search.trial import Trial
 
+_LEAST_ULPS = 4  # a step that moves no axis further cannot be improved by shortening it
 # After a step, the next is as long as its error suggests, times a margin, and within these factors.
 _MARGIN, _MOST_GROWTH, _LEAST_SHRINK, _MOST_SHRINK = 0.9, 5, 0.7, 0.1
 _PAST_THE_JUMP = 1.5  # a first step aims this far beyond the jump, so that one usually suffices
@@ -53,6 +55,17 @@ def bounded(task: Task, time: Array, wanted: Array) -> tuple[Array, Array]:
     length = jnp.maximum(length, shortest(time)).astype(time.dtype)
     is_last = length >= task.limit - time
     return jnp.where(is_last, task.limit - time, length), is_last
+
+
+def judged(trial: Trial, time: Array, length: Array) -> tuple[Array, Array, Array]:
+    """Return whether a step's values are sound, its error, and whether it is as short as can be.
+
+    A bad value counts as an error and shortens the step, since it may lie beyond the jump.
+    """
+    finite = jnp.isfinite(trial.states).all()
+    sound = finite & (trial.rates >= 0).all()
+    error = jnp.where(sound & ~jnp.isnan(trial.error), trial.error, jnp.inf)
+    return sound, error, (length <= shortest(time)) | (finite & (trial.ulps <= _LEAST_ULPS))
 
 
 def longest_for_rate(

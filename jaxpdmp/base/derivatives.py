@@ -1,0 +1,124 @@
+"""Give a function a derivative of our own, which serves forward and reverse mode alike."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+# Up to so many inputs, forward mode is about as quick, and it passes loops and unused NaNs.
+_FEW_INPUTS = 32
+
+
+def hoist(*calls: tuple[Any, ...]) -> tuple[list[Array], Callable[[Sequence[Array]], list[Any]]]:
+    """Take the traced values out of closures, since `custom_jvp` cannot see them there.
+
+    Each call is a function, or None, followed by examples of its arguments. The result is the
+    values, and a function that makes the same closures over other values.
+    """
+    places: dict[int, int] = {}
+    values: list[Array] = []
+
+    def opened(function: Any, *examples: Any) -> Callable[[Sequence[Array]], Any]:
+        if function is None:
+            return lambda _: None
+        closed, shape = jax.make_jaxpr(function, return_shape=True)(*examples)
+        jaxpr, known, slots = closed.jaxpr, list(closed.consts), {}
+        for i, value in enumerate(closed.consts):
+            if isinstance(value, jax.core.Tracer):
+                if id(value) not in places:
+                    places[id(value)] = len(values)
+                    values.append(value)
+                known[i], slots[i] = None, places[id(value)]
+
+        def call(others: Sequence[Array], *args: Any) -> Any:
+            consts = [others[slots[i]] if i in slots else value for i, value in enumerate(known)]
+            results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(args))
+            return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+        return lambda others: lambda *args: call(others, *args)
+
+    makers = [opened(*call) for call in calls]
+    return values, lambda others: [make(others) for make in makers]
+
+
+class Inputs(NamedTuple):
+    """A function's inputs, of which those that are `moving` are being differentiated."""
+
+    values: list[Array]
+    moving: list[bool]
+
+    def flat(self, arrays: Sequence[Array], dtype: Any) -> Array:
+        """Join into one vector the arrays that stand for the moving inputs."""
+        pairs = zip(arrays, self.moving, strict=True)
+        return jnp.concatenate([jnp.ravel(a).astype(dtype) for a, is_moving in pairs if is_moving])
+
+    def shifted(self, shift: Array) -> list[Array]:
+        """Return the inputs, with a vector added to the moving ones."""
+        values, first = list(self.values), 0
+        for i in np.flatnonzero(self.moving):
+            value = jnp.asarray(values[i])
+            own, first = shift[first : first + value.size], first + value.size
+            values[i] = value + own.reshape(value.shape).astype(value.dtype)
+        return values
+
+
+def with_slopes(value: Callable[..., Any], slopes: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `value`, a function `(inputs, fixed) -> (smooth, rest)`, with a new derivative.
+
+    `slopes(Inputs, fixed, smooth, rest)` returns the Jacobian of `smooth` in the moving inputs, on
+    a last axis. It may hold loops of unknown length: reverse mode needs only its result.
+    """
+
+    @jax.custom_jvp
+    def function(inputs: list[Array], fixed: Any) -> Any:
+        return value(inputs, fixed)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        smooth, rest = result = function(*primals)
+        inputs = Inputs(primals[0], [not isinstance(t, SymbolicZero) for t in tangents[0]])
+        if not any(np.size(a) for a, is_moving in zip(*inputs, strict=True) if is_moving):
+            return result, _zeros(result)
+
+        def along(matrix: Array) -> Array:
+            direction = inputs.flat(tangents[0], matrix.dtype)
+            return (matrix * jnp.broadcast_to(direction, matrix.shape)).sum(axis=-1)
+
+        return result, (jax.tree.map(along, slopes(inputs, primals[1], smooth, rest)), _zeros(rest))
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def _zeros(tree: Any) -> Any:
+    return jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), tree)
+
+
+def jacobian(function: Callable[..., Any], *at: Array) -> Any:
+    """Return the Jacobian in each argument, by whichever mode suits the sizes."""
+    n_inputs, arguments = sum(a.size for a in at), tuple(range(len(at))) if len(at) > 1 else 0
+    is_forward = n_inputs <= _FEW_INPUTS or n_inputs <= sum(
+        a.size for a in jax.tree.leaves(jax.eval_shape(function, *at))
+    )
+    return (jax.jacfwd if is_forward else jax.jacrev)(function, arguments)(*at)
+
+
+def change(x: Array) -> Array:
+    """Return an exact zero that has the derivatives of x."""
+    x = finite(x)  # which also keeps a product in x from fusing with the subtraction
+    return x - lax.stop_gradient(x)
+
+
+def frozen(tree: Any) -> Any:
+    """Stop the gradient of the traced leaves, and leave the others as they are."""
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree
+    )
+
+
+def finite(x: Array) -> Array:
+    """Put zero in place of what is not finite."""
+    return jnp.where(jnp.isfinite(x), x, 0)
