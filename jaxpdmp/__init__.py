@@ -20,6 +20,7 @@ _NAMES = {
     "simulation.search.solver": ("Solver",),
     "simulation.status": ("SimulationError", "Status"),
     "simulation.path": ("Path", "state_at"),
+    "simulation.leaps": ("GradientWarning",),
     "simulation.simulate": ("simulate",),
     "tuning.surrogate": ("surrogate_loss",),
     "tuning.select": ("Selection", "select_bandwidth"),
@@ -29,6 +30,9 @@ _NAMES = {
     "waits.rate": ("RateFit", "fit_rate"),
     "estimation.intervals": ("Interval", "confidence_interval"),
     "estimation.theorems": ("Conditions", "asymptotic_variance", "check_conditions"),
+    "analysis.likelihood": ("LikelihoodTerms", "log_likelihood", "log_likelihood_terms"),
+    "analysis.calibration": ("Calibration", "calibrate"),
+    "analysis.expectation": ("Expectation", "expectation"),
     "analysis.chain": ("Chain", "fit_chain"),
     "analysis.exact": ("ExactLaws", "exact_laws"),
     "analysis.goodness": ("FitCheck", "check_fit"),
@@ -54,9 +58,16 @@ if TYPE_CHECKING:
         plot as plot,
         transitions as transitions,
     )
+    from jaxpdmp.analysis.calibration import Calibration as Calibration, calibrate as calibrate
     from jaxpdmp.analysis.chain import Chain as Chain, fit_chain as fit_chain
     from jaxpdmp.analysis.exact import ExactLaws as ExactLaws, exact_laws as exact_laws
+    from jaxpdmp.analysis.expectation import Expectation as Expectation, expectation as expectation
     from jaxpdmp.analysis.goodness import FitCheck as FitCheck, check_fit as check_fit
+    from jaxpdmp.analysis.likelihood import (
+        LikelihoodTerms as LikelihoodTerms,
+        log_likelihood as log_likelihood,
+        log_likelihood_terms as log_likelihood_terms,
+    )
     from jaxpdmp.base.checks import PrecisionWarning as PrecisionWarning
     from jaxpdmp.estimation.bandwidth import Bandwidth as Bandwidth
     from jaxpdmp.estimation.estimate import Estimate as Estimate, estimate as estimate
@@ -78,6 +89,7 @@ if TYPE_CHECKING:
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save
     from jaxpdmp.simulation.law import Law as Law
+    from jaxpdmp.simulation.leaps import GradientWarning as GradientWarning
     from jaxpdmp.simulation.path import Path as Path, state_at as state_at
     from jaxpdmp.simulation.pdmp import PDMP as PDMP
     from jaxpdmp.simulation.search.solver import Solver as Solver

@@ -41,6 +41,7 @@ _CELL = PDMP(
         noise=jax.random.gumbel,
         transform=lambda gumbel, x, p: jnp.exp(-x * gumbel),  # that is, Exp(1) to the power x
         cdf=lambda x, t, p: -jnp.expm1(-(t ** (1 / x))),
+        log_survival=lambda x, t, p: -(t ** (1 / x)),
     ),
     jump=TruncatedNormal(
         mean=lambda x, p: x / 2,
@@ -194,6 +195,7 @@ _INSURER = PDMP(
         lambda u, x, p: x + p["claim"] * jnp.log(u),
         density=lambda x, y, p: jax.scipy.stats.expon.pdf(x - y, scale=p["claim"]),
         cdf=lambda x, y, p: jnp.exp(jnp.minimum(y - x, 0) / p["claim"]),
+        log_density=lambda x, y, p: jax.scipy.stats.expon.logpdf(x - y, scale=p["claim"]),
     ),
     stop=lambda post, kind, p: post < 0,
     state_shape=(),

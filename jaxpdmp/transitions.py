@@ -1,8 +1,8 @@
 """Ready-made laws for a PDMP's `jump`, each of which knows its density.
 
 Every parameter is a number, an array with an entry an axis, or a function of `(x, params)`. In d
-dimensions the axes are independent given x. `density(x, y, params)` and `cdf(x, y, params)` take
-one pair of states; `PDMP.density` gives every combination.
+dimensions the axes are independent given x. `density`, `log_density` and `cdf` take one pair of
+states, as `(x, y, params)`; `PDMP.density` gives every combination.
 """
 
 from typing import Any
@@ -14,13 +14,17 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from jaxpdmp.base.checks import check_positive
+from jaxpdmp.base.dependence import seamless
 from jaxpdmp.base.pytree import is_concrete, pytree, static
-from jaxpdmp.simulation.law import Sampler, as_sampler
+from jaxpdmp.simulation.law import Sampler, as_sampler, log_of, log_sum
 from jaxpdmp.simulation.noise import draw, uniform
+from jaxpdmp.simulation.search.motion import ulp
 
 __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
 
 _FAR = 1e6  # standard deviations: no cut at all, yet finite, which keeps gradients finite too
+_UNFELT = 9  # standard deviations, beyond which the mass is lost to rounding even in float64
+_ROUNDING = 4  # ulps by which a draw may lie beyond the edge of its own law
 
 
 def _evaluate(parameter: Any, x: Array, params: Any) -> Array:
@@ -44,8 +48,20 @@ def _check_order(low: Any, high: Any) -> None:
         raise ValueError(f"low must be below high; got {low} and {high}")
 
 
+def _log_mass(a: Array, b: Array) -> Array:
+    """Return log(Φ(b) − Φ(a)) for a ≤ 0. Cuts too far to matter are drawn in, for the Hessian."""
+    b = jnp.minimum(b, _UNFELT)
+    a = jnp.maximum(a, jnp.minimum(b, 0) - _UNFELT)
+    return log_ndtr(b) + jnp.log(-jnp.expm1(log_ndtr(a) - log_ndtr(b)))
+
+
+class _ReadyMade(Sampler):
+    def density(self, x: Array, y: Array, params: Any = None) -> Array:
+        return jnp.exp(self.log_density(x, y, params))
+
+
 @pytree
-class TruncatedNormal(Sampler):
+class TruncatedNormal(_ReadyMade):
     """y is N(mean, scale²), cut to between `low` and `high`, and to `within` scales of the mean.
 
     >>> halving = TruncatedNormal(mean=lambda x, params: x / 2, scale=0.1, low=0.0)
@@ -80,10 +96,11 @@ class TruncatedNormal(Sampler):
         The sign mirrors the cuts into the lower tail, where the normal CDF keeps its precision.
         """
         mean, scale = _at(self.mean, x, params), _at(self.scale, x, params)
-        inverse = jnp.where(scale > 0, 1 / scale, jnp.nan)
-        reach = self.within * scale
-        a, b = (jnp.clip(_at(cut, x, params) - mean, -reach, reach) * inverse for cut in self._cuts)
-        flip = a > 0
+        cuts, reach = [_at(cut, x, params) for cut in self._cuts], self.within * scale
+        with seamless():  # mirrored or not, the law is the same
+            inverse = jnp.where(scale > 0, 1 / scale, jnp.nan)
+            a, b = (jnp.clip(cut - mean, -reach, reach) * inverse for cut in cuts)
+            flip = a > 0
         return mean, jnp.where(flip, -scale, scale), jnp.where(flip, -b, a), jnp.where(flip, -a, b)
 
     def _noise(self, key: Array, n: int, like: Any) -> Array:
@@ -93,7 +110,13 @@ class TruncatedNormal(Sampler):
         return TruncatedNormal, self._is_whole
 
     def _apply(self, noise: Array, x: Array, params: Any) -> Array:
-        mean, scale, a, b = self._standard(x, params)
+        standard, cuts = self._standard(x, params), [_at(cut, x, params) for cut in self._cuts]
+        with seamless():
+            return self._quantile(noise, cuts, *standard)
+
+    def _quantile(
+        self, noise: Array, cuts: list[Array], mean: Array, scale: Array, a: Array, b: Array
+    ) -> Array:
         if self._is_whole:
             return jnp.where(scale > 0, mean + scale * noise, jnp.nan)
         limits = jnp.finfo(noise.dtype)
@@ -107,15 +130,18 @@ class TruncatedNormal(Sampler):
             z = jnp.where(
                 b > far, z, -jnp.sqrt(far**2 - jnp.log(noise + (1 - noise) * rest) / rate)
             )
-        y = jnp.clip(mean + scale * z, *(_at(cut, x, params) for cut in self._cuts))
+        y = jnp.clip(mean + scale * z, *cuts)
         return jnp.where(a < b, y, jnp.nan)
 
-    def density(self, x: Array, y: Array, params: Any = None) -> Array:
+    def log_density(self, x: Array, y: Array, params: Any = None) -> Array:
         mean, scale, a, b = self._standard(x, params)
         z = (y - mean) / scale
-        log_mass = log_ndtr(b) + jnp.log(-jnp.expm1(log_ndtr(a) - log_ndtr(b)))
-        height = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_mass) / jnp.abs(scale)
-        return jnp.prod(jnp.where((z >= a) & (z <= b), height, 0))
+        height = jax.scipy.stats.norm.logpdf(z) - jnp.log(jnp.abs(scale))
+        if self._is_whole:
+            return jnp.sum(jnp.where(scale > 0, height, -jnp.inf))
+        slack = _ROUNDING * (ulp(mean) / jnp.abs(scale) + ulp(z))
+        is_within = (z >= a - slack) & (z <= b + slack) & (a < b)
+        return jnp.sum(jnp.where(is_within, height - _log_mass(a, b), -jnp.inf))
 
     def cdf(self, x: Array, y: Array, params: Any = None) -> Array:
         mean, scale, a, b = self._standard(x, params)
@@ -126,7 +152,7 @@ class TruncatedNormal(Sampler):
 
 
 @pytree
-class RandomFraction(Sampler):
+class RandomFraction(_ReadyMade):
     """y = F x, with F uniform between `low` and `high`."""
 
     low: Any = 0.0
@@ -143,9 +169,10 @@ class RandomFraction(Sampler):
         low, high = self._ends(x, params)
         return low + noise * (high - low)
 
-    def density(self, x: Array, y: Array, params: Any = None) -> Array:
+    def log_density(self, x: Array, y: Array, params: Any = None) -> Array:
         low, high = self._ends(x, params)
-        return jnp.prod(jnp.where((y >= low) & (y <= high), 1 / (high - low), 0))
+        is_within = (y >= low - _ROUNDING * ulp(low)) & (y <= high + _ROUNDING * ulp(high))
+        return jnp.sum(jnp.where(is_within, -jnp.log(high - low), -jnp.inf))
 
     def cdf(self, x: Array, y: Array, params: Any = None) -> Array:
         low, high = self._ends(x, params)
@@ -153,7 +180,7 @@ class RandomFraction(Sampler):
 
 
 @pytree
-class ExponentialBurst(Sampler):
+class ExponentialBurst(_ReadyMade):
     """y = x + an exponential amount with the given mean."""
 
     mean: Any = 1.0
@@ -164,14 +191,15 @@ class ExponentialBurst(Sampler):
 
     def _mean(self, x: Array, params: Any) -> Array:
         mean = _at(self.mean, x, params)
-        return jnp.where(mean > 0, mean, jnp.nan)
+        with seamless():
+            return jnp.where(mean > 0, mean, jnp.nan)
 
     def _apply(self, noise: Array, x: Array, params: Any) -> Array:
         return x - self._mean(x, params) * jnp.log(noise)
 
-    def density(self, x: Array, y: Array, params: Any = None) -> Array:
+    def log_density(self, x: Array, y: Array, params: Any = None) -> Array:
         mean = self._mean(x, params)
-        return jnp.prod(jnp.where(y >= x, jnp.exp(-jnp.abs(y - x) / mean) / mean, 0))
+        return jnp.sum(jnp.where(y >= x, (x - y) / mean - jnp.log(mean), -jnp.inf))
 
     def cdf(self, x: Array, y: Array, params: Any = None) -> Array:
         return jnp.prod(-jnp.expm1(-jnp.maximum(y - x, 0) / self._mean(x, params)))
@@ -198,7 +226,8 @@ class Mixture(Sampler):
 
     def _shares(self, x: Array, params: Any) -> Array:
         weights = _evaluate(self.weights, x, params)
-        return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
+        with seamless():
+            return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
 
     @property
     def _is_learned(self) -> bool:  # type: ignore[override]
@@ -211,14 +240,35 @@ class Mixture(Sampler):
             law._noise(k, n, like) for law, k in zip(self.components, keys, strict=True)
         ]
 
+    @staticmethod
+    def _choose(choice: Array, shares: Array) -> Array:
+        steps = jnp.cumsum(shares)
+        with seamless():  # `_log_chance` accounts for this step
+            return jnp.sum(choice * steps[-1] > steps[:-1])
+
     def _draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
-        choice, noises = noise
-        steps = jnp.cumsum(self._shares(x, params))
-        chosen = jnp.sum(choice * steps[-1] > steps[:-1])
+        (choice, noises), shares = noise, self._shares(x, params)
+        chosen = self._choose(choice, shares)
         pairs = zip(self.components, noises, strict=True)
         values, strayed = zip(*(law._draw(u, x, params, forced) for law, u in pairs), strict=True)
-        value = jnp.where(jnp.isnan(steps[-1]), jnp.nan, jnp.stack(values)[chosen])
+        value = jnp.where(jnp.isnan(shares.sum()), jnp.nan, jnp.stack(values)[chosen])
         return value, jnp.stack(strayed)[chosen]
+
+    def _log_chance(self, noise: Any, x: Array, params: Any) -> Array:
+        (choice, noises), shares = noise, self._shares(x, params)
+        pairs = zip(self.components, noises, strict=True)
+        within = jnp.stack(
+            [jnp.asarray(law._log_chance(u, x, params), x.dtype) for law, u in pairs]
+        )
+        return (log_of(shares) + within)[self._choose(choice, shares)]
+
+    @property
+    def _knows_density(self) -> bool:
+        return all(law._knows_density for law in self.components)
+
+    def _log_density(self, x: Array, y: Array, params: Any, forced: Any) -> Array:
+        logs = [jnp.reshape(law._log_density(x, y, params, forced), ()) for law in self.components]
+        return log_sum(jnp.stack(logs) + log_of(self._shares(x, params)))
 
     def _mixed(self, name: str) -> Any:
         functions = [getattr(law, name) for law in self.components]

@@ -166,6 +166,7 @@ def _simulate(chain: Chain, key: Array, x0: Any, n_jumps: int) -> Path:
         end_time=dwell.sum(),
         _origin=start[0],
         _held=zero - 1,
+        _tail=zero,
         kind=never.astype(jnp.int8),
         stopped=never[0],
     )

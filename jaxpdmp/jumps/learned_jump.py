@@ -111,6 +111,10 @@ class LearnedJump(Sampler):
         y, spilled = kept_within(self.landed, *drawn)
         return y.reshape(x.shape), ~covered | spilled
 
+    def _log_density(self, x: Array, y: Array, params: Any, forced: Any) -> Array:
+        x, y = (state.ravel().astype(self.walls.dtype) for state in (x, y))
+        return self.ask(x, jnp.asarray(forced), lambda law: law.log_likelihood(x, y))
+
     def _boundary(self) -> Callable[[Array, Any], Array] | None:
         def height(x: Array, params: Any) -> Array:
             room = jnp.minimum(x.ravel() - self.walls[0], self.walls[1] - x.ravel()).min()

@@ -60,15 +60,18 @@ def begin(model: PDMP, x0: Array, is_one_wait: bool = False) -> Cursor:
     return Cursor(x0, jnp.zeros((), int), status, jnp.zeros((), bool), survey)
 
 
+def block_noise(model: PDMP, key: Array, block: Array, length: int, like: Array) -> tuple[Any, Any]:
+    """Return the noise of a block's first `length` waits, and that of its jumps."""
+    wait_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
+    waits = draw_noise(model, wait_key, length, like.dtype)
+    return waits, kinds.draw_noise(model, jump_key, length, like)
+
+
 def run_block(
     model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: Any, length: int = BLOCK
 ) -> tuple[Cursor, Record]:
     """Run the first `length` steps of the numbered block, making no jump past the `n_jumps`th."""
-    wait_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
-    noise = (
-        draw_noise(model, wait_key, length, cursor.state.dtype),
-        kinds.draw_noise(model, jump_key, length, cursor.state),
-    )
+    noise = block_noise(model, key, block, length, cursor.state)
     is_light = not (_is_learned(model) or has_kinds(model))
     if cursor.timer is None and is_closed_form(model, cursor.state) and is_light:
         return _run_in_two_passes(model, n_jumps, cursor, noise)

@@ -92,6 +92,13 @@ def land(model: "PDMP", noise: JumpNoise, pre: Array, kind: Array) -> tuple[Arra
     return lax.switch(jnp.where(kind == FORCED, len(branches) - 1, kind), branches)
 
 
+def log_chances(model: "PDMP", noise: JumpNoise, pre: Array) -> list[Array]:
+    """Return, for each law, the log-probability of the components that this noise chooses."""
+    noises = dict(zip(_families(model), noise.families, strict=True))
+    found = [law._log_chance(noises[law._family()], pre, model.params) for law in laws(model)]
+    return [jnp.asarray(chance, pre.dtype) for chance in found]
+
+
 def mixed(model: "PDMP", name: str) -> Callable[[Array, Array], Array] | None:
     """Return the "density" or the "cdf" of a landing given `pre`, or None if it is unknown.
 

@@ -4,10 +4,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.simulation.noise import Noise, draw, uniform
+
+
+def log_of(value: Array) -> Array:
+    """Return the logarithm of a density or a rate, with a gradient that is no NaN at zero."""
+    return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1, value)))
+
+
+def log_sum(logs: Array) -> Array:
+    """Return the logarithm of a sum of such values."""
+    top = jnp.nan_to_num(jax.lax.stop_gradient(logs.max()), neginf=0)
+    return top + log_of(jnp.exp(logs - top).sum())
 
 
 class Sampler:
@@ -18,7 +30,22 @@ class Sampler:
 
     density: Any = None
     cdf: Any = None
+    log_density: Any = None
+    log_survival: Any = None
     _is_learned = False
+
+    @property
+    def _knows_density(self) -> bool:
+        return self._is_learned or self.log_density is not None or self.density is not None
+
+    def _log_density(self, x: Array, y: Array, params: Any, forced: Any) -> Array:
+        if self.log_density is not None:
+            return self.log_density(x, y, params)
+        return log_of(self.density(x, y, params))
+
+    def _log_chance(self, noise: Any, x: Array, params: Any) -> Any:
+        """Return the log-probability of the choices that a draw makes and `_draw` hides."""
+        return 0
 
     def _noise(self, key: Array, n: int, like: Any) -> Any:
         """Return the noise for n draws of the shape and type of `like`."""
@@ -51,7 +78,9 @@ class Law(Sampler):
         noise: `(key, shape, dtype) -> array`, such as `jax.random.normal`; by default uniform.
         sample: `(key, x, params) -> value`.
         density, cdf: `(x, value, params) -> number`. They are optional, and serve
-            `PDMP.density` and `exact_laws`.
+            `PDMP.density`, `exact_laws` and `log_likelihood`.
+        log_density, log_survival: the logarithms of the density and of 1 − cdf. `log_likelihood`
+            prefers them, since they do not underflow in a far tail.
 
     >>> blurred_halving = Law(lambda z, x, params: x / 2 + 0.1 * z, noise=jax.random.normal)
     """
@@ -61,6 +90,8 @@ class Law(Sampler):
     sample: Callable[[Array, Array, Any], Array] | None = None
     density: Callable[[Array, Array, Any], Array] | None = None
     cdf: Callable[[Array, Array, Any], Array] | None = None
+    log_density: Callable[[Array, Array, Any], Array] | None = None
+    log_survival: Callable[[Array, Array, Any], Array] | None = None
 
     def __post_init__(self) -> None:
         if (self.transform is None) == (self.sample is None) or (self.sample and self.noise):

@@ -55,6 +55,8 @@ class Path:
     _held: Array  # the clock that a continuation must finish rather than draw anew, or −1
     kind: Any = None
     stopped: Any = False
+    _tail: Any = 0.0  # how long the flow ran before the horizon cut it short
+    _begun: Any = None  # the landing that began the first wait, and the time from it to the start
 
     @property
     def times(self) -> Array:

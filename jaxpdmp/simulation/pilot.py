@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.dependence import seamless
 from jaxpdmp.base.derivatives import frozen
 from jaxpdmp.simulation import kinds, wait
 from jaxpdmp.simulation.binding import is_inside, searched_motion
@@ -53,7 +54,8 @@ def survey_model(model: PDMP, x0: Array, is_one_wait: Any = False) -> Survey | N
 
     begun = x0, nothing_seen(x0), jnp.zeros((), x0.dtype)
     count = jnp.where(is_one_wait & is_inside(model, x0), 1, n_legs * is_inside(model, x0))
-    return lax.stop_gradient(lax.fori_loop(0, count, add_leg, begun)[1])
+    with seamless():  # a survey sets the steps of a search, not its result
+        return lax.stop_gradient(lax.fori_loop(0, count, add_leg, begun)[1])
 
 
 def _merged(known: Survey, found: Survey, waited: Array, n_waits: Array) -> Survey:

@@ -14,6 +14,7 @@ from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.simulation.blocks import BLOCK, Cursor, Timer, begin, run_block
+from jaxpdmp.simulation.leaps import watch
 from jaxpdmp.simulation.path import NO_JUMP, Path
 from jaxpdmp.simulation.pdmp import PDMP, as_start
 from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
@@ -43,6 +44,21 @@ def simulate(
     check_key(key)
     n_jumps = check_count("n_jumps", n_jumps)
     state = as_start(model, x0.end if isinstance(x0, Path) else x0)
+    check_path(key, model, state, n_jumps, horizon)
+    if isinstance(x0, Path) and horizon is not None:
+        now = x0.end_time
+        if is_concrete(now, horizon) and now > horizon:
+            raise ValueError(f"horizon {horizon} is before the path's end, at time {now:g}")
+    path = run_path(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
+    if is_concrete(path):
+        _report(model, path)
+    else:
+        watch(model, state, horizon)
+    return path
+
+
+def check_path(key: Array, model: PDMP, state: Array, n_jumps: int, horizon: Any) -> None:
+    """Refuse a path that would not fit in memory, or a horizon that is no time."""
     needed = 2 * n_jumps * (3 * state.size + 2) * state.dtype.itemsize
     remedy = "use monte_carlo, which stores none"
     check_memory(f"a path of {n_jumps:,} jumps", needed, remedy, key, model, state, horizon)
@@ -50,12 +66,6 @@ def simulate(
         check_positive("horizon", horizon, or_zero=True)
         if np.ndim(horizon):
             raise ValueError(f"horizon must be one number; got shape {np.shape(horizon)}")
-        if isinstance(x0, Path) and is_concrete(x0.end_time, horizon) and x0.end_time > horizon:
-            raise ValueError(f"horizon {horizon} is before the path's end, at time {x0.end_time:g}")
-    path = _simulate(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
-    if is_concrete(path):
-        _report(model, path)
-    return path
 
 
 def _report(model: PDMP, path: Path) -> None:
@@ -85,6 +95,13 @@ def _resume(model: PDMP, x0: Array | Path, horizon: Any, n_steps: int) -> tuple[
     return cursor._replace(status=status, timer=timer), time
 
 
+def _wait_in_hand(path: Path) -> tuple[Array, Array]:
+    """Return the last landing of a path or of those that it continues, and the time since."""
+    (landing, age), n_made = path._begun or (path._origin, 0), path.mask.sum()
+    landing = jnp.where(n_made > 0, path.post[n_made - 1], landing)
+    return landing, (path._tail + jnp.where(n_made > 0, 0, age)).astype(landing.dtype)
+
+
 def _rows(model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: int, length: int) -> Any:
     """Run one block, and return the next cursor with the block's share of a path's arrays."""
     after, record = run_block(model, key, cursor, block, n_jumps, length)
@@ -107,7 +124,8 @@ def _write(columns: Any, rows: Any, first: Array, count: int) -> Any:
 
 
 @compiled(3)
-def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any) -> Path:
+def run_path(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any) -> Path:
+    """As `simulate`, with no check and no warning."""
     n_steps = n_jumps + (horizon is not None)
     first, start_time = _resume(model, x0, horizon, n_steps)
     run = jax.jit(functools.partial(_rows, n_jumps=n_jumps, length=min(BLOCK, n_steps)))
@@ -132,10 +150,12 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
     if (timer := last.timer) is None:
         time = start_time + lapses.sum()
         end, end_time, held = last.state, time, jnp.full_like(time, -1)
+        tail = jnp.zeros_like(time)
     else:
         time, held = timer.time, timer.held
         end = jnp.where(timer.over, timer.end, last.state)
         end_time = jnp.where(timer.over, timer.horizon, time)
+        tail = jnp.where(timer.over, jnp.maximum(timer.horizon - time - timer.time_error, 0), 0)
     if columns["extrapolated"] is None:
         columns["extrapolated"] = jnp.zeros(n_jumps, bool)
     mask = jnp.arange(n_jumps) < last.n_made
@@ -151,4 +171,6 @@ def _simulate(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: 
         _origin=first.state,
         _held=held,
         stopped=last.stopped,
+        _tail=tail,
+        _begun=_wait_in_hand(x0) if isinstance(x0, Path) else (x0, jnp.zeros_like(time)),
     )

@@ -79,6 +79,18 @@ class HazardTable(Sampler):
         hazard, known = row.hazard[self.bin_of(t)[0]] * (t >= 0), row.covered & ~jnp.isnan(t)
         return jnp.where(known, hazard, jnp.nan), jnp.where(known, jnp.exp(-total), jnp.nan)
 
+    def _log_density(self, x: Array, y: Array, params: Any, forced: Any) -> Array:
+        """A wait that ends on an atom has that atom's mass."""
+        row = self.row(x.ravel().astype(self.edges.dtype))
+        leap = jnp.sum(row.leaps * is_on(y, self.atom_times))
+        height = jnp.where(leap > 0, jnp.expm1(leap), row.hazard[self.bin_of(y)[0]])
+        return jnp.log(height) + self.log_survival(x, y, params)
+
+    def log_survival(self, x: Array, t: Array, params: Any) -> Array:
+        row = self.row(x.ravel().astype(self.edges.dtype))
+        total = self.integrated(row, t) + jnp.sum(self.passed(t[None])[0] * row.leaps)
+        return jnp.where(row.covered, -total, jnp.nan)
+
     def level(self, z: Array, t: Array, censored: Array, noise: Array) -> Array:
         """Return the distribution function at one wait, `noise` placing it within its step."""
         row = self.row(z)

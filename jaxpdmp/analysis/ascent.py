@@ -1,0 +1,128 @@
+"""Climb a log-likelihood within bounds, in units that its own curvature sets."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxpdmp.base.derivatives import finite
+from jaxpdmp.tuning.relevance import dot
+
+_N_ROUNDS, _N_STEPS, _N_HALVINGS = 40, 12, 30
+_NEAR = 0.5  # standard errors from the top, within which values are too flat to guide a search
+_N_POLISHES = 3  # Newton's steps that end the climb
+_CONVERGED = 0.01  # standard errors from the top
+_PROBE = 1e-4  # standard errors uphill, at which an entry is tried for the edge of a cliff
+
+Terms = Callable[[Array], Array]
+
+
+class Summit(NamedTuple):
+    """A point with its curvature, its `distance` from the top in standard errors, and its limits.
+
+    An entry `is_bounded` if it would leave its bounds, and `is_edge` if it would make the data
+    impossible. Those that are `is_flat` can move, alone or together, with no effect.
+    """
+
+    point: Array
+    covariance: Array
+    distance: Array
+    is_bounded: Array
+    is_edge: Array
+    is_flat: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.distance <= _CONVERGED
+
+
+def climb(terms: Terms, start: Array, low: Array, high: Array) -> Summit:
+    """Maximise the sum of `terms`: L-BFGS in rounds, each in the metric of a fresh Hessian."""
+
+    def inside(point: Array) -> Array:
+        return jnp.where(point < low, low, jnp.where(point > high, high, point))
+
+    def one_round(carry: Any) -> Any:
+        point, _, n_rounds, n_polishes = carry
+        summit, whitening, newton = _survey(terms, point, low, high)
+        is_near = summit.distance < _NEAR
+        searched = _search(lambda z: terms(inside(point + dot(whitening, z))), newton, ~is_near)
+        following = inside(point + dot(whitening, jnp.where(is_near, newton, searched)))
+        is_possible = jnp.isfinite(terms(following).sum())
+        n_polishes = jnp.where(is_near, n_polishes + 1, 0)
+        is_stuck = ~is_possible | (following == point).all()
+        return following, summit, jnp.where(is_stuck, _N_ROUNDS, n_rounds + 1), n_polishes
+
+    no, zero = jnp.zeros(len(start), bool), jnp.int32(0)
+    blank = Summit(start, jnp.outer(start, start), start[0], no, no, no)
+    return lax.while_loop(
+        lambda carry: (carry[2] < _N_ROUNDS) & (carry[3] <= _N_POLISHES),
+        one_round,
+        (start, blank, zero, zero),
+    )[1]
+
+
+def _survey(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Summit, Array, Array]:
+    """Return the point's summit, a matrix that whitens the Hessian, and Newton's whitened step."""
+
+    def twice(at: Array) -> tuple[Array, Array]:
+        return (jax.grad(lambda p: terms(p).sum())(at),) * 2
+
+    hessian, slope = jax.jacfwd(twice, has_aux=True)(point)
+    information = -(hessian + hessian.T) / 2
+    # With no curvature of its own, an entry is measured by its size, or by its slope.
+    curvature = jnp.abs(jnp.diag(information))
+    has_curvature = curvature > 0
+    plain = jnp.where(point != 0, jnp.abs(point), finite(1 / jnp.abs(slope)))
+    scale = jnp.where(has_curvature, curvature**-0.5, jnp.where(slope != 0, plain, 0))
+
+    is_bounded = ((point <= low) & (slope < 0)) | ((point >= high) & (slope > 0))
+    nudges = jnp.maximum(_PROBE * scale, 16 * jnp.finfo(point.dtype).eps * jnp.abs(point))
+    probes = jnp.clip(point[None] + jnp.diag(jnp.sign(slope) * nudges), low[None], high[None])
+    is_edge = ~jnp.isfinite(lax.map(lambda at: terms(at).sum(), probes))
+    scale = jnp.where(is_bounded | is_edge, 0, scale)
+
+    is_left_out = scale == 0
+    scaled = jnp.where(jnp.outer(scale, scale) > 0, information * scale[:, None] * scale[None], 0)
+    scaled += jnp.diag(is_left_out | ~has_curvature)
+    values, vectors = jnp.linalg.eigh(scaled)
+    flatness = 30 * jnp.finfo(point.dtype).eps ** 0.8  # well above the Hessian's own error
+    is_null = jnp.abs(values) < flatness
+    whitening = scale[:, None] * vectors * jnp.where(is_null, 0, jnp.abs(values) ** -0.5)[None]
+    along_null = scale[:, None] * vectors * is_null[None]
+    newton = dot(whitening.T, slope)
+
+    is_flat = (vectors**2 * is_null[None]).sum(axis=1) > 1e-4
+    is_flat |= ~has_curvature & (slope == 0)
+    distance = jnp.hypot(jnp.linalg.norm(newton), jnp.linalg.norm(dot(along_null.T, slope)))
+    distance = jnp.where(values.min() < -flatness, jnp.maximum(distance, _NEAR), distance)
+    covariance = dot(whitening, whitening.T)
+    summit = Summit(point, covariance, distance, is_bounded, is_edge, is_flat)
+    return summit, whitening + along_null, newton
+
+
+def _search(terms: Terms, newton: Array, is_wanted: Array) -> Array:
+    """Return where L-BFGS gets to from zero, in whitened units; its first try is Newton's step."""
+    origin = jnp.zeros_like(newton)
+    before = terms(origin)
+
+    def loss(at: Array) -> Array:
+        # Row by row, the difference keeps digits that a difference of sums would lose.
+        value = (before - terms(at)).sum()
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    halving = optax.scale_by_backtracking_linesearch(_N_HALVINGS, decrease_factor=0.5)
+    optimiser = optax.lbfgs(scale_init_precond=False, linesearch=halving)
+
+    def step(carry: Any) -> Any:
+        at, state, count, _ = carry
+        value, slope = jax.value_and_grad(loss)(at)
+        move, state = optimiser.update(slope, state, at, value=value, grad=slope, value_fn=loss)
+        gain = value - optax.tree_utils.tree_get(state, "value")
+        return jnp.where(gain > 0, at + move, at), state, count + 1, gain > _NEAR**2 / 4
+
+    begun = origin, optimiser.init(origin), 0, is_wanted
+    return lax.while_loop(lambda carry: carry[3] & (carry[2] < _N_STEPS), step, begun)[0]
