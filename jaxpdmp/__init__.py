@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _MODULES = ("io", "kernels", "models", "online", "plot", "transitions")
 _NAMES = {
     "base.checks": ("PrecisionWarning",),
+    "base.derivatives": ("GradientWarning",),
     "kernels": ("Kernel",),
     "estimation.bandwidth": ("Bandwidth",),
     "estimation.points": ("Grid",),
@@ -20,7 +21,6 @@ _NAMES = {
     "simulation.search.solver": ("Solver",),
     "simulation.status": ("SimulationError", "Status"),
     "simulation.path": ("Path", "state_at"),
-    "simulation.leaps": ("GradientWarning",),
     "simulation.simulate": ("simulate",),
     "tuning.surrogate": ("surrogate_loss",),
     "tuning.select": ("Selection", "select_bandwidth"),
@@ -69,6 +69,7 @@ if TYPE_CHECKING:
         log_likelihood_terms as log_likelihood_terms,
     )
     from jaxpdmp.base.checks import PrecisionWarning as PrecisionWarning
+    from jaxpdmp.base.derivatives import GradientWarning as GradientWarning
     from jaxpdmp.estimation.bandwidth import Bandwidth as Bandwidth
     from jaxpdmp.estimation.estimate import Estimate as Estimate, estimate as estimate
     from jaxpdmp.estimation.intervals import (
@@ -89,7 +90,6 @@ if TYPE_CHECKING:
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save
     from jaxpdmp.simulation.law import Law as Law
-    from jaxpdmp.simulation.leaps import GradientWarning as GradientWarning
     from jaxpdmp.simulation.path import Path as Path, state_at as state_at
     from jaxpdmp.simulation.pdmp import PDMP as PDMP
     from jaxpdmp.simulation.search.solver import Solver as Solver

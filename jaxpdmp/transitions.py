@@ -257,9 +257,7 @@ class Mixture(Sampler):
     def _log_chance(self, noise: Any, x: Array, params: Any) -> Array:
         (choice, noises), shares = noise, self._shares(x, params)
         pairs = zip(self.components, noises, strict=True)
-        within = jnp.stack(
-            [jnp.asarray(law._log_chance(u, x, params), x.dtype) for law, u in pairs]
-        )
+        within = jnp.array([law._log_chance(u, x, params) for law, u in pairs], shares.dtype)
         return (log_of(shares) + within)[self._choose(choice, shares)]
 
     @property

@@ -28,6 +28,7 @@ class Summit(NamedTuple):
     """
 
     point: Array
+    value: Array
     covariance: Array
     distance: Array
     is_bounded: Array
@@ -39,39 +40,61 @@ class Summit(NamedTuple):
         return self.distance <= _CONVERGED
 
 
-def climb(terms: Terms, start: Array, low: Array, high: Array) -> Summit:
-    """Maximise the sum of `terms`: L-BFGS in rounds, each in the metric of a fresh Hessian."""
+class _Climb(NamedTuple):
+    point: Array
+    summit: Summit  # the last at which the data were possible
+    n_rounds: Array
+    n_polishes: Array
+    is_wary: Array
+    going: Array
+
+
+def climb(terms_near: Callable[[Array], Terms], start: Array, low: Array, high: Array) -> Summit:
+    """Maximise a sum of terms: L-BFGS in rounds, each in the metric of a fresh Hessian.
+
+    `terms_near(point)` returns the terms as a function, made ready for use near that point.
+    """
 
     def inside(point: Array) -> Array:
         return jnp.where(point < low, low, jnp.where(point > high, high, point))
 
-    def one_round(carry: Any) -> Any:
-        point, _, n_rounds, n_polishes = carry
-        summit, whitening, newton = _survey(terms, point, low, high)
-        is_near = summit.distance < _NEAR
-        searched = _search(lambda z: terms(inside(point + dot(whitening, z))), newton, ~is_near)
+    def one_round(now: _Climb) -> _Climb:
+        point, terms = now.point, terms_near(now.point)
+        summit, before, whitening, newton = _examine(terms, point, low, high)
+        is_possible = jnp.isfinite(summit.value)
+
+        def loss(at: Array) -> Array:
+            # Row by row, the difference keeps digits that a difference of sums would lose.
+            value = (before - terms(inside(point + dot(whitening, at)))).sum()
+            return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+        is_near = (summit.distance < _NEAR) & ~now.is_wary
+        searched = _search(loss, jnp.zeros_like(point), is_possible & ~is_near)
         following = inside(point + dot(whitening, jnp.where(is_near, newton, searched)))
-        is_possible = jnp.isfinite(terms(following).sum())
-        n_polishes = jnp.where(is_near, n_polishes + 1, 0)
-        is_stuck = ~is_possible | (following == point).all()
-        return following, summit, jnp.where(is_stuck, _N_ROUNDS, n_rounds + 1), n_polishes
+        # Newton's step is taken unseen. If it was over a cliff, go back and search instead.
+        following = jnp.where(is_possible, following, now.summit.point)
+        summit = jax.tree.map(lambda a, b: jnp.where(is_possible, a, b), summit, now.summit)
+        n_polishes = jnp.where(is_near & is_possible, now.n_polishes + 1, 0)
+        going = (
+            (following != point).any() & (n_polishes <= _N_POLISHES) & (now.n_rounds < _N_ROUNDS)
+        )
+        return _Climb(following, summit, now.n_rounds + 1, n_polishes, ~is_possible, going)
 
-    no, zero = jnp.zeros(len(start), bool), jnp.int32(0)
-    blank = Summit(start, jnp.outer(start, start), start[0], no, no, no)
-    return lax.while_loop(
-        lambda carry: (carry[2] < _N_ROUNDS) & (carry[3] <= _N_POLISHES),
-        one_round,
-        (start, blank, zero, zero),
-    )[1]
+    no, never = jnp.zeros(len(start), bool), jnp.full_like(start[0], jnp.nan)
+    blank = Summit(start, never, never * jnp.outer(start, start), never, no, no, no)
+    begun = _Climb(start, blank, jnp.int32(1), jnp.int32(0), no[0], ~no[0])
+    return lax.while_loop(lambda now: now.going, one_round, begun).summit
 
 
-def _survey(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Summit, Array, Array]:
-    """Return the point's summit, a matrix that whitens the Hessian, and Newton's whitened step."""
+def _examine(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Summit, Any, Any, Any]:
+    """Return the summit, its terms, a matrix that whitens the Hessian, and Newton's step so."""
 
-    def twice(at: Array) -> tuple[Array, Array]:
-        return (jax.grad(lambda p: terms(p).sum())(at),) * 2
+    def with_slope(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        values, pull_back = jax.vjp(terms, at)
+        (slope,) = pull_back(jnp.ones_like(values))
+        return slope, (slope, values)
 
-    hessian, slope = jax.jacfwd(twice, has_aux=True)(point)
+    hessian, (slope, before) = jax.jacfwd(with_slope, has_aux=True)(point)
     information = -(hessian + hessian.T) / 2
     # With no curvature of its own, an entry is measured by its size, or by its slope.
     curvature = jnp.abs(jnp.diag(information))
@@ -100,20 +123,12 @@ def _survey(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Summit
     distance = jnp.hypot(jnp.linalg.norm(newton), jnp.linalg.norm(dot(along_null.T, slope)))
     distance = jnp.where(values.min() < -flatness, jnp.maximum(distance, _NEAR), distance)
     covariance = dot(whitening, whitening.T)
-    summit = Summit(point, covariance, distance, is_bounded, is_edge, is_flat)
-    return summit, whitening + along_null, newton
+    summit = Summit(point, before.sum(), covariance, distance, is_bounded, is_edge, is_flat)
+    return summit, before, whitening + along_null, newton
 
 
-def _search(terms: Terms, newton: Array, is_wanted: Array) -> Array:
-    """Return where L-BFGS gets to from zero, in whitened units; its first try is Newton's step."""
-    origin = jnp.zeros_like(newton)
-    before = terms(origin)
-
-    def loss(at: Array) -> Array:
-        # Row by row, the difference keeps digits that a difference of sums would lose.
-        value = (before - terms(at)).sum()
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
-
+def _search(loss: Callable[[Array], Array], origin: Array, is_wanted: Array) -> Array:
+    """Return where L-BFGS gets to. In whitened units, its first try is Newton's step."""
     halving = optax.scale_by_backtracking_linesearch(_N_HALVINGS, decrease_factor=0.5)
     optimiser = optax.lbfgs(scale_init_precond=False, linesearch=halving)
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.analysis.ascent import Summit, climb
-from jaxpdmp.analysis.likelihood import row_terms
+from jaxpdmp.analysis.ascent import Summit, Terms, climb
+from jaxpdmp.analysis.likelihood import row_terms, survey_rows, surveyed_terms
 from jaxpdmp.analysis.observed import Rows, as_rows
 from jaxpdmp.analysis.parameters import Free, free_parameters
 from jaxpdmp.base.checks import warn
@@ -94,10 +94,10 @@ def calibrate(
             f"calibrate fits up to {_MOST_FREE:,} numbers; got {len(low):,}. For more, give "
             "jax.grad of log_likelihood to an optimiser"
         )
-    if is_concrete(model, rows):
-        _check_start(row_terms(model, rows, bool(waits_only)), path)
     found, summit = _calibrate(*frozen((model, rows)), low, high, chosen, bool(waits_only))
     if is_concrete(summit):
+        if not np.isfinite(summit.value):
+            _check_start(row_terms(model, rows, bool(waits_only)), path)
         _warn(chosen.labels(model.params), jax.device_get(summit))
     return found
 
@@ -108,10 +108,9 @@ def _check_start(terms: tuple[Array, Array], data: Path | Pairs) -> None:
             if isinstance(data, Pairs):
                 where = f"pair {bad[0]} ({data.origin(bad[0])})"
             else:
-                *batch, row = np.unravel_index(
-                    bad[0], (*data.mask.shape[:-1], data.mask.shape[-1] + 1)
-                )
-                where = "the horizon" if row == data.mask.shape[-1] else f"jump {row}"
+                *shape, length = data.mask.shape
+                *batch, row = np.unravel_index(bad[0], (*shape, length + 1))
+                where = "the horizon" if row == length else f"jump {row}"
                 where += "".join(f" of path {index}" for index in batch)
             verdict = "impossible" if values[bad[0]] == -np.inf else "undefined"
             raise ValueError(
@@ -124,17 +123,18 @@ def _check_start(terms: tuple[Array, Array], data: Path | Pairs) -> None:
 def _calibrate(
     model: PDMP, rows: Rows, low: Array, high: Array, free: Free, waits_only: bool
 ) -> tuple[Calibration, Summit]:
-    def terms(point: Array) -> Array:
-        return jnp.add(*row_terms(free.model(model, point), rows, waits_only))
+    def terms_near(point: Array) -> Terms:
+        survey = survey_rows(free.model(model, point), rows)
+        return lambda at: jnp.add(*surveyed_terms(free.model(model, at), rows, waits_only, survey))
 
-    summit = climb(terms, jnp.clip(free.vector(model.params, low.dtype), low, high), low, high)
+    start = jnp.clip(free.vector(model.params, low.dtype), low, high)
+    summit = climb(terms_near, start, low, high)
     errors = jnp.where(summit.is_flat, jnp.inf, jnp.sqrt(jnp.diag(summit.covariance)))
     errors = jnp.where(summit.is_bounded | summit.is_edge, jnp.nan, errors)
     zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), low.dtype), model.params)
-    value = terms(summit.point).sum()
-    converged = summit.converged & jnp.isfinite(value)
     fitted, stderr = free.model(model, summit.point), free.placed(zeros, errors)
-    return Calibration(fitted, stderr, converged, value, rows.is_jump.sum(), free), summit
+    n_jumps = rows.is_jump.sum()
+    return Calibration(fitted, stderr, summit.converged, summit.value, n_jumps, free), summit
 
 
 def _warn(labels: list[str], summit: Summit) -> None:

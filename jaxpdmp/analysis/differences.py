@@ -28,7 +28,7 @@ Replicate = Callable[[Array], Callable[[Array], tuple[Array, Array, Any]]]
 class _Trial(NamedTuple):
     step: Array
     sides: Array  # −1 and 1, or zero for a side on which the model fails
-    count: Array
+    n_trials: Array
     going: Array
 
 
@@ -85,8 +85,8 @@ def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _Tr
             1,
         )
         step = jnp.clip(now.step * factor, least, most).astype(value.dtype)
-        going = (step != now.step) & (now.count < _N_TRIALS)
-        return _Trial(step, jnp.where(is_lopsided & fails, 0, now.sides), now.count + 1, going)
+        going = (step != now.step) & (now.n_trials < _N_TRIALS)
+        return _Trial(step, jnp.where(is_lopsided & fails, 0, now.sides), now.n_trials + 1, going)
 
     first = share * jnp.where(size > 0, size, 1)
     begun = _Trial(first, jnp.array([-1, 1], value.dtype), jnp.int32(1), jnp.array(True))

@@ -175,7 +175,7 @@ def _slopes(
         groups[way] = left - statistic.leaps - (weight.leaps if allows_scores else weight.moves)
         left -= groups[way]
 
-    columns = {}
+    columns: dict[int, Array] = {}
     for way, members in [(way, group) for way, group in [*groups.items(), (0, left)] if group]:
         own = Inputs(inputs.values, [i in members for i in range(len(inputs.values))])
         values = own.flat(own.values, mean.dtype)

@@ -8,8 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.analysis.calibration import Calibration
 from jaxpdmp.analysis.chain import Chain
 from jaxpdmp.analysis.lineages import Cycles
+from jaxpdmp.analysis.observed import filled, rows_of_columns
+from jaxpdmp.analysis.ranks import model_levels
 from jaxpdmp.analysis.uniformity import TESTS, measure
 from jaxpdmp.base.checks import check_key
 from jaxpdmp.base.chunks import in_batches
@@ -19,12 +22,14 @@ from jaxpdmp.jumps.arguments import as_rows
 from jaxpdmp.jumps.fit import Fit
 from jaxpdmp.jumps.kept_pairs import KeptPairs
 from jaxpdmp.jumps.law import BranchedLaw
+from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.tuning.diagnosis import check_enough, check_room
 from jaxpdmp.tuning.profile import profiles, unrounded
 from jaxpdmp.waits.dwell import DwellFit
 from jaxpdmp.waits.observed import Waits, as_waits, summarise
 
 _LEVEL = 0.01  # the chance of rejecting a right model, shared among all the tests
+_ENDLESS = 1e18  # a model that was given is as sure as one learned from so many jumps
 
 
 @pytree
@@ -78,7 +83,7 @@ class _Transformed(NamedTuple):
 
 def check_fit(
     key: Array,
-    fit: Fit | Chain,
+    fit: Fit | Chain | PDMP | Calibration,
     pre: ArrayLike,
     post: ArrayLike,
     *,
@@ -96,7 +101,8 @@ def check_fit(
         key: completes the censored waits, and spreads the atoms, at random.
         fit, pre, post, forced: the learned jump, and pairs that it has not seen, in order.
         waits, start, dwell: optionally, the learned waits, and those that led to the same jumps.
-            A `Chain` in place of `fit` needs `start` and `dwell`, and no `waits`.
+            In place of `fit`, a `Chain` needs `start` and `dwell`, and no `waits`. So does a
+            `PDMP` or the result of `calibrate`, if its waits are to be checked.
         lineage: for a `Chain`, as in `fit_chain`.
     """
     check_key(key)
@@ -104,8 +110,15 @@ def check_fit(
         if waits is not None or forced is not None:
             raise ValueError("a chain has its own waits and atoms; give neither waits= nor forced=")
         return _check_chain(key, fit, fit._cycles(start, dwell, pre, post, lineage))
+    if isinstance(fit, PDMP | Calibration):
+        if waits is not None or lineage is not None:
+            raise ValueError("a model has its own waits; give neither waits= nor lineage=")
+        return _check_model(key, fit, pre, post, forced, start, dwell)
     if not isinstance(fit, Fit) or not isinstance(waits, DwellFit | None):
-        raise TypeError("fit and waits must be the results of fit, or fit_chain, and of fit_dwell")
+        raise TypeError(
+            "fit and waits must be the results of fit, or fit_chain, and of fit_dwell; or fit "
+            "a PDMP, or the result of calibrate"
+        )
     if lineage is not None:
         raise ValueError("lineage= is for checking the result of fit_chain")
     rows, flags, shapes = as_rows(pre, post, forced, None, None, fit.atom.dtype)
@@ -158,6 +171,25 @@ def _waits(key: Array, waits: DwellFit, held_out: Waits, pre: Array) -> _Transfo
     uniforms = jax.vmap(waits._table.level)(start, dwell, censored, noise)
     earlier = jnp.roll(jnp.column_stack([start, dwell, pre]), 1, axis=0)
     return _Transformed(uniforms[:, None], start, earlier, waits.n_waits)
+
+
+def _check_model(key: Array, fit: PDMP | Calibration, *columns: Any) -> FitCheck:
+    model, n_jumps = (fit, _ENDLESS) if isinstance(fit, PDMP) else (fit.model, fit.n_jumps)
+    rows = rows_of_columns(model, *columns)
+    n = len(rows.pre)
+    check_enough("held-out pairs", n)
+    pre, post = rows.pre.reshape(n, -1), rows.post.reshape(n, -1)
+    check_room("held-out pairs", pre)
+    landings, waits = model_levels(key, model, rows)
+    names, n_learned = _names("post", post.shape[1]), jnp.asarray(n_jumps, pre.dtype)
+    found = [_Transformed(landings, pre, jnp.roll(jnp.hstack([pre, post]), 1, axis=0), n_learned)]
+    if waits is not None:
+        known = filled(rows)
+        start = known.start.reshape(n, -1)
+        earlier = jnp.roll(jnp.column_stack([start, known.dwell, pre]), 1, axis=0)
+        names += ("dwell",)
+        found.append(_Transformed(waits[:, None], start, earlier, n_learned))
+    return _verdict(names, found)
 
 
 def _check_chain(key: Array, chain: Chain, cycles: Cycles) -> FitCheck:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,27 +14,29 @@ from jaxpdmp.simulation.law import as_sampler, log_of
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.pilot import survey_model
 from jaxpdmp.simulation.search.arrival import integrate
-from jaxpdmp.simulation.search.motion import Motion, Task
+from jaxpdmp.simulation.search.motion import Motion, Survey, Task
 from jaxpdmp.simulation.search.survey import nothing_seen
 
 _LOG_RANGE = -60.0, 30.0  # within which the logarithm of an integrated rate is sought
 _GAP = 1e-3  # a time that is missed by so much of the integral lies where the rate is zero
 
-Integral = Callable[[Array, Array, Array], tuple[Array, Array | None]]
+
+def survey_rate(model: PDMP, typical: Array) -> Survey | None:
+    """Return what integrating the rate needs to know, or None if there is nothing to integrate."""
+    if model.rate is None or not dependence(bind(model, "rate", typical), typical).moves:
+        return None
+    return survey_model(dataclasses.replace(model, inverse_hazard=None), typical)
 
 
-def rate_integral(model: PDMP, typical: Array) -> Integral:
-    """Return a function `(start, time, active)` of ∫λ, and of the state reached if it is found."""
-    rate = bind(model, "rate", typical)
-    if not dependence(rate, typical).moves:
-        return lambda x, time, _: (jnp.where(rate(x) >= 0, rate(x), jnp.nan) * time, None)
-    survey: Any = survey_model(dataclasses.replace(model, inverse_hazard=None), typical)
-    motion = free_motion(model, typical)._replace(rate=rate)
-
-    def integral(x: Array, time: Array, active: Array) -> tuple[Array, Array]:
-        return integrate(Task(motion, model.solver, survey, x, jnp.ones_like(time), time), active)
-
-    return integral
+def rate_integral(
+    model: PDMP, survey: Survey | None, x: Array, time: Array, active: Array
+) -> tuple[Array, Array | None]:
+    """Return ∫λ along the flow from x, and the state reached if that was found on the way."""
+    rate = bind(model, "rate", x)
+    if survey is None:
+        return jnp.where(rate(x) >= 0, rate(x), jnp.nan) * time, None
+    motion = free_motion(model, x)._replace(rate=rate)
+    return integrate(Task(motion, model.solver, survey, x, jnp.ones_like(time), time), active)
 
 
 def inverted(model: PDMP, x: Array, time: Array) -> tuple[Array, Array]:

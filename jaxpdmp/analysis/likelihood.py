@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.analysis.hazards import dwell_logs, inverted, rate_integral
-from jaxpdmp.analysis.observed import Rows, as_rows, filled
+from jaxpdmp.analysis.hazards import dwell_logs, inverted, rate_integral, survey_rate
+from jaxpdmp.analysis.observed import Rows, as_rows, filled, row_at
 from jaxpdmp.base.chunks import in_batches
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.io.pairs import Pairs
@@ -18,13 +18,13 @@ from jaxpdmp.simulation.binding import (
     bind,
     has_kinds,
     is_inside,
-    is_on_boundary,
     rates_by_kind,
     shaped,
 )
 from jaxpdmp.simulation.law import as_sampler, log_of, log_sum
 from jaxpdmp.simulation.path import Path
 from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.search.motion import Survey
 
 # Rows in a batch wait for the slowest one's integral, and each may hold a copy of the parameters.
 _MOST_ROWS, _MOST_NUMBERS = 2048, 2**21
@@ -81,6 +81,18 @@ def _total(model: PDMP, rows: Rows, waits_only: bool) -> Array:
 @compiled(2)
 def row_terms(model: PDMP, rows: Rows, waits_only: bool) -> tuple[Array, Array]:
     """Return the terms of each row's wait and landing."""
+    return surveyed_terms(model, rows, waits_only, survey_rows(model, rows))
+
+
+def survey_rows(model: PDMP, rows: Rows) -> Survey | None:
+    """Survey the model from the first start."""
+    return None if rows.dwell is None else survey_rate(model, filled(rows).start[0])
+
+
+def surveyed_terms(
+    model: PDMP, rows: Rows, waits_only: bool, survey: Survey | None
+) -> tuple[Array, Array]:
+    """As `row_terms`, with the survey of this model or of one much like it."""
     if waits_only and rows.dwell is None:
         raise ValueError("these pairs have no times, so the waits alone have no likelihood")
     if not (waits_only or all(law._knows_density for law in kinds.laws(model))):
@@ -89,15 +101,12 @@ def row_terms(model: PDMP, rows: Rows, waits_only: bool) -> tuple[Array, Array]:
             "Law(..., density=...), or ask for the likelihood of the waits with waits_only=True"
         )
     rows = filled(rows)
-    wait = None if rows.dwell is None else wait_term(model, rows.start[0])
 
     def terms(index: Array) -> tuple[Array, Array]:
-        row: Rows = jax.tree.map(lambda column: jnp.asarray(column)[index], rows)
-        if row.forced is None:
-            row = row._replace(forced=is_on_boundary(model, row.pre))
+        row = row_at(model, rows, index)
         zero = jnp.zeros((), row.pre.dtype)
         return (
-            zero if wait is None else jnp.where(row.is_wait, wait(row), 0),
+            zero if row.dwell is None else jnp.where(row.is_wait, wait_term(model, survey, row), 0),
             zero if waits_only else jnp.where(row.is_jump, _landing_term(model, row), 0),
         )
 
@@ -113,26 +122,20 @@ def _chosen(index: Array, branches: Sequence[Callable[[], Array]], is_large: boo
     return lax.switch(index.astype(jnp.int32), branches)
 
 
-def wait_term(model: PDMP, typical: Array) -> Callable[[Rows], Array]:
-    """Return the log-likelihood of a row's wait, for a model surveyed from a `typical` state."""
-    integral = None if model.rate is None else rate_integral(model, typical)
-
-    def term(row: Rows) -> Array:
-        is_random, end = row.is_jump & ~row.forced, None
-        zero = jnp.zeros_like(row.dwell)
-        if integral is not None:
-            area, end = integral(row.start, row.dwell, row.is_wait)
-            value = lax.cond(is_random, lambda: _log_rate(model, row), lambda: zero) - area
-        elif model.inverse_hazard is not None:
-            area, log_rate = inverted(model, row.start, row.dwell)
-            value = jnp.where(is_random, log_rate, 0) - area
-        elif model.dwell is not None:
-            value = _dwell_term(model, row, is_random)
-        else:
-            value = jnp.where(is_random, -jnp.inf, zero)
-        return jnp.where(_is_impossible(model, row, end), -jnp.inf, value)
-
-    return term
+def wait_term(model: PDMP, survey: Survey | None, row: Rows) -> Array:
+    """Return the log-likelihood of one row's wait."""
+    is_random, end, zero = row.is_jump & ~row.forced, None, jnp.zeros_like(row.dwell)
+    if model.rate is not None:
+        area, end = rate_integral(model, survey, row.start, row.dwell, row.is_wait)
+        value = lax.cond(is_random, lambda: _log_rate(model, row), lambda: zero) - area
+    elif model.inverse_hazard is not None:
+        area, log_rate = inverted(model, row.start, row.dwell)
+        value = jnp.where(is_random, log_rate, 0) - area
+    elif model.dwell is not None:
+        value = _dwell_term(model, row, is_random)
+    else:
+        value = jnp.where(is_random, -jnp.inf, zero)
+    return jnp.where(_is_impossible(model, row, end), -jnp.inf, value)
 
 
 def _log_rate(model: PDMP, row: Rows) -> Array:
@@ -175,7 +178,7 @@ def _landing_term(model: PDMP, row: Rows) -> Array:
         value = law._log_density(row.pre, row.post, model.params, row.forced)
         return shaped("jump's density", value, (), row.pre.dtype)
 
-    branches = [functools.partial(by, law) for law in laws]
+    branches: list[Any] = [functools.partial(by, law) for law in laws]
     is_large, kind = any(law._is_learned for law in laws), 0
     if has_kinds(model) and row.kind is None:
         of_kinds, rates = branches[: len(model.jump)], rates_by_kind(model, row.pre)

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.base.checks import float_type
+from jaxpdmp.base.checks import as_array, as_flags, cast, check_finite, check_precision, float_type
+from jaxpdmp.base.chunks import module_for
 from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.io.pairs import Pairs
+from jaxpdmp.simulation.binding import is_on_boundary
 from jaxpdmp.simulation.path import Path
 from jaxpdmp.simulation.pdmp import PDMP
 
@@ -39,26 +42,46 @@ def as_rows(model: PDMP, data: Path | Pairs) -> Rows:
         raise TypeError(f"model must be a PDMP, such as models.cell_growth(); got {model!r}")
     if not isinstance(data, Path | Pairs):
         raise TypeError(
-            f"path must be a Path, or the Pairs that a reader in jaxpdmp.io returns; got {type(data)}"
+            f"path must be a Path, or the Pairs of a reader in jaxpdmp.io; got {type(data)}"
         )
-    rows = _of_paths(data) if isinstance(data, Path) else _of_pairs(data)
-    if not len(rows.pre):
-        raise ValueError("there are no pairs")
-    if model.state_shape not in (None, shape := rows.pre.shape[1:]):
+    if isinstance(data, Pairs):
+        return rows_of_columns(model, data.pre, data.post, data.forced, data.start, data.dwell)
+    _check_shape(model, data.pre.shape[data.dwell.ndim :])
+    return _of_paths(data)
+
+
+def _check_shape(model: PDMP, shape: tuple[int, ...]) -> None:
+    if model.state_shape not in (None, shape):
         raise ValueError(f"the model's states have shape {model.state_shape}, the data's {shape}")
-    return rows
 
 
-def _of_pairs(pairs: Pairs) -> Rows:
-    if pairs.pre.shape != pairs.post.shape:
-        raise ValueError("a model's pre and post have the same columns, and these pairs' do not")
-    dtype = float_type(pairs.pre)
-    pre, post = pairs.pre.astype(dtype), pairs.post.astype(dtype)
-    rows = Rows(pre, post, pairs.forced, np.ones(len(pairs), bool))
-    if pairs.start is None or pairs.dwell is None:
+def rows_of_columns(model: PDMP, pre: Any, post: Any, forced: Any, start: Any, dwell: Any) -> Rows:
+    """Check columns of jumps. A wait whose start or length is NaN is unknown."""
+    pre, post = as_array("pre", pre), as_array("post", post)
+    if pre.shape != post.shape or pre.ndim not in (1, 2) or not len(pre):
+        raise ValueError(
+            "for a model, pre and post must hold the same columns of one jump or more; got shapes "
+            f"{pre.shape} and {post.shape}"
+        )
+    _check_shape(model, pre.shape[1:])
+    check_finite("pre", pre)
+    check_finite("post", post)
+    n, dtype = len(pre), float_type(pre, post)
+    if is_concrete(post) and (spread := np.std(post)):
+        check_precision("post", post.reshape(n, -1), dtype, spread)
+    rows = Rows(
+        cast(pre, dtype), cast(post, dtype), as_flags("forced", forced, n), np.ones(n, bool)
+    )
+    if start is None and dwell is None:
         return rows
-    start, dwell = pairs.start.astype(dtype), pairs.dwell.astype(dtype)
-    is_known = np.isfinite(dwell) & np.isfinite(start.reshape(len(start), -1)).all(axis=1)
+    if np.shape(start) != pre.shape or np.shape(dwell) != (n,):
+        raise ValueError(
+            f"start and dwell must have shapes {pre.shape} and {(n,)}; got {np.shape(start)} and "
+            f"{np.shape(dwell)}"
+        )
+    start, dwell = cast(as_array("start", start), dtype), cast(as_array("dwell", dwell), dtype)
+    isnan = module_for(start, dwell).isnan
+    is_known = ~isnan(dwell) & ~isnan(start).reshape(n, -1).any(axis=1)
     return rows._replace(start=start, dwell=dwell, is_wait=is_known)
 
 
@@ -110,3 +133,9 @@ def filled(rows: Rows) -> Rows:
         **{name: fill(getattr(rows, name), is_jump) for name in ("pre", "post")},
         **{name: fill(getattr(rows, name), is_wait) for name in ("start", "dwell", "landing")},
     )
+
+
+def row_at(model: PDMP, rows: Rows, index: Array) -> Rows:
+    """Return one row. If the data have no flags, a jump from the boundary is a forced one."""
+    row: Rows = jax.tree.map(lambda column: jnp.asarray(column)[index], rows)
+    return row._replace(forced=is_on_boundary(model, row.pre)) if row.forced is None else row

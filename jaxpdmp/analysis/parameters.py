@@ -29,11 +29,8 @@ class Free(NamedTuple):
         leaves, layout = jax.tree.flatten(params)
         first = 0
         for i in np.flatnonzero(self.is_free):
-            size = np.size(leaves[i])
-            leaves[i], first = (
-                vector[first : first + size].reshape(np.shape(leaves[i])),
-                first + size,
-            )
+            own = vector[first : first + np.size(leaves[i])]
+            leaves[i], first = own.reshape(np.shape(leaves[i])), first + len(own)
         return jax.tree.unflatten(layout, leaves)
 
     def model(self, model: PDMP, vector: Array) -> PDMP:

@@ -47,7 +47,7 @@ def total(values: Array, is_real: Array) -> Array:
 class Moments(NamedTuple):
     """The count, mean and summed squared deviations of a statistic, and the worst status."""
 
-    count: Array
+    size: Array
     mean: Array
     squares: Array
     status: Array
@@ -59,12 +59,12 @@ def moments(replicate: Callable[[Array], tuple[Array, Array]], batches: Batches)
     def add(known: Moments, keys: Array, is_real: Array) -> Moments:
         values, status = jax.vmap(replicate)(keys)
         own = is_real.sum().astype(values.dtype)
-        mean, count = total(values, is_real) / own, known.count + own
+        mean, count = total(values, is_real) / own, known.size + own
         squares, gap = total((values - mean[None]) ** 2, is_real), mean - known.mean
         return Moments(
             count,
             known.mean + gap * (own / count),
-            known.squares + squares + gap**2 * (known.count * own / count),
+            known.squares + squares + gap**2 * (known.size * own / count),
             jnp.maximum(known.status, status.max()),
         )
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.analysis.hazards import survey_rate
 from jaxpdmp.analysis.likelihood import wait_term
 from jaxpdmp.analysis.observed import filled, rows_of_path
 from jaxpdmp.analysis.replicates import Batches, total
@@ -64,7 +65,8 @@ def with_held_waits(
         path, start=start, pre=pre, post=post, end=end, _origin=x0, _begun=None
     )
     rows = filled(rows_of_path(path))
-    waits = jax.vmap(wait_term(model, x0))(rows).sum(where=rows.is_wait)
+    survey = survey_rate(model, x0)
+    waits = jax.vmap(lambda row: wait_term(model, survey, row))(rows).sum(where=rows.is_wait)
     return path, waits + _of_components(model, noise, states[1], path)
 
 
@@ -93,7 +95,7 @@ def unbiased_slopes(
     batches: Batches,
     mean: Array,
 ) -> Array:
-    """Return the Jacobian of the mean; `weighted(shift)` gives a statistic and its weight by key."""
+    """Return the mean's Jacobian; `weighted(shift)` gives a statistic and its weight by key."""
     count = batches.is_real.sum().astype(mean.dtype)
 
     def add(known: Array, keys: Array, is_real: Array) -> Array:

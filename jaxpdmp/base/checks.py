@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.pytree import is_concrete
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 class PrecisionWarning(UserWarning):
@@ -32,7 +33,7 @@ class Jumps(NamedTuple):
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, _JAX)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

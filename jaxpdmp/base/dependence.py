@@ -1,6 +1,6 @@
 """Which inputs a function's results depend on, and whether by a step, read from its program.
 
-The reading errs on one side: it may see a step where the two sides meet, as in `where(x > 0, x, 0)`.
+The reading is cautious: it may see a step where the two sides meet, as in `where(x > 0, x, 0)`.
 """
 
 import contextlib
@@ -62,9 +62,8 @@ def _results(eqn: Any, operands: list[Dependence]) -> list[Dependence]:
 
 
 def _joined(parts: Sequence[Dependence]) -> Dependence:
-    return Dependence(
-        *(frozenset().union(*sets) for sets in zip(Dependence(), *parts, strict=True))
-    )
+    moves, leaps = zip(Dependence(), *parts, strict=True)
+    return Dependence(frozenset().union(*moves), frozenset().union(*leaps))
 
 
 def _is_real(value: Any) -> bool:

@@ -9,8 +9,28 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxpdmp.base.checks import warn
+
 # Up to so many inputs, forward mode is about as quick, and it passes loops and unused NaNs.
 _FEW_INPUTS = 32
+
+
+class GradientWarning(UserWarning):
+    """A derivative is being taken whose mean over paths is not the derivative of their mean."""
+
+
+def warn_if_differentiated(value: Any, reason: str) -> None:
+    """Warn if, and when, a derivative reaches this value."""
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        if not isinstance(tangents[0], SymbolicZero):
+            warn(f"{reason}. For the gradient of a mean, use jaxpdmp.expectation", GradientWarning)
+        return primals[0], tangents[0]
+
+    if isinstance(value, jax.core.Tracer):
+        alarm = jax.custom_jvp(lambda x: x)
+        alarm.defjvp(rule, symbolic_zeros=True)
+        alarm(value)
 
 
 def hoist(*calls: tuple[Any, ...]) -> tuple[list[Array], Callable[[Sequence[Array]], list[Any]]]:

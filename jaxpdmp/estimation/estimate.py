@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, as_jumps
+from jaxpdmp.base.derivatives import warn_if_differentiated
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
 from jaxpdmp.estimation.batch import read_sums
@@ -72,6 +73,9 @@ def estimate(
     [1.5, nan]
     """
     inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
+    if forced is not None:
+        reason = "with forced=, a derivative through pre misses the jumps that turn forced"
+        warn_if_differentiated(pre, reason)
     return read_sums(read_estimate, *inputs)
 
 

@@ -19,6 +19,7 @@ from jaxpdmp.jumps.conditional import Column, Conditional
 from jaxpdmp.jumps.coverage import Coverage
 from jaxpdmp.jumps.structure import FREE, Structure
 from jaxpdmp.kernels import Kernel
+from jaxpdmp.simulation.law import log_of
 from jaxpdmp.tuning.profile import scattered
 
 _CUBATURE = 512  # points, over which a distribution function in several dimensions is averaged
@@ -139,7 +140,7 @@ class BranchedLaw:
     def _log_terms(self, x: Array, y: Array, branches: Any) -> Array:
         """Return the logarithm of each of these branches' chance times its density."""
         logs = self._by_branch(lambda b: sum(self._along(x, y, b, _log_height)), branches)
-        return logs if self.chances is None else logs + _log(self.shares(x))[branches]
+        return logs if self.chances is None else logs + log_of(self.shares(x))[branches]
 
     def log_density(self, x: Array, y: Array) -> Array:
         if not len(dense := self.structure.dense_branches):
@@ -168,7 +169,7 @@ class BranchedLaw:
 
         levels, logs, is_on = self._by_branch(lambda b: self._along(x, y, b, read))
         # A value that lies on a rule was not drawn from a density.
-        log_weights, found = _log(self.shares(x)), []
+        log_weights, found = log_of(self.shares(x)), []
         for j in range(len(y)):
             found.append(jnp.sum(jax.nn.softmax(log_weights) * levels[:, j]))
             is_atom = jnp.any(is_on[:, j] & (log_weights > -jnp.inf))
@@ -301,10 +302,6 @@ def _log_height(step: Step, value: Array) -> Array:
     return jnp.where(
         step.is_free, jnp.where(step.law.is_exact, 0, step.law.log_density(value)), height
     )
-
-
-def _log(chances: Array) -> Array:
-    return jnp.where(chances > 0, jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
 
 
 def _log_sum(logs: Array) -> Array:

@@ -7,18 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from jaxpdmp.base.checks import warn
 from jaxpdmp.base.dependence import dependence, seamless
-from jaxpdmp.base.derivatives import hoist
+from jaxpdmp.base.derivatives import hoist, warn_if_differentiated
 from jaxpdmp.simulation import kinds, wait
 from jaxpdmp.simulation.binding import bind, has_kinds, rates_by_kind
 from jaxpdmp.simulation.pdmp import PDMP
-
-
-class GradientWarning(UserWarning):
-    """The derivative of a path is being taken where its mean is not the derivative of the mean."""
 
 
 class Outline(NamedTuple):
@@ -90,20 +84,18 @@ def _wait(model: PDMP, x: Array, clock: Array, is_held: bool) -> tuple[Array, Ar
     else:
         time = clock / rate(x)
     dwell = jnp.minimum(time, wall)
-    return (
-        dwell,
-        carried(dwell),
-        _is_forced(time, wall, exit_time is not None or height is not None),
-    )
-
-
-def _is_forced(time: Array, wall: Array, has_wall: bool) -> Array:
-    return wall <= time if has_wall and time is not wall else jnp.array(has_wall)
+    is_race = time is not wall and (exit_time is not None or height is not None)
+    return dwell, carried(dwell), wall <= time if is_race else jnp.array(time is wall)
 
 
 def watch(model: PDMP, x0: Array, horizon: Any) -> None:
     """Have a derivative of this path warn, if a step in the path would hide part of the mean's."""
-    _alarm(_canary(model, x0, horizon))
+    warn_if_differentiated(
+        _canary(model, x0, horizon),
+        "this path's derivative is right for its own noise, but a mean of such derivatives is not "
+        "the derivative of the mean: it misses the jumps that cross a horizon or a stop, and the "
+        "discrete choices that change",
+    )
 
 
 @jax.jit
@@ -120,23 +112,3 @@ def _watched(model: PDMP, x0: Array, horizon: Any) -> Sequence[Array]:
     found = outline(model, x0, horizon, is_strict=False)
     has_branches = model.forced_jump is not None and model.jump is not None
     return found.post, found.goes_on, found.weight, found.dwell if has_branches else jnp.zeros(())
-
-
-@jax.custom_jvp
-def _alarm(canary: Array) -> Array:
-    return canary
-
-
-def _ring(primals: Any, tangents: Any) -> Any:
-    if not isinstance(tangents[0], SymbolicZero):
-        warn(
-            "this path's derivative is right for its own noise, but a mean of such derivatives is "
-            "not the derivative of the mean: it misses the jumps that cross a horizon or a stop, "
-            "and the discrete choices that change. For the gradient of a mean, use "
-            "jaxpdmp.expectation",
-            GradientWarning,
-        )
-    return primals[0], tangents[0]
-
-
-_alarm.defjvp(_ring, symbolic_zeros=True)

@@ -14,10 +14,12 @@ from jaxpdmp.tuning.relevance import dot
 from jaxpdmp.waits.counting import Risks
 from jaxpdmp.waits.table import HazardTable, leaps_of
 
-_WIDTH, _AT_WAITS = 0.45, 100  # a window's half-width, as a share of each axis, for so many waits
+# A window's half-width, as a share of each axis, for so many waits. It is narrow, since a fit that
+# follows finer detail than the window passes on noise which the count does not show.
+_WIDTH, _AT_WAITS = 0.18, 100
 # An interval is stretched to hold the fit's estimate. Of the times that it would have missed, it
 # then still misses in this share: from a half for an exact fit, to all for one no better than it.
-_STILL_MISSING = 0.7
+_STILL_MISSING = 0.85
 
 
 def _window(table: HazardTable, z: Array, n_waits: Array) -> tuple[Array, Array]:

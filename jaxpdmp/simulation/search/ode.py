@@ -67,7 +67,7 @@ def step(
     fractions: Array,
     tolerances: tuple[Any, Array],
 ) -> tuple[Array, Array]:
-    """Return how far x has moved at some `fractions` of a step and at its end, and the signed error.
+    """Return how far x has moved at some `fractions` of a step and at its end, and the error.
 
     `tolerances`, relative to the move and absolute, are for the iteration of an implicit method.
     """

@@ -151,4 +151,5 @@ def _pass_switch(
     def moved() -> tuple[Course, Course]:
         return along(task, before), chained(family, before, slopes, along)
 
-    return shorter, *rarely(accepted & passed.any() & ~is_long, moved, (before, slopes))
+    before, slopes = rarely(accepted & passed.any() & ~is_long, moved, (before, slopes))
+    return shorter, before, slopes

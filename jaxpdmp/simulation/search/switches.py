@@ -63,7 +63,7 @@ def _of_equation(eqn: Any, operands: list[Array]) -> Iterator[tuple[Any, Any]]:
             inner, consts = getattr(program, "jaxpr", program), getattr(program, "consts", [])
             yield from _within(inner, consts, operands[name == "cond" :])
     elif name in _COMPARISONS or name in ("sign", "abs", "clamp"):
-        for a, b in zip(operands, operands[1:] or [0], strict=False):
+        for a, b in zip(operands, operands[1:] or [jnp.zeros_like(x)], strict=False):
             # A level of exactly zero belongs to the side that the function gives it.
             yield a - b, (a >= b if name in ("ge", "lt") else a > b)
     else:

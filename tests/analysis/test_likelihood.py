@@ -1,0 +1,184 @@
+"""The log-likelihood, beside sums written out in NumPy."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+import jaxpdmp as pdmp
+from jaxpdmp import models, transitions
+
+KEY, N = jax.random.key(0), 300
+GENE = models.bursty_gene(3.0, 1.0, 0.7)
+
+
+def columns(path):
+    names = "start", "dwell", "pre", "post", "forced"
+    return [np.asarray(getattr(path, name), float)[np.asarray(path.mask)] for name in names]
+
+
+def test_a_horizon_adds_its_censored_wait_and_masked_rows_add_nothing():
+    path = pdmp.simulate(KEY, GENE, 1.0, N, horizon=20.0)
+    _, _, pre, post, _ = columns(path)
+    right = len(pre) * np.log(3) - 3 * 20 + stats.expon.logpdf(post - pre, scale=0.7).sum()
+    assert pdmp.log_likelihood(GENE, path) == approx(right, rel=1e-5)
+    terms = pdmp.log_likelihood_terms(GENE, path)
+    assert terms.last == approx(-3 * (20 - np.nanmax(path.times)), abs=1e-4)
+    assert terms.waits.shape == (N,)
+
+    def of_rate(rate):
+        return pdmp.log_likelihood(models.bursty_gene(rate, 1.0, 0.7), path)
+
+    assert jax.grad(of_rate)(2.0) == approx(len(pre) / 2 - 20, rel=1e-5)
+    assert jax.hessian(of_rate)(2.0) == approx(-len(pre) / 4, rel=1e-5)
+
+
+def test_a_batch_is_the_sum_of_its_paths_even_of_one_with_no_jump():
+    paths = jax.vmap(lambda h: pdmp.simulate(KEY, GENE, 1.0, N, horizon=h))(jnp.array([1e-6, 9.0]))
+    each = jax.vmap(pdmp.log_likelihood, (None, 0))(GENE, paths)
+    assert each[0] == approx(-3e-6)
+    assert pdmp.log_likelihood(GENE, paths) == approx(each.sum())
+    assert np.isfinite(jax.grad(pdmp.log_likelihood)(GENE, paths).params["burst"])
+
+
+def drift(x, t, p):
+    return x + p[1] * t
+
+
+def area(x, t, p):
+    return p[0] * (x * t + p[1] * t**2 / 2)
+
+
+def density(x, t, p):
+    return p[0] * (x + p[1] * t) * jnp.exp(-area(x, t, p))
+
+
+def time_of(x, e, p):
+    return 2 * e / p[0] / (x + jnp.sqrt(x**2 + 2 * e * p[1] / p[0]))
+
+
+def waiting(**known):
+    return {"flow": drift, "dwell": pdmp.Law(lambda u, x, p: time_of(x, -jnp.log(u), p), **known)}
+
+
+WAYS = {
+    "rate": {"flow": drift, "rate": lambda x, p: p[0] * x},
+    "field": {"vector_field": lambda x, p: p[1], "rate": lambda x, p: p[0] * x},
+    "inverse": {"flow": drift, "inverse_hazard": time_of},
+    "cdf": waiting(cdf=lambda x, t, p: 1 - jnp.exp(-area(x, t, p))),
+    "density": waiting(density=density),
+}
+
+
+def walled(way, params):
+    jump, exit_time = transitions.RandomFraction(0.2, 0.7), lambda x, p: (2 - x) / p[1]
+    return pdmp.PDMP(**WAYS[way], jump=jump, exit_time=exit_time, params=params)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_every_way_of_giving_a_wait_has_the_same_value_gradient_and_hessian(way):
+    path = pdmp.simulate(KEY, walled("inverse", jnp.array([1.0, 1.0])), 1.0, N, horizon=100.0)
+    start, dwell, pre, post, forced = columns(path)
+    assert 0.1 < forced.mean() < 0.9
+
+    def right(p):
+        # A rate is read at the recorded state, and a law of the wait has only its start.
+        at = pre if "rate" in WAYS[way] else start + p[1] * dwell
+        waits = jnp.sum((1 - forced) * jnp.log(p[0] * at) - area(start, dwell, p))
+        return waits - area(post[-1], 100 - dwell.sum(), p) - np.log(0.5 * pre).sum()
+
+    def orders(function):
+        def both(p):
+            value, slope = jax.value_and_grad(function)(p)
+            return slope, (value, slope)
+
+        return jax.tree.leaves(jax.jit(jax.jacfwd(both, has_aux=True))(jnp.array([1.3, 0.8])))
+
+    found = orders(lambda p: pdmp.log_likelihood(walled(way, p), path))
+    for ours, theirs in zip(found, orders(right), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-3)
+
+
+def test_the_cell_and_its_pieces():
+    cell = models.cell_growth()
+    path = pdmp.simulate(KEY, cell, 1.0, N, horizon=30.0)
+    start, dwell, pre, post, forced = columns(path)
+    law = stats.weibull_min(1 / start)
+    waits = np.where(forced, law.logsf(dwell), law.logpdf(dwell))
+    landings = stats.truncnorm.logpdf(post, np.maximum(-1, -pre / 0.2), 1, pre / 2, 0.1)
+    terms = pdmp.log_likelihood_terms(cell, path)
+    np.testing.assert_allclose(terms.waits[: len(pre)], waits, atol=1e-4)
+    np.testing.assert_allclose(terms.landings[: len(pre)], landings, atol=1e-4)
+
+    # The wait that the horizon cut is counted once, across both pieces.
+    rest = pdmp.simulate(jax.random.key(1), cell, path, N)
+    whole, law = 30 - dwell.sum() + rest.dwell[0], stats.weibull_min(1 / post[-1])
+    right = law.logsf(whole) if rest.forced[0] else law.logpdf(whole)
+    assert terms.last + pdmp.log_likelihood_terms(cell, rest).waits[0] == approx(right, abs=1e-4)
+
+
+KINDS = pdmp.PDMP(
+    flow=lambda x, t, p: x,
+    rate=lambda x, p: p,
+    inverse_hazard=lambda x, e, p: e / p.sum(),
+    jump=[transitions.ExponentialBurst(), transitions.TruncatedNormal(0.0, 2.0)],
+    params=jnp.array([1.0, 3.0]),
+)
+
+
+def as_pairs(path):
+    pairs = pdmp.io.read_pairs(
+        {"pre": np.array(path.pre), "post": np.array(path.post)}, pre="pre", post="post"
+    )
+    start = np.append(np.nan, path.start[1:])
+    return dataclasses.replace(pairs, start=start, dwell=np.asarray(path.dwell, float))
+
+
+def test_a_path_knows_its_kinds_and_a_labs_pairs_do_not():
+    path = pdmp.simulate(KEY, KINDS, 1.0, N)
+    _, dwell, pre, post, _ = columns(path)
+    both = np.stack([stats.expon.pdf(post - pre), 3 * stats.norm.pdf(post, 0, 2)])
+    right = np.log(both[path.kind, np.arange(N)]).sum() - 4 * dwell.sum()
+    assert pdmp.log_likelihood(KINDS, path) == approx(right, rel=1e-5)
+
+    pairs, landings = as_pairs(path), np.log(both.sum(axis=0) / 4).sum()
+    waits = (N - 1) * np.log(4) - 4 * dwell[1:].sum()
+    assert pdmp.log_likelihood(KINDS, pairs) == approx(waits + landings, rel=1e-5)
+    assert pdmp.log_likelihood(KINDS, pairs, waits_only=True) == approx(waits, rel=1e-5)
+    untimed = dataclasses.replace(pairs, start=None, dwell=None)
+    assert pdmp.log_likelihood(KINDS, untimed) == approx(landings, rel=1e-5)
+    assert np.isfinite(jax.grad(pdmp.log_likelihood)(KINDS, pairs).params).all()
+
+
+def test_a_jump_with_no_density_needs_waits_only():
+    tcp = dataclasses.replace(models.tcp_window(), rate=None)
+    path = pdmp.simulate(KEY, tcp, 1.0, N)
+    with pytest.raises(ValueError, match="waits_only=True"):
+        pdmp.log_likelihood(tcp, path)
+    start, _, pre, _, _ = columns(path)
+    right = np.sum(np.log(pre) - (pre**2 - start**2) / 2)
+    assert pdmp.log_likelihood(tcp, path, waits_only=True) == approx(right, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "part"),
+    [("post", -1.0, "landings"), ("dwell", -1.0, "waits"), ("forced", True, "waits")],
+)
+def test_impossible_data_give_minus_infinity_and_their_row(column, value, part):
+    path = pdmp.simulate(KEY, GENE, 1.0, N, horizon=20.0)
+    path = dataclasses.replace(path, **{column: getattr(path, column).at[7].set(value)})
+    assert pdmp.log_likelihood(GENE, path) == -np.inf
+    terms = getattr(pdmp.log_likelihood_terms(GENE, path), part)
+    assert np.flatnonzero(np.isinf(terms)).tolist() == [7]
+
+
+def test_an_outlier_is_unlikely_and_not_impossible():
+    path = pdmp.simulate(KEY, GENE, 1.0, N, horizon=20.0)
+    far = dataclasses.replace(path, post=path.post.at[0].add(700.0))
+    assert pdmp.log_likelihood(GENE, path) - pdmp.log_likelihood(GENE, far) == approx(
+        1000, rel=1e-4
+    )
