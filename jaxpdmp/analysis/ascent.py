@@ -86,15 +86,27 @@ def climb(terms_near: Callable[[Array], Terms], start: Array, low: Array, high: 
     return lax.while_loop(lambda now: now.going, one_round, begun).summit
 
 
-def _examine(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Summit, Any, Any, Any]:
-    """Return the summit, its terms, a matrix that whitens the Hessian, and Newton's step so."""
+def _derivatives(terms: Terms, point: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Return the sum's Hessian, and its gradient with the terms."""
 
     def with_slope(at: Array) -> tuple[Array, tuple[Array, Array]]:
         values, pull_back = jax.vjp(terms, at)
         (slope,) = pull_back(jnp.ones_like(values))
         return slope, (slope, values)
 
-    hessian, (slope, before) = jax.jacfwd(with_slope, has_aux=True)(point)
+    try:
+        return jax.jacfwd(with_slope, has_aux=True)(point)
+    except NotImplementedError:  # JAX has only one derivative of a gamma law's cdf in its shape
+        steps = jnp.finfo(point.dtype).eps ** (1 / 3) * jnp.where(point != 0, jnp.abs(point), 1)
+        shifts = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+        above, below = jnp.split(lax.map(lambda shift: with_slope(point + shift)[0], shifts), 2)
+        return (above - below) / (2 * steps[:, None]), with_slope(point)[1]
+
+
+def _examine(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Summit, Any, Any, Any]:
+    """Return the summit, its terms, a matrix that whitens the Hessian, and Newton's step so."""
+
+    hessian, (slope, before) = _derivatives(terms, point)
     information = -(hessian + hessian.T) / 2
     # With no curvature of its own, an entry is measured by its size, or by its slope.
     curvature = jnp.abs(jnp.diag(information))

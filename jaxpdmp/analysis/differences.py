@@ -18,7 +18,8 @@ from jaxpdmp.simulation.path import Path
 # of its square, in step with the standard error.
 _SHARE, _AT_REPLICATES, _MOST_SHARE = 0.04, 40_000, 0.1
 _TOO_MUCH, _TOO_LITTLE = 3, 0.01  # effects on the paths, in shares, at which a step is changed
-_GROWTH, _SHRINKAGE, _N_TRIALS = 8, 4, 12
+_ONE_SIDED = 0.25  # the effect allowed where the model fails on one side: the bias is then linear
+_GROWTH, _SHRINKAGE, _N_TRIALS = 8, 4, 20
 _TRIAL_PATHS, _TRIAL_JUMPS = 256, 2**14
 _LEAST_ULPS = 16
 
@@ -34,9 +35,10 @@ class _Trial(NamedTuple):
 
 def traits(path: Path) -> list[Array]:
     """Return what a step's effect is measured on, a column a quantity."""
-    n = len(path.mask)
-    jumps = [column.reshape(n, -1) for column in (path.dwell, path.pre, path.post)]
-    whole = jnp.append(path.end, path.mask.sum().astype(path.end.dtype))
+    n, dtype = len(path.mask), path.end.dtype
+    forced = jnp.where(path.mask, path.forced, jnp.nan).astype(dtype)
+    jumps = [column.reshape(n, -1) for column in (path.dwell, path.pre, path.post, forced)]
+    whole = jnp.append(path.end, jnp.array([path.mask.sum(), path.stopped], dtype))
     return [jnp.concatenate(jumps, axis=1)[:_TRIAL_JUMPS], whole[None]]
 
 
@@ -74,30 +76,32 @@ def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _Tr
     least, most = _LEAST_ULPS * jnp.finfo(value.dtype).eps * size, share * jnp.maximum(size, 1)
 
     def improve(now: _Trial) -> _Trial:
-        statistic, status, found = run(now.sides * now.step)
-        effect = jnp.max(jnp.stack([_effect(trait) for trait in found]))
-        effect = jnp.where(effect > 0, effect, _effect(statistic[:, :, None])) / share
-        fails = status.any(axis=1)
-        is_lopsided = (fails.sum() == 1) & (now.sides != 0).all()
+        statistic, status, found = run(now.step * jnp.array([-1, 0, 1], value.dtype))
+        fails = status.any(axis=1)[::2]
+        effects = jnp.stack([_effects(trait) for trait in found]).max(axis=0)
+        effects = jnp.where(effects.any(), effects, _effects(statistic[:, :, None]))
+        effect = effects.max(where=~fails, initial=0) / share
+        is_lopsided = (fails.sum() == 1) & (effect < _ONE_SIDED)
         factor = jnp.select(
-            [fails.any(), effect > _TOO_MUCH, (effect < _TOO_LITTLE) & (now.sides != 0).all()],
-            [1 / _SHRINKAGE, jnp.maximum(2 / effect, 1 / _GROWTH**2), _GROWTH],
+            [is_lopsided, fails.any(), effect > _TOO_MUCH, effect < _TOO_LITTLE],
+            [1, 1 / _SHRINKAGE, jnp.minimum(2 / effect, 1 / 2), _GROWTH],
             1,
         )
         step = jnp.clip(now.step * factor, least, most).astype(value.dtype)
         going = (step != now.step) & (now.n_trials < _N_TRIALS)
-        return _Trial(step, jnp.where(is_lopsided & fails, 0, now.sides), now.n_trials + 1, going)
+        sides = jnp.where(is_lopsided & fails, 0, jnp.array([-1, 1], value.dtype))
+        return _Trial(step, sides, now.n_trials + 1, going)
 
     first = share * jnp.where(size > 0, size, 1)
     begun = _Trial(first, jnp.array([-1, 1], value.dtype), jnp.int32(1), jnp.array(True))
     return lax.while_loop(lambda now: now.going, improve, begun)
 
 
-def _effect(trait: Array) -> Array:
-    """Return half the largest change in a column's mean or spread between the sides, in spreads."""
-    columns = trait.reshape(2, -1, trait.shape[-1])
+def _effects(trait: Array) -> Array:
+    """Return, for each side, the largest change in a column's mean or spread, in spreads."""
+    columns = trait.reshape(3, -1, trait.shape[-1])
     mean, spread = jnp.nanmean(columns, axis=1), jnp.nanstd(columns, axis=1)
-    size = jnp.abs(mean).max(axis=0)
-    is_constant = spread.max(axis=0) <= _LEAST_ULPS * jnp.finfo(trait.dtype).eps * size
-    gaps = jnp.maximum(jnp.abs(mean[1] - mean[0]), jnp.abs(spread[1] - spread[0]))
-    return jnp.nan_to_num(gaps / jnp.where(is_constant, size, spread.max(axis=0))).max() / 2
+    widest, size = jnp.fmax(spread[::2], spread[1:2]), jnp.abs(mean[1:2])
+    is_constant = widest <= _LEAST_ULPS * jnp.finfo(trait.dtype).eps * size
+    gaps = jnp.maximum(jnp.abs(mean[::2] - mean[1:2]), jnp.abs(spread[::2] - spread[1:2]))
+    return jnp.nan_to_num(gaps / jnp.where(is_constant, size, widest), posinf=0).max(axis=1)

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpdmp.base.dependence import seamless
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.simulation.noise import Noise, draw, uniform
 
 
 def log_of(value: Array) -> Array:
     """Return the logarithm of a density or a rate, with a gradient that is no NaN at zero."""
-    return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1, value)))
+    with seamless():
+        return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1, value)))
 
 
 def log_sum(logs: Array) -> Array:

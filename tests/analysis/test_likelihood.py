@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from scipy import stats
@@ -27,7 +28,7 @@ def test_a_horizon_adds_its_censored_wait_and_masked_rows_add_nothing():
     right = len(pre) * np.log(3) - 3 * 20 + stats.expon.logpdf(post - pre, scale=0.7).sum()
     assert pdmp.log_likelihood(GENE, path) == approx(right, rel=1e-5)
     terms = pdmp.log_likelihood_terms(GENE, path)
-    assert terms.last == approx(-3 * (20 - np.nanmax(path.times)), abs=1e-4)
+    assert terms.last == approx(-3 * (20 - float(np.nanmax(path.times))), abs=1e-4)
     assert terms.waits.shape == (N,)
 
     def of_rate(rate):
@@ -41,7 +42,7 @@ def test_a_batch_is_the_sum_of_its_paths_even_of_one_with_no_jump():
     paths = jax.vmap(lambda h: pdmp.simulate(KEY, GENE, 1.0, N, horizon=h))(jnp.array([1e-6, 9.0]))
     each = jax.vmap(pdmp.log_likelihood, (None, 0))(GENE, paths)
     assert each[0] == approx(-3e-6)
-    assert pdmp.log_likelihood(GENE, paths) == approx(each.sum())
+    assert pdmp.log_likelihood(GENE, paths) == approx(float(each.sum()))
     assert np.isfinite(jax.grad(pdmp.log_likelihood)(GENE, paths).params["burst"])
 
 
@@ -131,11 +132,9 @@ KINDS = pdmp.PDMP(
 
 
 def as_pairs(path):
-    pairs = pdmp.io.read_pairs(
-        {"pre": np.array(path.pre), "post": np.array(path.post)}, pre="pre", post="post"
-    )
-    start = np.append(np.nan, path.start[1:])
-    return dataclasses.replace(pairs, start=start, dwell=np.asarray(path.dwell, float))
+    table = pd.DataFrame({name: getattr(path, name) for name in ("start", "dwell", "pre", "post")})
+    table.loc[0, "start"] = np.nan
+    return pdmp.io.read_pairs(table, **{name: name for name in table})
 
 
 def test_a_path_knows_its_kinds_and_a_labs_pairs_do_not():

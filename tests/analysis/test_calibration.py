@@ -1,0 +1,123 @@
+"""Maximum likelihood, beside estimates that have a closed form; and checks of a whole model."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pytest import approx
+
+import jaxpdmp as pdmp
+from jaxpdmp import models, transitions
+
+KEY, N = jax.random.key(0), 4000
+FREE = ["rate", "burst"]
+
+
+@pytest.fixture(scope="module")
+def path():
+    return jax.device_get(pdmp.simulate(KEY, models.bursty_gene(), 1.0, N))
+
+
+@pytest.mark.parametrize(
+    ("rate", "burst", "unit"),
+    [(1.0, 2.0, 1.0), (3e3, 1e-3, 1.0), (1e-3, 1e3, 1.0), (1e-6, 2e6, 1e6), (2e6, 1e-5, 1e-6)],
+)
+def test_estimates_and_errors_from_any_start_in_any_unit(path, rate, burst, unit):
+    scaled = {name: getattr(path, name) * np.float32(unit) for name in ("dwell", "pre", "post")}
+    path = dataclasses.replace(path, **scaled)
+    found = pdmp.calibrate(models.bursty_gene(rate, 1.0, burst), path, FREE)
+    right = {"rate": 1 / path.dwell.mean(), "burst": (path.post - path.pre).mean()}
+    assert found.converged and found.params["decay"] == 1 and found.stderr["decay"] == 0
+    for name, value in right.items():
+        assert found.params[name] == approx(value, rel=1e-4)
+        assert found.stderr[name] == approx(value / N**0.5, rel=1e-3)
+    assert found.log_likelihood == approx(float(pdmp.log_likelihood(found.model, path)), rel=1e-5)
+    assert "rate " in str(found) and "decay" not in str(found)
+
+
+def test_a_bound_holds_and_is_named(path):
+    with pytest.warns(UserWarning, match="rate is on a bound"):
+        found = pdmp.calibrate(
+            models.bursty_gene(1.0, 1.0, 2.0), path, FREE, bounds={"rate": (0, 2)}
+        )
+    assert found.converged and found.params["rate"] == 2 and np.isnan(found.stderr["rate"])
+    assert found.params["burst"] == approx((path.post - path.pre).mean(), rel=1e-4)
+
+
+def test_what_the_data_cannot_tell_is_named(path):
+    def rate(x, p):
+        return p["pair"][0] * p["pair"][1]
+
+    params = {"pair": jnp.array([1.0, 2.0]), "burst": 2.0, "decay": 1.0}
+    model = dataclasses.replace(models.bursty_gene(), rate=rate, params=params)
+    with pytest.warns(UserWarning, match=r"decay, pair\[0\], pair\[1\] are not identified"):
+        found = pdmp.calibrate(model, path)
+    assert found.converged and np.isinf(found.stderr["pair"]).all()
+    assert found.params["pair"].prod() == approx(1 / path.dwell.mean(), rel=1e-3)
+    assert found.stderr["burst"] == approx(N**-0.5, rel=0.1)
+
+
+def test_the_edge_of_a_support_is_found_and_has_no_error():
+    jump = transitions.RandomFraction(0.2, lambda x, p: p["burst"])
+    truth = dataclasses.replace(
+        models.bursty_gene(burst=0.8), flow=lambda x, t, p: x + t, jump=jump
+    )
+    path = jax.device_get(pdmp.simulate(KEY, truth, 1.0, N))
+    guess = dataclasses.replace(truth, params={"rate": 1.0, "decay": 1.0, "burst": 1.0})
+    with pytest.warns(UserWarning, match="burst is at the edge"):
+        found = pdmp.calibrate(guess, path, FREE)
+    assert found.params["burst"] == approx((path.post / path.pre).max(), abs=1e-4)
+    assert found.params["rate"] == approx(1 / path.dwell.mean(), rel=1e-3)
+
+    first = int(np.argmax(path.post > 0.5 * path.pre))
+    with pytest.raises(ValueError, match=f"landing is impossible .* first at jump {first};"):
+        pdmp.calibrate(dataclasses.replace(guess, params=guess.params | {"burst": 0.5}), path, FREE)
+
+
+def test_intervals_cover_under_vmap():
+    def z_score(key):
+        path = pdmp.simulate(key, models.tcp_window(2.0), 1.0, 200)
+        tcp = dataclasses.replace(models.tcp_window(1.0), rate=None)
+        found = pdmp.calibrate(tcp, path, waits_only=True)
+        return (found.params["loss"] - 2) / found.stderr["loss"]
+
+    z = jax.vmap(z_score)(jax.random.split(KEY, 400))
+    assert np.mean(np.abs(z) < 1.96) == approx(0.95, abs=4 * (0.95 * 0.05 / 400) ** 0.5)
+    assert z.std() == approx(1, abs=4 / 800**0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"free": ["rat"]}, "none of burst, decay, rate"),
+        ({"free": []}, "names no parameter"),
+        ({"free": ["rate"], "bounds": {"burst": (0, 1)}}, "bounds names 'burst'"),
+        ({"bounds": {"rate": (4, None)}}, "outside its bounds"),
+        ({"bounds": {"rate": (4, 1)}}, "low below high"),
+    ],
+)
+def test_bad_arguments_are_named(path, options, message):
+    with pytest.raises(ValueError, match=message):
+        pdmp.calibrate(models.bursty_gene(), path, **options)
+
+
+def check(model, path):
+    waits = {"start": path.start, "dwell": path.dwell, "forced": path.forced}
+    return pdmp.check_fit(KEY, model, path.pre, path.post, **waits)
+
+
+def test_a_calibrated_model_passes_its_check_and_a_wrong_one_fails(path):
+    other = pdmp.simulate(jax.random.key(1), models.bursty_gene(), 1.0, N)
+    found = pdmp.calibrate(models.bursty_gene(1.0, 1.0, 2.0), other, FREE)
+    assert check(found, path).passed and check(found.model, path).passed
+    for column, wrong in enumerate([models.bursty_gene(burst=1.2), models.bursty_gene(rate=3.6)]):
+        p_values = check(wrong, path).p_values["uniform"]
+        assert p_values[column] < 1e-4 < p_values[1 - column]
+
+
+def test_the_check_of_a_model_with_censored_waits():
+    path = pdmp.simulate(KEY, models.cell_growth(), 1.0, N)
+    assert check(models.cell_growth(), path).passed
+    assert not check(models.cell_growth(sd=0.12), path).passed
