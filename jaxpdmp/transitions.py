@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr
 from jaxpdmp.base.checks import check_positive
 from jaxpdmp.base.dependence import seamless
 from jaxpdmp.base.pytree import is_concrete, pytree, static
-from jaxpdmp.simulation.law import Sampler, as_sampler, log_of, log_sum
+from jaxpdmp.simulation.law import Sampler, as_sampler, log_of, log_sum, weight_of
 from jaxpdmp.simulation.noise import draw, uniform
 from jaxpdmp.simulation.search.motion import ulp
 
@@ -243,7 +243,7 @@ class Mixture(Sampler):
     @staticmethod
     def _choose(choice: Array, shares: Array) -> Array:
         steps = jnp.cumsum(shares)
-        with seamless():  # `_log_chance` accounts for this step
+        with seamless():  # `_weight` accounts for this step
             return jnp.sum(choice * steps[-1] > steps[:-1])
 
     def _draw(self, noise: Any, x: Array, params: Any, forced: Any) -> tuple[Array, Any]:
@@ -254,11 +254,11 @@ class Mixture(Sampler):
         value = jnp.where(jnp.isnan(shares.sum()), jnp.nan, jnp.stack(values)[chosen])
         return value, jnp.stack(strayed)[chosen]
 
-    def _log_chance(self, noise: Any, x: Array, params: Any) -> Array:
+    def _weight(self, noise: Any, x: Array, params: Any) -> Array:
         (choice, noises), shares = noise, self._shares(x, params)
-        pairs = zip(self.components, noises, strict=True)
-        within = jnp.array([law._log_chance(u, x, params) for law, u in pairs], shares.dtype)
-        return (log_of(shares) + within)[self._choose(choice, shares)]
+        chosen, pairs = self._choose(choice, shares), zip(self.components, noises, strict=True)
+        within = jnp.stack([law._weight(u, x, params) for law, u in pairs])
+        return weight_of(shares, chosen) + within[chosen]
 
     @property
     def _knows_density(self) -> bool:

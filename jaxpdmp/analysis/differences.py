@@ -17,7 +17,9 @@ from jaxpdmp.simulation.path import Path
 # The share for so many replicates. It falls as their fifth root, which keeps the bias, of the order
 # of its square, in step with the standard error.
 _SHARE, _AT_REPLICATES, _MOST_SHARE = 0.04, 40_000, 0.1
-_TOO_MUCH, _TOO_LITTLE = 3, 0.01  # effects on the paths, in shares, at which a step is changed
+# Effects on the paths, in shares. A step with too little grows until it has enough, but never past
+# the share of its parameter, of one, or of the paths' spread, whichever is the largest.
+_TOO_MUCH, _TOO_LITTLE, _ENOUGH = 3, 0.01, 0.1
 _ONE_SIDED = 0.25  # the effect allowed where the model fails on one side: the bias is then linear
 _GROWTH, _SHRINKAGE, _N_TRIALS = 8, 4, 20
 _TRIAL_PATHS, _TRIAL_JUMPS = 256, 2**14
@@ -73,7 +75,10 @@ def difference_slopes(replicate: Replicate, values: Array, batches: Batches) -> 
 
 def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _Trial:
     size = jnp.abs(value)
-    least, most = _LEAST_ULPS * jnp.finfo(value.dtype).eps * size, share * jnp.maximum(size, 1)
+    least, first = (
+        _LEAST_ULPS * jnp.finfo(value.dtype).eps * size,
+        share * jnp.where(size > 0, size, 1),
+    )
 
     def improve(now: _Trial) -> _Trial:
         statistic, status, found = run(now.step * jnp.array([-1, 0, 1], value.dtype))
@@ -82,8 +87,11 @@ def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _Tr
         effects = jnp.where(effects.any(), effects, _effects(statistic[:, :, None]))
         effect = effects.max(where=~fails, initial=0) / share
         is_lopsided = (fails.sum() == 1) & (effect < _ONE_SIDED)
+        is_faint = effect < jnp.where(now.step > first, _ENOUGH, _TOO_LITTLE)
+        spread = jnp.nan_to_num(jnp.nanstd(found[0][1], axis=(0, 1))).max()
+        most = share * jnp.maximum(jnp.maximum(size, 1), spread)
         factor = jnp.select(
-            [is_lopsided, fails.any(), effect > _TOO_MUCH, effect < _TOO_LITTLE],
+            [is_lopsided, fails.any(), effect > _TOO_MUCH, is_faint],
             [1, 1 / _SHRINKAGE, jnp.minimum(2 / effect, 1 / 2), _GROWTH],
             1,
         )
@@ -92,7 +100,6 @@ def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _Tr
         sides = jnp.where(is_lopsided & fails, 0, jnp.array([-1, 1], value.dtype))
         return _Trial(step, sides, now.n_trials + 1, going)
 
-    first = share * jnp.where(size > 0, size, 1)
     begun = _Trial(first, jnp.array([-1, 1], value.dtype), jnp.int32(1), jnp.array(True))
     return lax.while_loop(lambda now: now.going, improve, begun)
 

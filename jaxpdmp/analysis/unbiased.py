@@ -1,7 +1,7 @@
 """Unbiased gradients of a mean: what is smooth goes by the path, and what is chosen by its score.
 
-Each function here returns a path and the log-probability of what it holds fixed. The gradient is
-then the mean of ∇f + (f − E f) ∇ log-probability.
+Each function here returns a path and the `weight_of` what it holds fixed. The gradient is then the
+mean of ∇f + (f − E f) ∇ log-probability.
 """
 
 import dataclasses
@@ -14,13 +14,13 @@ from jax import Array, lax
 
 from jaxpdmp.analysis.hazards import survey_rate
 from jaxpdmp.analysis.likelihood import wait_term
-from jaxpdmp.analysis.observed import filled, rows_of_path
+from jaxpdmp.analysis.observed import Rows, filled, rows_of_path
 from jaxpdmp.analysis.replicates import Batches, total
 from jaxpdmp.base.derivatives import change, frozen, jacobian
 from jaxpdmp.simulation import kinds
 from jaxpdmp.simulation.binding import has_kinds, rates_by_kind
 from jaxpdmp.simulation.blocks import BLOCK, block_noise
-from jaxpdmp.simulation.law import log_of
+from jaxpdmp.simulation.law import weight_of
 from jaxpdmp.simulation.path import Path, carrier
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.simulate import run_path
@@ -34,12 +34,11 @@ def with_free_waits(
     rows = filled(rows_of_path(path))
 
     def of_kind(pre: Array, kind: Array) -> Array:
-        rates = rates_by_kind(model, pre)
-        return log_of(rates[kind]) - log_of(rates.sum())
+        return weight_of(rates_by_kind(model, pre), kind)
 
     weight = _of_components(model, _jump_noise(key, model, path), rows.pre[:-1], path)
     if has_kinds(model):
-        weight += jax.vmap(of_kind)(rows.pre[:-1], path.kind).sum(where=path.kind >= 0)
+        weight += total(jax.vmap(of_kind)(rows.pre[:-1], path.kind), path.kind >= 0)
     return path, weight
 
 
@@ -66,7 +65,12 @@ def with_held_waits(
     )
     rows = filled(rows_of_path(path))
     survey = survey_rate(model, x0)
-    waits = jax.vmap(lambda row: wait_term(model, survey, row))(rows).sum(where=rows.is_wait)
+
+    def of_wait(row: Rows) -> Array:
+        rates = jnp.ravel(jnp.asarray(model.rate(row.start, model.params), x0.dtype))  # type: ignore[misc]
+        return weight_of(rates, 0).at[0].set(wait_term(model, survey, row))
+
+    waits = total(jax.vmap(of_wait)(rows), rows.is_wait)
     return path, waits + _of_components(model, noise, states[1], path)
 
 
@@ -81,12 +85,12 @@ def _jump_noise(key: Array, model: PDMP, path: Path) -> Any:
 
 
 def _of_components(model: PDMP, noise: Any, pre: Array, path: Path) -> Array:
-    """Return the log-probability of the components that mixtures chose."""
+    """Return the weight of the components that mixtures chose."""
 
     def of_jump(drawn: Any, x: Array, kind: Array) -> Array:
-        return jnp.stack(kinds.log_chances(model, drawn, x))[kind]  # the forced law is the last
+        return kinds.weights(model, drawn, x)[kind]  # the forced law is the last
 
-    return jax.vmap(of_jump)(noise, pre, path.kind).sum(where=path.mask)
+    return total(jax.vmap(of_jump)(noise, pre, path.kind), path.mask)
 
 
 def unbiased_slopes(
@@ -103,8 +107,9 @@ def unbiased_slopes(
             values, weights = jax.vmap(weighted(shift))(keys)
             # The factor makes up for each replicate's own share in the mean.
             excess = lax.stop_gradient(values - mean[None]) * (count / (count - 1))
-            return total(values + excess * weights.astype(mean.dtype)[:, None], is_real)
+            return total(jnp.hstack([values + excess * weights[:, :1], weights[:, 1:]]), is_real)
 
         return known + jacobian(surrogate, origin) / count
 
-    return batches.fold(add, jnp.zeros((len(mean), len(origin)), mean.dtype))
+    found = batches.fold(add, jnp.zeros((len(mean) + 1, len(origin)), mean.dtype))
+    return jnp.where(found[-1:] == 0, found[:-1], jnp.nan)

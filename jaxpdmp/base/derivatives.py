@@ -1,5 +1,7 @@
 """Give a function a derivative of our own, which serves forward and reverse mode alike."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -104,13 +106,23 @@ def with_slopes(value: Callable[..., Any], slopes: Callable[..., Any]) -> Callab
             return result, _zeros(result)
 
         def along(matrix: Array) -> Array:
-            direction = inputs.flat(tangents[0], matrix.dtype)
-            return (matrix * jnp.broadcast_to(direction, matrix.shape)).sum(axis=-1)
+            return contract(matrix, inputs.flat(tangents[0], matrix.dtype))
 
         return result, (jax.tree.map(along, slopes(inputs, primals[1], smooth, rest)), _zeros(rest))
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def contract(matrix: Array, vector: Array) -> Array:
+    """Multiply along the last axis.
+
+    A short product is written out, so that it fuses. `(matrix * vector).sum(-1)` will not do:
+    under three `vmap`s, jaxlib 0.10.2 compiles it to a wrong result on the CPU.
+    """
+    if len(vector) > _FEW_INPUTS:
+        return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
+    return functools.reduce(operator.add, (matrix[..., k] * vector[k] for k in range(len(vector))))
 
 
 def _zeros(tree: Any) -> Any:

@@ -92,11 +92,10 @@ def land(model: "PDMP", noise: JumpNoise, pre: Array, kind: Array) -> tuple[Arra
     return lax.switch(jnp.where(kind == FORCED, len(branches) - 1, kind), branches)
 
 
-def log_chances(model: "PDMP", noise: JumpNoise, pre: Array) -> list[Array]:
-    """Return, for each law, the log-probability of the components that this noise chooses."""
+def weights(model: "PDMP", noise: JumpNoise, pre: Array) -> Array:
+    """Return, a row a law, the `weight_of` the components that this noise chooses."""
     noises = dict(zip(_families(model), noise.families, strict=True))
-    found = [law._log_chance(noises[law._family()], pre, model.params) for law in laws(model)]
-    return [jnp.asarray(chance, pre.dtype) for chance in found]
+    return jnp.stack([law._weight(noises[law._family()], pre, model.params) for law in laws(model)])
 
 
 def mixed(model: "PDMP", name: str) -> Callable[[Array, Array], Array] | None:

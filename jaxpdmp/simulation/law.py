@@ -24,6 +24,16 @@ def log_sum(logs: Array) -> Array:
     return top + log_of(jnp.exp(logs - top).sum())
 
 
+def weight_of(chances: Array, chosen: Any) -> Array:
+    """Return the log-probability of a choice, and the sum of the chances that are zero.
+
+    If that sum has a derivative, the score of the choice misses what no path has ever chosen.
+    """
+    with seamless():
+        unseen = jnp.where(chances == 0, chances, 0).sum()
+    return jnp.stack([log_of(chances[chosen]) - log_of(chances.sum()), unseen])
+
+
 class Sampler:
     """A law whose noise is drawn apart from its use, a block at a time, which is far faster.
 
@@ -45,9 +55,9 @@ class Sampler:
             return self.log_density(x, y, params)
         return log_of(self.density(x, y, params))
 
-    def _log_chance(self, noise: Any, x: Array, params: Any) -> Any:
-        """Return the log-probability of the choices that a draw makes and `_draw` hides."""
-        return 0
+    def _weight(self, noise: Any, x: Array, params: Any) -> Array:
+        """Return the `weight_of` the choices that a draw makes and `_draw` hides."""
+        return jnp.zeros(2, x.dtype)
 
     def _noise(self, key: Array, n: int, like: Any) -> Any:
         """Return the noise for n draws of the shape and type of `like`."""

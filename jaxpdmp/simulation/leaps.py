@@ -47,7 +47,7 @@ def outline(
         with seamless():
             kind = jnp.where(forced, kinds.FORCED, 0)
         post, _ = kinds.land(model, jump_noise, pre, kind)
-        weight += sum(kinds.log_chances(model, jump_noise, pre))
+        weight += kinds.weights(model, jump_noise, pre).sum()
         if has_kinds(model):
             weight += rates_by_kind(model, pre).sum()
         if is_held:

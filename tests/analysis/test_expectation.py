@@ -65,6 +65,23 @@ def test_a_failed_replicate_is_an_error_or_a_nan():
         jax.jit(jax.hessian(mean))(3.0)
 
 
+def test_two_rates_at_once_in_large_batches():
+    def is_on(rates):
+        gene = models.two_state_gene(*rates)
+        return pdmp.expectation(KEY, gene, jnp.zeros(2), lambda p: p.end[1], 32, 10_000, 1.0).mean
+
+    def exact(rates):
+        return rates[0] / rates.sum() * -jnp.expm1(-rates.sum())
+
+    found, right = (jax.jacfwd(f)(jnp.array([2.0, 3.0])) for f in (is_on, exact))
+    np.testing.assert_allclose(found, right, atol=4 * 0.3 / 100)  # a path's slopes have sd 0.3
+
+
+def test_a_chance_of_zero_has_no_score_and_says_so():
+    case = CASES["a mixture's weight"]
+    assert np.isnan(jax.grad(case.mean, 1)(KEY, 0.0, 100))
+
+
 def test_the_start_and_what_a_statistic_closes_over_have_gradients():
     def mean(x0, decay, time):
         gene = models.bursty_gene(decay=decay)

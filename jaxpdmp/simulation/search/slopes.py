@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.base.derivatives import change, finite, jacobian
+from jaxpdmp.base.derivatives import change, contract, finite, jacobian
 from jaxpdmp.simulation.search import accuracy, ode, polynomial
 from jaxpdmp.simulation.search.motion import FOREVER, Task
 from jaxpdmp.simulation.search.switches import Switches, switches
@@ -90,7 +90,7 @@ def chained(
 
     def shifted(shift: Array) -> Course:
         def along(value: Array, slope: Array) -> Array:
-            return value + (slope * jnp.broadcast_to(shift, slope.shape)).sum(axis=-1)
+            return value + contract(slope, shift)
 
         return function(family.task(shift), jax.tree.map(along, course, slopes))
 
@@ -119,6 +119,9 @@ def advance(
         error = _worst(miss, relative * peak + floor)
         slopes, peaks = slopes._replace(state=of_points[-1]), peaks._replace(state=peak)
     if task.motion.rate is not None:
+        # A power of a state that lands on zero may have no second derivative just there.
+        inward = jnp.where(here.time == 0, jnp.finfo(length.dtype).eps ** 0.5, 0)
+        points = points.at[0].add(inward * (points[1] - points[0]))
         rates = jax.vmap(lambda at, slope: _of_rate(family, at, slope))(points, of_points)
         mean, doubt = polynomial.mean_and_error(rates)
         peak = peaks.area + length * jnp.abs(rates).mean(axis=0)
@@ -168,4 +171,4 @@ def _of_rate(family: Family, point: Array, slope: Array) -> Array:
         )
 
     direct, by_point = map(finite, jacobian(rate, family.origin, point))
-    return direct + (by_point[..., None] * slope).reshape(-1, len(direct)).sum(axis=0)
+    return direct + contract(slope.reshape(-1, len(direct)).T, by_point.ravel())
