@@ -13,7 +13,7 @@ from benchmarks.harness import Row
 
 PARTS = (
     *("estimating", "simulating", "tuning", "studies", "scaling", "accelerator", "reading"),
-    *("accuracy", "fitting", "columns", "waiting", "chains", "coverage"),
+    *("accuracy", "fitting", "columns", "waiting", "chains", "gradients", "coverage"),
 )
 
 

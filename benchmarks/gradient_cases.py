@@ -24,6 +24,7 @@ class Case(NamedTuple):
     horizon: float | None
     exact: Callable[[float], float]
     is_unbiased: bool = True
+    origin: float = 0.0  # from which the parameter is naturally measured
 
     def mean(self, key: jax.Array, value: Any, count: int) -> jax.Array:
         path = self.x0, self.statistic, self.n_jumps
@@ -95,6 +96,7 @@ CASES = {
         ),
         *(1001.0, 1000.0, lambda path: path.forced.mean(), 8, None, lambda p: np.exp(1000 - p)),
         is_unbiased=False,
+        origin=1000.0,
     ),
     "a stop, by its rate": Case(
         lambda rate: models.insurer_surplus(3.0, rate),

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pytest import approx
 
 import jaxpdmp as pdmp
 from jaxpdmp import models, transitions
 
+approx = pytest.approx
 KEY, N = jax.random.key(0), 4000
 FREE = ["rate", "burst"]
 
@@ -29,12 +29,15 @@ def test_estimates_and_errors_from_any_start_in_any_unit(path, rate, burst, unit
     path = dataclasses.replace(path, **scaled)
     found = pdmp.calibrate(models.bursty_gene(rate, 1.0, burst), path, FREE)
     right = {"rate": 1 / path.dwell.mean(), "burst": (path.post - path.pre).mean()}
-    assert found.converged and found.params["decay"] == 1 and found.stderr["decay"] == 0
+    assert found.converged
+    assert found.params["decay"] == 1
+    assert found.stderr["decay"] == 0
     for name, value in right.items():
         assert found.params[name] == approx(value, rel=1e-4)
         assert found.stderr[name] == approx(value / N**0.5, rel=1e-3)
     assert found.log_likelihood == approx(float(pdmp.log_likelihood(found.model, path)), rel=1e-5)
-    assert "rate " in str(found) and "decay" not in str(found)
+    assert "rate " in str(found)
+    assert "decay" not in str(found)
 
 
 def test_a_bound_holds_and_is_named(path):
@@ -42,7 +45,9 @@ def test_a_bound_holds_and_is_named(path):
         found = pdmp.calibrate(
             models.bursty_gene(1.0, 1.0, 2.0), path, FREE, bounds={"rate": (0, 2)}
         )
-    assert found.converged and found.params["rate"] == 2 and np.isnan(found.stderr["rate"])
+    assert found.converged
+    assert found.params["rate"] == 2
+    assert np.isnan(found.stderr["rate"])
     assert found.params["burst"] == approx((path.post - path.pre).mean(), rel=1e-4)
 
 
@@ -54,7 +59,8 @@ def test_what_the_data_cannot_tell_is_named(path):
     model = dataclasses.replace(models.bursty_gene(), rate=rate, params=params)
     with pytest.warns(UserWarning, match=r"decay, pair\[0\], pair\[1\] are not identified"):
         found = pdmp.calibrate(model, path)
-    assert found.converged and np.isinf(found.stderr["pair"]).all()
+    assert found.converged
+    assert np.isinf(found.stderr["pair"]).all()
     assert found.params["pair"].prod() == approx(1 / path.dwell.mean(), rel=1e-3)
     assert found.stderr["burst"] == approx(N**-0.5, rel=0.1)
 
@@ -111,7 +117,8 @@ def check(model, path):
 def test_a_calibrated_model_passes_its_check_and_a_wrong_one_fails(path):
     other = pdmp.simulate(jax.random.key(1), models.bursty_gene(), 1.0, N)
     found = pdmp.calibrate(models.bursty_gene(1.0, 1.0, 2.0), other, FREE)
-    assert check(found, path).passed and check(found.model, path).passed
+    assert check(found, path).passed
+    assert check(found.model, path).passed
     for column, wrong in enumerate([models.bursty_gene(burst=1.2), models.bursty_gene(rate=3.6)]):
         p_values = check(wrong, path).p_values["uniform"]
         assert p_values[column] < 1e-4 < p_values[1 - column]

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pytest import approx
 
 import jaxpdmp as pdmp
 from benchmarks.gradient_cases import CASES
 from jaxpdmp import models, transitions
-from jaxpdmp.analysis import expectation as module
-from jaxpdmp.analysis import replicates
+from jaxpdmp.analysis import expectation as module, replicates
 
+approx = pytest.approx
 KEY = jax.random.key(0)
 N_RUNS = 24
 
@@ -126,7 +125,8 @@ def slope(make, x0=1.0, horizon=None):
 def test_a_misleading_derivative_of_a_path_warns_once(arguments):
     with pytest.warns(pdmp.GradientWarning, match="expectation") as caught:
         slope(*arguments)
-    assert len(caught) == 1 and caught[0].filename == __file__
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
 
 
 def test_a_sound_derivative_is_quiet_unless_an_estimate_reads_the_forced_flags():

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from pytest import approx
 from scipy import stats
 
 import jaxpdmp as pdmp
 from jaxpdmp import models, transitions
 
+approx = pytest.approx
 KEY, N = jax.random.key(0), 300
 GENE = models.bursty_gene(3.0, 1.0, 0.7)
 
