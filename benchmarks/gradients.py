@@ -26,7 +26,7 @@ def runs(slope: Callable[[jax.Array], jax.Array]) -> tuple[np.ndarray, float, fl
 
 
 def efficiency(name: str, case: Case) -> Row:
-    """The peer takes central differences on shared noise, at ±4% of the parameter's natural scale."""
+    """The peer takes central differences on shared noise, at ±4% of the parameter's scale."""
     step, mean = STEP * (case.value - case.origin), jax.jit(case.mean, static_argnums=2)
 
     def differences(key: jax.Array) -> jax.Array:
