@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test bench paper notebooks
+.PHONY: demo test test-all bench paper notebooks
 
 demo: .venv/has-all
 	$(BIN)/jaxpdmp demo --out figures/demo.png --overwrite
@@ -10,7 +10,10 @@ test: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 # For some parts only: make bench PARTS="estimating simulating"
 bench: .venv/has-bench

@@ -14,6 +14,9 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
+# Two workers' threads of linear algebra would spin while they wait for each other's cores.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 # Workers, commands and notebooks compile the same programs, so they share them within one run.
 _OWN_CACHE = None
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -33,6 +36,14 @@ hypothesis.settings.load_profile("quick")
 def pytest_unconfigure():
     if _OWN_CACHE:
         shutil.rmtree(_OWN_CACHE, ignore_errors=True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_memory_maps():
+    """Each compiled program holds maps, and Linux ends a process that has 65,530 of them."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -14,6 +14,11 @@ from jaxpdmp.cli import main
 
 TOP = pathlib.Path(__file__).parent.parent
 PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
+SLOW = "models.md", "twins.md", "branches.md", "command.md", "2_", "4_", "5_"
+
+
+def case(value, name):
+    return pytest.param(value, id=name, marks=pytest.mark.slow if name.startswith(SLOW) else ())
 
 
 def examples(language):
@@ -26,7 +31,7 @@ def groups(language):
     found = {}
     for page, code in examples(language):
         found.setdefault(page.name + " (real data)" * ("JAXPDMP_DATA" in code), []).append(code)
-    return [pytest.param(codes, id=name) for name, codes in found.items()]
+    return [case(codes, name) for name, codes in found.items()]
 
 
 @pytest.fixture
@@ -64,7 +69,7 @@ def test_links_lead_somewhere():
             )
 
 
-@pytest.mark.parametrize("file", sorted(TOP.glob("notebooks/*.ipynb")), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", [case(f, f.stem) for f in sorted(TOP.glob("notebooks/*.ipynb"))])
 def test_notebooks_run_and_draw(file, request, monkeypatch, tmp_path):
     assert file.stat().st_size < 500_000
     if "JAXPDMP_DATA" in file.read_text("utf-8"):

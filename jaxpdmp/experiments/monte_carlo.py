@@ -30,6 +30,7 @@ from jaxpdmp.experiments.devices import make_mesh, run_batch
 from jaxpdmp.experiments.replicate import CHUNK, Experiment
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.simulation.leaps import watch
 from jaxpdmp.simulation.pdmp import PDMP, as_start
 from jaxpdmp.simulation.status import SimulationError, Status, explain
 
@@ -105,6 +106,8 @@ def monte_carlo(
     if is_concrete(status):
         _report(model, status)
         points = jax.device_get(points)
+    if not is_concrete(results):
+        watch(model, x0, None, reads_forced=use_forced)
     return Study(
         **results,
         status=status,

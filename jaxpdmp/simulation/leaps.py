@@ -1,6 +1,7 @@
 """Where a path leaps as a parameter moves, which the path's own derivative cannot see."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -88,27 +89,27 @@ def _wait(model: PDMP, x: Array, clock: Array, is_held: bool) -> tuple[Array, Ar
     return dwell, carried(dwell), wall <= time if is_race else jnp.array(time is wall)
 
 
-def watch(model: PDMP, x0: Array, horizon: Any) -> None:
+def watch(model: PDMP, x0: Array, horizon: Any, reads_forced: bool = False) -> None:
     """Have a derivative of this path warn, if a step in the path would hide part of the mean's."""
     warn_if_differentiated(
-        _canary(model, x0, horizon),
+        _canary(model, x0, horizon, bool(reads_forced)),
         "this path's derivative is right for its own noise, but a mean of such derivatives is not "
         "the derivative of the mean: it misses the jumps that cross a horizon or a stop, and the "
         "discrete choices that change",
     )
 
 
-@jax.jit
-def _canary(model: PDMP, x0: Array, horizon: Any) -> Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _canary(model: PDMP, x0: Array, horizon: Any, reads_forced: bool) -> Array:
     """Return a number that depends on just those inputs which can make a path leap."""
-    values, closures = hoist((lambda: _watched(model, x0, horizon),))
+    values, closures = hoist((lambda: _watched(model, x0, horizon, reads_forced),))
     post, goes_on, weight, branch = dependence(lambda *inputs: closures(inputs)[0](), *values)
     flagged = sorted(post.leaps | goes_on.leaps | weight.moves | branch.moves)
     reals = [values[i] for i in flagged if jnp.issubdtype(values[i].dtype, jnp.floating)]
     return sum((value.sum().astype(float) for value in reals), jnp.zeros(()))
 
 
-def _watched(model: PDMP, x0: Array, horizon: Any) -> Sequence[Array]:
+def _watched(model: PDMP, x0: Array, horizon: Any, reads_forced: bool) -> Sequence[Array]:
     found = outline(model, x0, horizon, is_strict=False)
-    has_branches = model.forced_jump is not None and model.jump is not None
+    has_branches = reads_forced or (model.forced_jump is not None and model.jump is not None)
     return found.post, found.goes_on, found.weight, found.dwell if has_branches else jnp.zeros(())

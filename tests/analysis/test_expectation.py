@@ -81,6 +81,7 @@ def test_a_chance_of_zero_has_no_score_and_says_so():
     assert np.isnan(jax.grad(case.mean, 1)(KEY, 0.0, 100))
 
 
+@pytest.mark.slow
 def test_the_start_and_what_a_statistic_closes_over_have_gradients():
     def mean(x0, decay, time):
         gene = models.bursty_gene(decay=decay)
@@ -127,6 +128,16 @@ def test_a_misleading_derivative_of_a_path_warns_once(arguments):
         slope(*arguments)
     assert len(caught) == 1
     assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_study_warns_too():
+    def study(weight):
+        bandwidth = pdmp.Bandwidth(0.3, 0.125, 0.3, 0.1)
+        return pdmp.monte_carlo(KEY, mixture(weight), 1.0, 1.0, 2.0, bandwidth, [100], 2).q
+
+    with pytest.warns(pdmp.GradientWarning, match="expectation"):
+        jax.make_jaxpr(jax.jacfwd(study))(0.5)
 
 
 def test_a_sound_derivative_is_quiet_unless_an_estimate_reads_the_forced_flags():

@@ -39,6 +39,7 @@ def test_coverage_at_three_levels_and_not_of_a_wrong_model():
     assert (np.diag(study.coverage(pdmp.models.cell_growth(sd=0.13))[0, 0]) < 0.85).all()
 
 
+@pytest.mark.slow
 def test_fit_intervals_cover():
     x, y, count = np.array([0.8, 1.5, 2.2]), np.array([0.4, 0.83, 1.2]), 20
     truth = np.exp(-50 * (y - x / 2) ** 2) / np.sqrt(0.02 * np.pi)

@@ -84,6 +84,7 @@ def test_updates_and_files_keep_the_structure(fit, tmp_path):
     np.testing.assert_allclose(on_zero, reset_chance(X) / 2, atol=3 * ERROR)
 
 
+@pytest.mark.slow
 def test_under_jit_the_structure_is_borrowed_or_its_lack_reported(fit):
     pre, post = resets(1)
     assert jax.jit(lambda y: pdmp.fit(pre, y).status)(post) == 5

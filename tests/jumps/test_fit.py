@@ -166,6 +166,7 @@ def test_forced_jumps_have_their_own_law():
     )
 
 
+@pytest.mark.slow
 def test_forced_jumps_without_a_density_or_too_few():
     forced = np.arange(N) % 5 == 0
     reset = pdmp.fit(np.where(forced, 2.5, PRE), np.where(forced, -1.0, POST), forced=forced)
@@ -177,6 +178,7 @@ def test_forced_jumps_without_a_density_or_too_few():
     assert few.density(2.0, 1.0, forced=True) == few.density(2.0, 1.0)
 
 
+@pytest.mark.slow
 def test_two_dimensions():
     pre, post = halving(dim=2)
     post[:, 1] += pre[:, 0]
@@ -191,6 +193,7 @@ def test_two_dimensions():
         found.quantile(x, 0.5)
 
 
+@pytest.mark.slow
 def test_fits_under_vmap_with_masks_and_statuses():
     masks = np.arange(N) < np.array([[N // 2], [5], [N]])
     fits = jax.vmap(lambda b, m: pdmp.fit(PRE, b, mask=m))(np.stack([POST, POST, PRE / 2]), masks)
@@ -219,6 +222,7 @@ def test_hopeless_data_get_their_cause(learn, pre, post, message):
         learn(pre, post)
 
 
+@pytest.mark.slow
 def test_derivative_in_the_data_holds_the_tuning_fixed():
     def median(shift):
         return pdmp.fit(PRE, POST + shift).quantile(1.5, 0.5)

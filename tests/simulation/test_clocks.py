@@ -82,6 +82,7 @@ def test_max_step_finds_a_narrow_pulse():
 
 
 @either_motion
+@pytest.mark.slow
 def test_a_brief_exit_within_one_step_is_found(motion):
     model = drifting(motion, boundary=lambda x, gap: (x - 4) * (x - 4 - gap))
 
@@ -94,6 +95,7 @@ def test_a_brief_exit_within_one_step_is_found(motion):
 
 
 @either_motion
+@pytest.mark.slow
 def test_the_earlier_of_two_jumps_in_one_step_wins(motion):
     model = drifting(motion, rate=lambda x, _: 1.0, boundary=lambda x, _: 0.7 - x)
     path = pdmp.simulate(KEY, model, 0.0, 500)
@@ -110,6 +112,7 @@ def test_a_rate_undefined_beyond_the_boundary_does_no_harm():
 
 
 @either_motion
+@pytest.mark.slow
 def test_landings_on_and_next_to_the_boundary(motion):
     model = drifting(motion, boundary=lambda x, _: x * (1 - x), jump=lambda key, x, to: to)
     landings = np.array([0, 1e-30, 1 - 1e-6, 1], np.float32)
@@ -148,6 +151,7 @@ def test_solver_and_tolerance_are_the_users(x64, method):
     assert error(1e-11) < 1e-8 < error(1e-2)
 
 
+@pytest.mark.slow
 def test_ode_in_two_dimensions_with_a_curved_boundary():
     model = PDMP(
         vector_field=lambda x, _: jnp.array([x[0] - 3 * x[1], 3 * x[0] + x[1]]),
@@ -160,6 +164,7 @@ def test_ode_in_two_dimensions_with_a_curved_boundary():
     assert stats.binomtest(sample.forced.sum(), sample.forced.size, 0.5).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_ode_jump_times_keep_to_the_tolerance_from_every_start(x64):
     # Near 1.18, one long step of this flow has an estimated error of almost zero.
     parts = {"boundary": lambda x, _: 2 - x, "jump": lambda key, x, _: x / 2}

@@ -111,7 +111,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+IN_EVERY_RUN = "a threshold", "a steady state", "a rate that is infinite at first"
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=() if c in IN_EVERY_RUN else pytest.mark.slow) for c in CASES]
+)
 def test_reverse_derivatives_of_a_searched_wait(case):
     parts, x0, params, formula = CASES[case]
     params = jnp.array(params)
@@ -120,7 +125,7 @@ def test_reverse_derivatives_of_a_searched_wait(case):
     np.testing.assert_allclose(found, right, rtol=1e-2, atol=1e-3 * np.abs(right).max())
 
 
-@pytest.mark.parametrize("case", ["a threshold", "a kink"])
+@pytest.mark.parametrize("case", ["a threshold", pytest.param("a kink", marks=pytest.mark.slow)])
 def test_second_derivatives(case):
     parts, x0, params, formula = CASES[case]
     found = jax.hessian(first_wait, 1)(KEYS[0], jnp.array(params), x0, **parts)

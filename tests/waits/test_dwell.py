@@ -65,6 +65,7 @@ def test_units_do_not_matter(waits, length, time):
     )
 
 
+@pytest.mark.slow
 def test_two_dimensions():
     start = np.column_stack([START, START[::-1]])
     found, z = pdmp.fit_dwell(start, WAIT * start[:, 1]), np.array([[1.5, 2.5], [2.5, 1.5]])
