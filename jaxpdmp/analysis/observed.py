@@ -45,7 +45,9 @@ def as_rows(model: PDMP, data: Path | Pairs) -> Rows:
             f"path must be a Path, or the Pairs of a reader in jaxpdmp.io; got {type(data)}"
         )
     if isinstance(data, Pairs):
-        return rows_of_columns(model, data.pre, data.post, data.forced, data.start, data.dwell)
+        # Sisters share their mother's wait, which counts once.
+        dwell = None if data.dwell is None else np.where(data.first_of_cycle, data.dwell, np.nan)
+        return rows_of_columns(model, data.pre, data.post, data.forced, data.start, dwell)
     _check_shape(model, data.pre.shape[data.dwell.ndim :])
     return _of_paths(data)
 

@@ -6,9 +6,9 @@ from types import ModuleType
 # jaxpdmp is not on PyPI, so the advice names the packages themselves.
 _PACKAGES = {
     "ode": "diffrax",
-    "io": "pandas openpyxl charset-normalizer",
+    "io": "pandas openpyxl charset-normalizer pyarrow",
     "plot": "matplotlib",
-    "all": "diffrax pandas openpyxl charset-normalizer matplotlib tqdm",
+    "all": "diffrax pandas openpyxl charset-normalizer pyarrow matplotlib tqdm",
 }
 
 

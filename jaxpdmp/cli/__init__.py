@@ -1,5 +1,7 @@
 """The `jaxpdmp` command."""
 
+import argparse
+import contextlib
 import importlib
 import io
 import os
@@ -8,16 +10,24 @@ import warnings
 from collections.abc import Sequence
 
 from jaxpdmp.base.extras import MissingExtraError
+from jaxpdmp.cli import interrupt
 from jaxpdmp.cli.arguments import parse
+from jaxpdmp.cli.terminal import say, stage
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    arguments = parse(argv)
+    # A program that passes the arguments itself also keeps Ctrl-C for itself.
+    with interrupt.watching() if argv is None else contextlib.nullcontext():
+        return _run(parse(argv))
+
+
+def _run(arguments: argparse.Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    stage("Starting")
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
     import jax
 
@@ -26,23 +36,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), jax.enable_x64(True):
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             importlib.import_module(f"jaxpdmp.cli.{arguments.command}").run(arguments)
     except BrokenPipeError:
         # The reader has had enough, as `head` does; keep Python from complaining at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError, MissingExtraError, SimulationError) as error:
-        _say(str(error))
+        say(str(error))
         return 1
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        _say("the job ran out of memory; make it smaller, or allow the process more")
+        say("the job ran out of memory; make it smaller, or allow the process more")
         return 1
     except KeyboardInterrupt:
-        return 130
+        return interrupt.INTERRUPTED
     return 0
-
-
-def _say(message: str) -> None:
-    print(f"jaxpdmp: {message}", file=sys.stderr)

@@ -20,13 +20,14 @@ STARTS = {
     "gene_network": [0.0, 0.0, 0.0],
 }
 # Each form of table, with its reader's required options and then its others.
+_LINKING = ("lineage", "id", "parent", "max_gap", "date_order")
 FORMS = {
     "pairs": (("pre", "post"), ("start", "dwell", "forced", "lineage")),
     "cycles": (
         ("birth", "division"),
-        ("lineage", "generation", "birth_time", "division_time", "dwell", "max_gap"),
+        ("generation", "birth_time", "division_time", "dwell", *_LINKING),
     ),
-    "series": (("series",), ("flag", "time", "lineage", "drop", "rise", "max_gap")),
+    "series": (("series",), ("flag", "time", "drop", "rise", "edges", "edge_columns", *_LINKING)),
 }
 
 _EXAMPLES = """examples:
@@ -40,7 +41,9 @@ Lists are separated by commas; put a name that holds a comma in double quotes.
 examples:
   jaxpdmp fit pairs.csv --pre mother --post daughter --out results
   jaxpdmp fit cells.xlsx --birth sb --division sd --lineage fov,channel --generation gen
-  jaxpdmp fit cells.csv --birth sb --division sd --lineage channel --where birth_label=1
+  jaxpdmp fit tree.csv --birth sb --division sd --id cell --parent mother
+  jaxpdmp fit tracks.csv --series length --time frame --id cell --parent mother
+  jaxpdmp fit spots.csv --series AREA --time FRAME --id ID --edges edges.csv
   jaxpdmp fit lineages/*.txt --series 3 --flag 2 --time 1 --json"""
 
 
@@ -50,7 +53,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _columns(text: str) -> list[str]:
-    return next(csv.reader([text], skipinitialspace=True))
+    line = " ".join(text.splitlines())  # a name matches whatever its spaces and line breaks
+    return next(csv.reader([line], skipinitialspace=True)) or [""]
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -62,7 +66,9 @@ def _assignment(text: str) -> tuple[str, str]:
 
 def _add_fit(add: Any) -> None:
     fit = add("fit", "learn the transition density from files", _FIT_EXAMPLES)
-    fit.add_argument("files", nargs="+", metavar="FILE", help="text tables or .xlsx workbooks")
+    fit.add_argument(
+        "files", nargs="+", metavar="FILE", help="text, .xlsx, .gz or Parquet; or *.txt"
+    )
     one, several = (
         {"metavar": "COL"},
         {"metavar": "COL[,COL]", "type": _columns, "action": "extend"},
@@ -83,12 +89,19 @@ def _add_fit(add: Any) -> None:
 
     option = fit.add_argument_group("a row a frame").add_argument
     option("--series", **one, help="the state in each frame")
-    option("--flag", **one, help="marks the first frame after a jump; else jumps are detected")
+    option("--flag", **one, help="1 on the first frame after a jump, or a generation counter")
     option("--time", **one, help="the time of each frame")
     option("--drop", type=float, metavar="SHARE", help="a fall by more is a jump (default 0.25)")
     option("--rise", type=float, metavar="SHARE", help="a rise by more is a jump too")
 
+    option = fit.add_argument_group("a tree of cycles or of frames").add_argument
+    option("--id", **one, help="the id of each cell, or spot")
+    option("--parent", **one, help="the id of her mother; empty, 0 or -1 for a root")
+    option("--edges", nargs="+", metavar="FILE", help="or a table of links between the spots")
+    option("--edge-columns", **several, help="its source and target, if their names do not tell")
+
     option = fit.add_argument_group("rows").add_argument
+    option("--given", **several, help="more columns on which the jump may depend")
     option("--lineage", **several, help="rows pair up only within a lineage, and within a file")
     option("--dwell", **one, help="the length of the wait, or of the cycle")
     option("--max-gap", type=float, metavar="TIME", help="the longest gap that still links rows")
@@ -106,6 +119,8 @@ def _add_fit(add: Any) -> None:
     option("--delimiter", help="a character, 'tab' or 'space'")
     option("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     option("--encoding", help="such as cp1252")
+    option("--time-unit", metavar="UNIT", help="of the waits: s, min, h or d (for dates: min)")
+    option("--date-order", choices=["dmy", "mdy", "ymd"], help="of dates such as 05/01/2030")
     option("--header", type=int, metavar="ROW", help="the row of names; 0 for none")
 
     option = fit.add_argument_group("output").add_argument
@@ -162,4 +177,6 @@ def _form(parser: argparse.ArgumentParser, values: dict[str, Any]) -> str:
     required, optional = FORMS[forms[0]]
     for name in sorted(given - {*required, *optional}):
         parser.error(f"--{name.replace('_', '-')} does not go with --{required[0]}")
+    if len(given & {"parent", "edges"}) != ("id" in given):
+        parser.error("a tree needs --id, with either --parent or --edges")
     return forms[0]

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 import jaxpdmp as pdmp
-from jaxpdmp.cli.files import claim, new_figure, write_figure
+from jaxpdmp.cli.canvas import new_figure
+from jaxpdmp.cli.files import as_picture, claim, picture_format, write
+from jaxpdmp.cli.terminal import stage
 
 _JUMPS = 50_000
 
@@ -17,7 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
     names = (pathlib.Path(f"demo{n if n > 1 else ''}.png") for n in itertools.count(1))
     file = arguments.out or next(name for name in names if not name.exists())
     claim([file], arguments.overwrite)
-    figure, axes = new_figure(3)
+    suffix, (figure, axes) = picture_format(file), new_figure(3)
 
     print(f"Simulating {_JUMPS:,} divisions of the paper's cell, and estimating q…", flush=True)
     model, bandwidth = pdmp.models.cell_growth(), pdmp.Bandwidth(0.1, 0.125, 0.1, 0.1)
@@ -33,11 +35,11 @@ def run(arguments: argparse.Namespace) -> None:
         at = np.abs(xs - a).argmin(), np.abs(ys - b).argmin()
         print(f"{f'q({a}, {b})':14}{truth[at]:8.3f}{paper[at]:19.3f}{fitted[at]:8.3f}")
 
+    stage("Drawing the figure")
     pdmp.plot.density(x, y, fitted, ax=axes[0]).set_title("fit")
     rows = [np.abs(xs - a).argmin() for a in (1, 2)]
     for ax, q, title in ((axes[1], paper, "the paper’s settings"), (axes[2], fitted, "fit")):
         pdmp.plot.slices(xs[rows], y, q[rows], truth=truth[rows], ax=ax)
         ax.set(title=title, xlim=(0.3, 1.2), ylim=(0, 6.6))
-    file.parent.mkdir(parents=True, exist_ok=True)
-    write_figure(file, figure, dpi=100)
+    write({file: as_picture(figure, suffix, dpi=100)}, arguments.overwrite)
     print(f"\nFigure: {file}")

@@ -1,64 +1,94 @@
 """`jaxpdmp fit`: read files, learn their laws, and report."""
 
 import argparse
+import glob
 import json
+import os
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
 
 import jaxpdmp as pdmp
 from jaxpdmp.base.extras import require
-from jaxpdmp.cli import results
+from jaxpdmp.cli import files, results
 from jaxpdmp.cli.arguments import FORMS
-from jaxpdmp.cli.files import claim
-from jaxpdmp.cli.summary import in_words, summarise
+from jaxpdmp.cli.learned import learn
+from jaxpdmp.cli.summary import summarise
+from jaxpdmp.cli.terminal import say, stage
+from jaxpdmp.cli.words import in_words
 from jaxpdmp.tables.errors import printable
 
-_FORMAT = ("sheet", "delimiter", "decimal", "encoding", "header")
+_COMMON = ("given", "time_unit", "sheet", "delimiter", "decimal", "encoding", "header")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.out:
-        claim([arguments.out / name for name in results.FILES], arguments.overwrite)
+    inputs = {name: _expanded(getattr(arguments, name) or []) for name in ("files", "edges")}
+    outputs = [arguments.out / name for name in results.FILES] if arguments.out else []
+    if outputs:
+        files.claim(outputs, arguments.overwrite)
+        _spare([*inputs["files"], *inputs["edges"]], outputs)
         require("matplotlib", "plot")
-    pairs = _read(arguments)
-    suspects = [pairs.origin(j) for j in np.flatnonzero(pairs.suspects()).tolist()]
+    stage("Reading")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        pairs = _read(arguments, inputs)
+    doubts = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    for doubt in doubts:  # at once, since the fit may take long, or fail for this very cause
+        say(f"warning: {doubt}")
+
+    is_suspect = pairs.suspects()
+    suspects = [pairs.origin(j) for j in np.flatnonzero(is_suspect)[:20].tolist()]
     if arguments.drop_suspects:
-        pairs = pairs.select(~pairs.suspects(), "suspected tracking error")
-    try:
-        fit = pdmp.fit(pairs.pre, pairs.post, forced=pairs.forced)
-    except ValueError as error:
-        others = " and the other files" * (len(pairs.files) > 1)
-        raise ValueError(printable(f"{pairs.files[0]}{others}: {error}")) from None
-    waits, notes = _fit_waits(pairs)
-    summary = summarise(pairs, fit, waits)
+        pairs = pairs.select(~is_suspect, "suspected tracking error")
+    learned = learn(pairs)
+    summary = summarise(learned)
+    if not summary["converged"]:
+        doubts.append("the fit did not settle, so compare it with the pairs before you rely on it")
+    contents = results.contents(arguments.out, learned) if outputs else {}
     summary |= {
-        "notes": [*pairs.notes, *notes],
-        "n_suspects": len(suspects),
-        "suspects": suspects[:20],
+        "warnings": doubts,
+        "n_suspects": int(is_suspect.sum()),
+        "suspects": suspects,
+        "suspects_dropped": arguments.drop_suspects,
+        "written": [str(file) for file, blocks in contents.items() if blocks is not None],
     }
-    summary["suspects_dropped"] = arguments.drop_suspects
-    summary["written"] = results.write(arguments.out, pairs, fit, waits) if arguments.out else []
-    print(json.dumps(summary, allow_nan=False) if arguments.json else in_words(summary))
+    report = json.dumps(summary, allow_nan=False) if arguments.json else in_words(summary)
+    files.write(contents, arguments.overwrite)
+    print(report, flush=True)
 
 
-def _read(arguments: argparse.Namespace) -> pdmp.io.Pairs:
+def _expanded(names: list[str]) -> list[str]:
+    """Expand the patterns that the shell left, as those of Windows do."""
+    found = []
+    for name in names:
+        if os.path.lexists(name) or glob.escape(name) == name:
+            found.append(name)
+        elif matches := sorted(glob.glob(os.path.expanduser(name), recursive=True)):
+            found.extend(matches)
+        else:
+            raise ValueError(printable(f"{name}: no file has this name or pattern; check the path"))
+    return found
+
+
+def _spare(inputs: list[str], outputs: list[Any]) -> None:
+    for file in outputs:
+        if os.path.realpath(file) in map(os.path.realpath, inputs):
+            raise ValueError(f"{file} is an input, and would be replaced; choose another --out")
+
+
+def _read(arguments: argparse.Namespace, inputs: dict[str, list[str]]) -> pdmp.io.Pairs:
     options: dict[str, Any] = {}
-    for name in (*sum(FORMS[arguments.form], ()), *_FORMAT):
-        if (value := getattr(arguments, name)) is not None:
+    for name in (*sum(FORMS[arguments.form], ()), *_COMMON):
+        if (value := inputs.get(name) or getattr(arguments, name)) is not None:
             options[name] = value[0] if isinstance(value, list) and len(value) == 1 else value
     if arguments.where:
         options["where"] = dict(arguments.where)
         if len(options["where"]) < len(arguments.where):
             raise ValueError("--where names one column twice, and a row must meet every filter")
-    return getattr(pdmp.io, f"read_{arguments.form}")(arguments.files, **options)
-
-
-def _fit_waits(pairs: pdmp.io.Pairs) -> tuple[pdmp.DwellFit | None, list[str]]:
-    if pairs.start is None or pairs.dwell is None:
-        return None, []
-    known = np.isfinite(np.column_stack([pairs.start, pairs.dwell])).all(axis=1)
-    try:
-        return pdmp.fit_dwell(pairs.start, pairs.dwell, pairs.forced, mask=known), []
-    except ValueError as error:
-        return None, [f"the waiting time was not learned: {error}"]
+    is_input = [name == "-" and not os.path.lexists(name) for name in inputs["files"]]
+    sources = [
+        sys.stdin.buffer if flag else n for flag, n in zip(is_input, inputs["files"], strict=True)
+    ]
+    return getattr(pdmp.io, f"read_{arguments.form}")(sources, **options)

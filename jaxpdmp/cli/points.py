@@ -6,20 +6,38 @@ import numpy as np
 
 import jaxpdmp as pdmp
 from jaxpdmp.jumps.law import BranchedLaw
+from jaxpdmp.jumps.structure import Structure
 from jaxpdmp.tuning import ties
 
+ALONG = 101
 # Points on each continuous axis, by their number: of a state, and of an outcome.
-_OF_STATES, _OF_OUTCOMES = (101, 7, 3, 3, 2), (201, 31, 15, 8, 3)
+_OF_STATES, _OF_OUTCOMES = (ALONG, 7, 3, 3, 2), (201, 31, 15, 8, 3)
 _MOST_STATES, _MOST_OUTCOMES = 256, 8192  # beyond which observed ones serve, in place of a lattice
 
 
 def of_fit(pre: np.ndarray, post: np.ndarray, fit: pdmp.Fit) -> tuple[np.ndarray, np.ndarray]:
     """Return x and y. A discrete column takes the values that it was seen to."""
+    x = _lattice(pre, _structure(fit).is_mode, _OF_STATES, 0, _MOST_STATES)
+    return x, of_landings(post, fit)
+
+
+def along_pre(pre: np.ndarray, fit: pdmp.Fit) -> np.ndarray:
+    """Return the values of a scalar `pre`, whatever other columns the fit is given."""
+    return _lattice(pre, _structure(fit).is_mode[:1], _OF_STATES, 0, _MOST_STATES)
+
+
+def of_landings(post: np.ndarray, fit: pdmp.Fit) -> np.ndarray:
+    return _lattice(post, _structure(fit).is_discrete, _OF_OUTCOMES, 0.15, _MOST_OUTCOMES)
+
+
+def _structure(fit: pdmp.Fit) -> Structure:
     law = fit._jump.interior
     assert isinstance(law, BranchedLaw)
-    is_mode, is_discrete = law.structure.is_mode, law.structure.is_discrete
-    x = _lattice(pre, is_mode, _OF_STATES, 0, _MOST_STATES)
-    return x, _lattice(post, is_discrete, _OF_OUTCOMES, 0.15, _MOST_OUTCOMES)
+    return law.structure
+
+
+def of_times(dwell: Any) -> np.ndarray:
+    return np.linspace(0.0, np.nanquantile(dwell, 0.999), 201)
 
 
 def of_starts(start: Any) -> np.ndarray:

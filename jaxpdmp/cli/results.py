@@ -1,104 +1,61 @@
 """What `jaxpdmp fit --out` writes. No text from the input reaches the tables."""
 
 import pathlib
+import tempfile
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxpdmp as pdmp
-from jaxpdmp.cli import points
-from jaxpdmp.cli.files import new_figure, write_csv, write_figure
-from jaxpdmp.cli.summary import typical_starts
-from jaxpdmp.tables.errors import printable
+from jaxpdmp.cli import interrupt, points
+from jaxpdmp.cli.figure import draw
+from jaxpdmp.cli.files import as_csv, as_picture
+from jaxpdmp.cli.learned import Learned
+from jaxpdmp.cli.terminal import stage
 
-FILES = ("density.csv", "fit.npz", "figure.png", "dwell.csv", "dwell.npz", "atoms.csv")
+FILES = ("density.csv", "fit.npz", "figure.png", "atoms.csv", "dwell.csv", "dwell.npz")
 
 
-def write(
-    folder: pathlib.Path, pairs: pdmp.io.Pairs, fit: pdmp.Fit, waits: pdmp.DwellFit | None
-) -> list[str]:
-    """Write the tables, the fits and the figure, and return their paths."""
-    folder.mkdir(parents=True, exist_ok=True)
-    files = [folder / name for name in FILES]
-    dim = pairs.pre[0].size
-    x, y = points.of_fit(pairs.pre, pairs.post, fit)
-    q, interval = jax.device_get((fit.density(x, y), fit.interval(x, y)))
-    near = np.repeat(interval.n_effective.ravel(), len(y))
+def contents(folder: pathlib.Path, learned: Learned) -> dict[pathlib.Path, list[bytes] | None]:
+    """Return each file's bytes, or None if this result has no such file."""
+    stage("Making the tables")
+    pairs, fit, waits = learned.pairs, learned.fit, learned.waits
+    x, y = points.of_fit(learned.states, pairs.post, fit)
+    pre, given = np.hsplit(x.reshape(len(x), -1), [pairs.pre[0].size])
+    states = {"pre": pre} | ({"given": given} if given.size else {})
+    q, interval, atoms = jax.device_get((fit.density(x, y), fit.interval(x, y), fit.atoms(x)))
     ends = {"lower": interval.lower, "upper": interval.upper, "stderr": interval.stderr}
-    _write_table(files[0], {"pre": x, "post": y}, {"density": q, **ends, "n_effective": near})
-    pdmp.save(files[1], fit)
-    written = files[:3] + files[5:] * _write_atoms(files[5], x, fit)
-
-    figure, axes = new_figure(max(dim, 2) + (waits is not None))
-    if dim == 1:
-        _draw_density(axes, pairs, fit, x, y, q)
-    else:
-        _draw_samples(axes, pairs, fit)
+    near = np.repeat(interval.n_effective.ravel(), len(y))
+    landings = np.tile(y.reshape(len(y), -1), (len(x), 1))
+    found = {
+        "density.csv": _table(
+            states, {"post": landings}, {"density": q, **ends, "n_effective": near}
+        ),
+        "fit.npz": _saved(fit),
+    }
+    if atoms.masses.size:
+        landings = atoms.locations.reshape(atoms.masses.size, -1)
+        found["atoms.csv"] = _table(states, {"post": landings}, {"chance": atoms.masses})
     if waits is not None:
-        assert pairs.dwell is not None
-        z = points.of_starts(pairs.start)
-        t = np.linspace(0.0, np.nanquantile(pairs.dwell, 0.999), 201)
+        z, t = points.of_starts(pairs.start), points.of_times(pairs.dwell)
         laws = {name: getattr(waits, name)(z, t) for name in ("survival", "density", "hazard")}
-        _write_table(files[3], {"start": z, "time": t}, laws)
-        pdmp.save(files[4], waits)
-        _draw_survival(axes[-1], typical_starts(pairs), t, waits)
-        written += files[3:5]
-    write_figure(files[2], figure, dpi=120)
-    # With --overwrite, the results of an earlier run must not pass for this one's.
-    for file in set(files) - set(written):
-        file.unlink(missing_ok=True)
-    return [str(file) for file in written]
+        found["dwell.csv"] = _table({"start": z}, {"time": np.tile(t, len(z))}, laws)
+        found["dwell.npz"] = _saved(waits)
+    stage("Drawing the figure")
+    found["figure.png"] = as_picture(draw(learned), "png", dpi=150)
+    return {folder / name: found.get(name) for name in FILES}
 
 
-def _write_table(file: pathlib.Path, axes: dict[str, np.ndarray], values: dict[str, Any]) -> None:
-    first, second = (at.reshape(len(at), -1) for at in axes.values())
-    combined = np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))
-    write_csv(
-        file, dict(zip(axes, combined, strict=True)) | {k: v.ravel() for k, v in values.items()}
-    )
+def _table(states: dict[str, Any], outcomes: dict[str, Any], values: dict[str, Any]) -> list[bytes]:
+    """Lay out a row for each state and outcome; the outcomes come in that order already."""
+    (n_rows,) = map(len, outcomes.values())
+    repeated = {name: np.repeat(z, n_rows // len(z), axis=0) for name, z in states.items()}
+    return list(as_csv(repeated | outcomes | {name: v.ravel() for name, v in values.items()}))
 
 
-def _write_atoms(file: pathlib.Path, x: np.ndarray, fit: pdmp.Fit) -> bool:
-    locations, masses = jax.device_get(fit.atoms(x))
-    if masses.size:
-        states = np.repeat(x.reshape(len(x), -1), masses.shape[1], axis=0)
-        landings = locations.reshape(masses.size, -1)
-        write_csv(file, {"pre": states, "post": landings, "chance": masses.ravel()})
-    return bool(masses.size)
-
-
-def _label(set_label: Any, name: str, when: str) -> None:
-    set_label(f"{printable(name)[:60]}, {when} the jump", parse_math=False)
-
-
-def _draw_density(axes: Any, pairs: pdmp.io.Pairs, fit: pdmp.Fit, x: Any, y: Any, q: Any) -> None:
-    pdmp.plot.density(x, y, q, ax=axes[0], atoms=fit.atoms(x))
-    at = np.unique(np.quantile(pairs.pre, [0.1, 0.5, 0.9], method="nearest"))
-    options = {"interval": fit.interval(at, y), "atoms": fit.atoms(at)}
-    pdmp.plot.slices(at, y, fit.density(at, y), ax=axes[1], **options)  # type: ignore[arg-type]
-    axes[1].set_title("with 95% intervals")
-    (before,), (after,) = pairs.names
-    _label(axes[0].set_xlabel, before, "before")
-    _label(axes[0].set_ylabel, after, "after")
-    _label(axes[1].set_xlabel, after, "after")
-
-
-def _draw_samples(axes: Any, pairs: pdmp.io.Pairs, fit: pdmp.Fit) -> None:
-    pre, post = (z[:: len(z) // 1500 + 1] for z in (pairs.pre, pairs.post))
-    drawn = np.asarray(fit.sample(jax.random.key(0), pre))
-    for axis, (before, after) in enumerate(zip(*pairs.names, strict=True)):
-        axes[axis].plot(pre[:, axis], post[:, axis], ".", ms=2, label="observed")
-        axes[axis].plot(pre[:, axis], drawn[:, axis], ".", ms=2, label="drawn from the fit")
-        axes[axis].legend(markerscale=4)
-        _label(axes[axis].set_xlabel, before, "before")
-        _label(axes[axis].set_ylabel, after, "after")
-
-
-def _draw_survival(ax: Any, starts: np.ndarray, t: np.ndarray, waits: pdmp.DwellFit) -> None:
-    for start, survival in zip(starts, np.asarray(waits.survival(starts, t)), strict=True):
-        ax.plot(
-            np.asarray(t), survival, label="from " + ", ".join(f"{z:.3g}" for z in np.ravel(start))
-        )
-    ax.set(xlabel="time since the last jump", ylabel="chance of no random jump yet")
-    ax.legend()
+def _saved(value: pdmp.Fit | pdmp.DwellFit) -> list[bytes]:
+    save = pdmp.save  # imported before Ctrl-C is held back
+    with interrupt.held(), tempfile.TemporaryDirectory() as folder:
+        save(file := pathlib.Path(folder, "saved.npz"), value)
+        return [file.read_bytes()]

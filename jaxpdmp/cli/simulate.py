@@ -9,7 +9,8 @@ import numpy as np
 import jaxpdmp as pdmp
 from jaxpdmp.base.checks import warn
 from jaxpdmp.cli.arguments import STARTS
-from jaxpdmp.cli.files import claim, write_csv
+from jaxpdmp.cli.files import as_csv, claim, write
+from jaxpdmp.cli.terminal import stage
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -21,12 +22,16 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--seed must be between 0 and 2^63; got {arguments.seed}")
     model = make(**{name: float(value) for name, value in settings.items()})
     x0 = np.squeeze(arguments.x0 or STARTS[arguments.model])
+    stage(f"Simulating {arguments.jumps:,} jumps")
     path = pdmp.simulate(jax.random.key(arguments.seed), model, x0, arguments.jumps)
-    if arguments.out:
-        arguments.out.parent.mkdir(parents=True, exist_ok=True)
     names = ["start", "dwell", "pre", "post", "forced"] + ["kind"] * isinstance(model.jump, tuple)
     count = int(path.mask.sum())
     if path.stopped:
         warn(f"the process stopped at jump {count}, which is the last row")
     columns = {name: np.asarray(getattr(path, name))[:count] for name in names}
-    write_csv(arguments.out or sys.stdout, columns, digits=17)
+    blocks = as_csv(columns, digits=17)
+    if arguments.out:
+        stage("Writing")
+        write({arguments.out: blocks}, arguments.overwrite)
+    else:
+        sys.stdout.writelines(block.decode() for block in blocks)

@@ -1,30 +1,30 @@
 """Tables with a row a cycle, in which a pair joins a mother's row to her daughter's."""
 
-import re
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpdmp.io.linking import LinkedRows, by_key, by_position, known
-from jaxpdmp.io.pairs import LAST_CYCLE, MISSING, Pairs
-from jaxpdmp.io.sources import Sources, read
-from jaxpdmp.tables.errors import ReadError, listing, quote
-from jaxpdmp.tables.request import (
-    Column,
-    Columns,
-    Request,
-    Where,
-    as_list,
-    check_states,
-    fold,
-    given,
-)
+from jaxpdmp.io import forest
+from jaxpdmp.io.descent import Links, Times, by_generation, by_row, by_time, rounding
+from jaxpdmp.io.linking import known
+from jaxpdmp.io.pairs import BAD_LINK, LAST_CYCLE, MISSING, NO_PARENT, ROOT, Pairs
+from jaxpdmp.io.sources import Reader, Sources, read
+from jaxpdmp.tables.errors import ReadError
+from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, named
 from jaxpdmp.tables.table import Table
+from jaxpdmp.tables.times import Timekeeper
 
-GAP = "gap before the next cycle"
-_BIRTH_NAME = re.compile(r"birth.?(time|frame)")
-_LINKING_NAME = re.compile(
-    r"gen|generation(.?(id|index|number))?|(birth|div(ision)?).?(time|frame)"
-)
+LATE = "gap before the next cycle"
+_TREE_GAP = 0.25  # of a cycle: a frame at any usual rate, and too little for another division
+_MOST_BACKWARDS = 0.2  # of the cycles; more are no slips, but columns that were mixed up
+_REMEDIES = {
+    LATE: "check the lineage and the generation, or set the max gap option (--max-gap) if birth "
+    "is timed a frame after division",
+    NO_PARENT: "check that the parent option names a column of the same ids as the id option",
+    BAD_LINK: "check that birth and division are timed on one clock, and which cell is the parent",
+    MISSING: "check that the columns hold numbers",
+}
 
 
 def read_cycles(
@@ -44,24 +44,35 @@ def read_cycles(
     encoding: str | None = None,
     delimiter: str | None = None,
     header: int | None = None,
+    id: Column | None = None,
+    parent: Column | None = None,
+    given: Columns | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
 ) -> Pairs:
     """Read a table with a row a cycle, pairing a mother's `division` with her daughter's `birth`.
 
-    The daughter is the row of the same lineage that has the next `generation`; without that
-    column, the one born at the mother's `division_time`; without times, the next row, which a note
-    then says. The other arguments are those of `read_pairs`.
+    In a tree, the daughters are the rows whose `parent` is the mother's `id`. Otherwise hers is the
+    row of the same lineage that has the next `generation`; without that column, the one born at
+    her `division_time`; without times, the next row, which a note then says. The other arguments
+    are those of `read_pairs`.
 
     Args:
         birth, division: the state at the cycle's two ends; a column each, or d columns each.
         lineage: the columns that identify a line of descent, which has one cell at a time.
+            In a tree, those within which the ids are unique.
         generation: a column that rises by 1 from mother to daughter.
         birth_time, division_time: the times of the cycle's two ends.
         dwell: the cycle's length, if it is not to be `division_time - birth_time`.
         max_gap: how long after her mother's division a daughter's birth may be recorded; 0 by
             default. Give the frame interval if birth is timed at the frame after division.
+            In a tree the default is a quarter of the median cycle.
+        id, parent: each cell's id and her mother's. A root's parent is empty, 0 or −1.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 05/01/2030.
 
     Raises:
-        ReadError: also if two rows of a lineage have one generation or overlap in time.
+        ReadError: also if many rows of a lineage have one generation or overlap in time, if an id
+            is repeated, or if the parents form a loop.
 
     >>> import pandas
     >>> table = pandas.DataFrame({"gen": [1, 2, 4], "sb": [2.0, 2.1, 1.9], "sd": [4.1, 4.3, 3.9]})
@@ -72,110 +83,124 @@ def read_cycles(
     check_states(birth=birth, division=division)
     if (birth_time is None) != (division_time is None):
         raise ReadError("give both the birth time and the division time, or neither")
+    if (id is None) != (parent is None) or (id is not None and generation is not None):
+        raise ReadError("a tree needs both the id and the parent, and no generation")
     if max_gap is not None and (birth_time is None or not max_gap >= 0):
         raise ReadError(f"the max gap is {max_gap}; it must be 0 or more, and needs the two times")
 
-    def pair(table: Table) -> Pairs:
-        times = None
+    def pair(table: Table, _: int) -> Pairs:
+        timekeeper, times = Timekeeper(table, time_unit, date_order), None
         if birth_time is not None and division_time is not None:
-            times = _times(table, birth_time, division_time)
-        if generation is not None:
-            ordered, linked, untimed = _link_generations(table, generation)
-        elif times is not None:
-            ordered, linked, untimed = _link_times(table, *times, max_gap or 0.0)
-        else:
-            ordered, linked, untimed = _link_rows(table)
-
-        lengths = None if times is None else times[1] - times[0]
+            times = _times(table, timekeeper, birth_time, division_time, is_tree=id is not None)
+        lengths = None if times is None else times.division - times.birth
         if dwell is not None:
-            lengths = table.durations(dwell)
-        born, divided = ordered.take(table.states(birth)), ordered.take(table.states(division))
-        paired = linked & known(divided)[:-1] & known(born)[1:]
-        daughters = ordered.into(paired)
-        mothers = np.roll(daughters, -1)
-        n_links, n_linked = np.count_nonzero(ordered.same), np.count_nonzero(linked)
-        return ordered.pairs(
-            (division, birth),
-            (mothers, daughters),
-            follows=daughters[mothers][1:],
-            dropped={
-                LAST_CYCLE: len(ordered.order) - n_links,
-                GAP: n_links - n_linked - untimed,
-                MISSING: n_linked - np.count_nonzero(paired) + untimed,
-            },
-            pre=divided[mothers],
-            post=born[daughters],
-            start=None if lengths is None else born[mothers],
-            dwell=None if lengths is None else ordered.take(lengths)[mothers],
-        )
+            lengths = timekeeper.durations(dwell)
+        cycles = _Cycles((division, birth), table.states(birth), table.states(division), lengths)
+        if id is not None and parent is not None:
+            pairs = _pair_tree(table, cycles, id, parent, times, max_gap)
+        elif generation is not None:
+            pairs = _pair_lines(cycles, by_generation(table, generation))
+        elif times is not None:
+            pairs = _pair_lines(cycles, by_time(table, times, max_gap or 0.0))
+        else:
+            pairs = _pair_lines(cycles, by_row(table))
+        return dataclasses.replace(pairs, time_unit=timekeeper.unit)
 
-    numbers = given(birth, division, generation, birth_time, division_time, dwell)
-    request = Request(
-        numbers, as_list(lineage), where or {}, sheet, decimal, encoding, delimiter, header
-    )
+    numbers = named(birth, division, generation, birth_time, division_time, dwell, given)
+    options = sheet, decimal, encoding, delimiter, header
+    request = Request(numbers, as_list(lineage), where or {}, *options, named(id, parent))
     remedy = "check that a mother and her daughter have the same lineage"
-    if generation is None and birth_time is not None:
-        remedy += ", and set the max gap option if birth is timed a frame after division"
-    elif generation is None:
+    if id is not None:
+        remedy = _REMEDIES[NO_PARENT]
+    elif generation is None and birth_time is None:
         remedy += ", and give the generation or the two times"
-    return read(source, request, pair, remedy)
+    reader = Reader(pair, as_list(given), remedy, _REMEDIES.copy, id is None, links_cells=True)
+    return read(source, request, reader)
 
 
-def _times(table: Table, birth: Column, division: Column) -> tuple[np.ndarray, np.ndarray]:
-    begins, ends = table.numbers(birth), table.numbers(division)
+class _Cycles(NamedTuple):
+    """What each row holds, and the columns of `pre` and `post`."""
+
+    columns: tuple[Columns, Columns]
+    born: np.ndarray
+    divided: np.ndarray
+    lengths: np.ndarray | None
+
+
+def _times(
+    table: Table, timekeeper: Timekeeper, birth: Column, division: Column, is_tree: bool
+) -> Times:
+    tracks = np.arange(len(table)) if is_tree else None
+    begins, ends = timekeeper.instants([birth, division], tracks=tracks)
     if (backwards := ends < begins).any():
-        i = int(backwards.argmax())
-        raise table.error(
-            i,
-            f"division at {ends[i]:g} comes before birth at {begins[i]:g}; "
-            "give two times on one clock, or empty the cell if the time is unknown",
+        i, count = int(backwards.argmax()), np.count_nonzero(backwards)
+        if count > max(1, _MOST_BACKWARDS * len(table)):
+            raise table.error(
+                i,
+                f"division at {ends[i]:g} comes before birth at {begins[i]:g}; "
+                "give two times on one clock, or empty the cell if the time is unknown",
+            )
+        table.notes.append(
+            f"rows that divide before their birth: {count:,}, first row {table.rows[i]}; "
+            "their time of division was taken as unknown"
         )
-    return begins, ends
+        ends = np.where(backwards, np.nan, ends)
+    return Times(begins, ends)
 
 
-# Each rule returns the ordered rows, which of their links join a mother to her daughter, and how
-# many links a missing time left undecided.
-
-
-def _link_generations(table: Table, column: Column) -> tuple[LinkedRows, np.ndarray, int]:
-    generations = table.numbers(column)
-    ordered = by_key(table, generations)
-    steps = np.diff(ordered.take(generations))
-    ordered.refuse(ordered.same & (steps == 0), "have the same generation")
-    return ordered, ordered.same & (steps == 1), 0
-
-
-def _link_times(
-    table: Table, begins: np.ndarray, ends: np.ndarray, max_gap: float
-) -> tuple[LinkedRows, np.ndarray, int]:
-    # Two times that a spreadsheet computed in different ways may differ by rounding.
-    slack = 1e-13 * np.fmax.reduce(np.abs(ends), initial=0.0)
-    slack += 1e-6 * np.nan_to_num(np.fmax.reduce(ends - begins, initial=0.0))
-    # A cell first seen in mid-cycle has no birth time, but can still be a mother.
-    unborn = np.isnan(begins)
-    key = np.where(unborn, ends - 2 * slack - 1e-9, begins) if unborn.any() else begins
-    ordered = by_key(table, key)
-    waits = ordered.take(begins)[1:] - ordered.take(ends)[:-1]
-    twins = np.diff(ordered.take(key)) == 0
-    ordered.refuse(ordered.same & (twins | (waits < -slack)), "overlap in time, as sisters do")
-    untimed = int(np.count_nonzero(ordered.same & np.isnan(waits)))
-    return ordered, ordered.same & (waits <= max_gap + slack), untimed
-
-
-def _link_rows(table: Table) -> tuple[LinkedRows, np.ndarray, int]:
-    rows = "rows of a lineage" if table.request.lineage else "rows"
-    note = (
-        f"consecutive {rows} were taken as mother and daughter, which is wrong if sisters "
-        "or gaps are mixed in; give the generation, or the birth and division times, to check it"
+def _pair_lines(cycles: _Cycles, links: Links) -> Pairs:
+    ordered, linked = links.ordered, links.linked
+    born, divided = ordered.take(cycles.born), ordered.take(cycles.divided)
+    paired = linked & known(divided)[:-1] & known(born)[1:]
+    daughters = ordered.into(paired)
+    mothers = np.roll(daughters, -1)
+    n_links, n_linked = np.count_nonzero(ordered.same), np.count_nonzero(linked)
+    return ordered.pairs(
+        cycles.columns,
+        (mothers, daughters),
+        follows=daughters[mothers][1:],
+        dropped={
+            LAST_CYCLE: len(ordered.order) - n_links,
+            LATE: n_links - n_linked - links.n_untimed - links.n_bad,
+            BAD_LINK: links.n_bad,
+            MISSING: n_linked - np.count_nonzero(paired) + links.n_untimed,
+        },
+        pre=divided[mothers],
+        post=born[daughters],
+        start=born[mothers],
+        dwell=None if cycles.lengths is None else ordered.take(cycles.lengths)[mothers],
     )
-    if unused := [name for name in table.names if _LINKING_NAME.fullmatch(fold(name))]:
-        note += f" (the table has {listing(unused)})"
-    table.notes.append(note)
-    ordered, linked = by_position(table, "give the generation or the two times")
-    for i, name in enumerate(table.names):
-        if _BIRTH_NAME.fullmatch(fold(name)):
-            births = ordered.take(table.frame.iloc[:, i].factorize()[0])
-            twins = linked & (np.diff(births) == 0) & (births[1:] >= 0)
-            if (linked & ~twins).any():  # a column that never changes is not a clock
-                ordered.refuse(twins, f"have the same {quote(name)}, as sisters do")
-    return ordered, linked, 0
+
+
+def _pair_tree(
+    table: Table,
+    cycles: _Cycles,
+    id: Column,
+    parent: Column,
+    times: Times | None,
+    max_gap: float | None,
+) -> Pairs:
+    family = forest.read_family(table, id, parent)
+    parents = forest.parent_rows(table, family, id)
+    daughters = np.flatnonzero(parents >= 0)
+    mothers = parents[daughters]
+    is_early = is_late = np.zeros(len(daughters), bool)
+    if times is not None:
+        waits, slack = times.birth[daughters] - times.division[mothers], rounding(times)
+        if max_gap is None:
+            lengths = (times.division - times.birth)[mothers]
+            max_gap = _TREE_GAP * np.nanmedian(lengths) if (lengths > 0).any() else np.inf
+        is_early, is_late = waits < -slack, waits > max_gap + slack
+    states = cycles.divided[mothers], cycles.born[daughters], cycles.born[mothers]
+    lengths = None if cycles.lengths is None else cycles.lengths[mothers]
+    links = forest.Divisions(mothers, daughters, mothers, *states, lengths)
+    links = links.take(~is_early & ~is_late)
+    dropped = {
+        ROOT: np.count_nonzero((family.cell >= 0) & (parents == forest.NONE)),
+        NO_PARENT: np.count_nonzero(parents == forest.ABSENT),
+        LATE: np.count_nonzero(is_late),
+        BAD_LINK: np.count_nonzero(is_early),
+        MISSING: np.count_nonzero(table.kept & (family.cell < 0)) + np.sum(~links.is_whole),
+    }
+    whole = links.take(links.is_whole)
+    return forest.tree_pairs(table, cycles.columns, whole, parents, family.cell, dropped)

@@ -1,12 +1,15 @@
 """Tables with a row a jump."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxpdmp.io.linking import by_position, known
 from jaxpdmp.io.pairs import MISSING, Pairs
-from jaxpdmp.io.sources import Sources, read
-from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, given
+from jaxpdmp.io.sources import Reader, Sources, read
+from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, named
 from jaxpdmp.tables.table import Table
+from jaxpdmp.tables.times import Timekeeper
 
 
 def read_pairs(
@@ -24,6 +27,8 @@ def read_pairs(
     encoding: str | None = None,
     delimiter: str | None = None,
     header: int | None = None,
+    given: Columns | None = None,
+    time_unit: str | None = None,
 ) -> Pairs:
     """Read a table in which each row holds the states before and after one jump.
 
@@ -31,7 +36,7 @@ def read_pairs(
     options, from `sheet` on, are detected when they are None.
 
     Args:
-        source: a path, a pandas DataFrame, or a list of them.
+        source: a path, an open file, a pandas DataFrame, or a list of them.
         pre, post: the state before and after the jump; a column each, or d columns each.
         dwell, start: the length of the cycle that the jump ends, and the state it began in.
         forced: a column of 0 and 1 that marks jumps from the boundary.
@@ -42,6 +47,9 @@ def read_pairs(
         encoding: a text file's encoding, such as "cp1251".
         delimiter: one character, "tab", or "space" for runs of spaces.
         header: the number of the row with the column names, or 0 if there is none.
+        given: further columns on which the jump may depend, read in the row of `pre`.
+        time_unit: "s", "min", "h" or "d": the unit to put dates and clock times in, minutes by
+            default; or that of times which are plain numbers.
 
     Raises:
         ReadError: if a table cannot be read, or none holds a pair.
@@ -54,7 +62,8 @@ def read_pairs(
     """
     check_states(pre=pre, post=post, start=start)
 
-    def pair(table: Table) -> Pairs:
+    def pair(table: Table, _: int) -> Pairs:
+        timekeeper = Timekeeper(table, time_unit, None)
         ordered, adjacent = by_position(table, remedy=None)
         before, after = ordered.take(table.states(pre)), ordered.take(table.states(post))
         whole = known(before) & known(after)
@@ -62,7 +71,7 @@ def read_pairs(
         if flags is not None:
             whole &= known(flags)
         rows = slice(None) if whole.all() else whole
-        return ordered.pairs(
+        pairs = ordered.pairs(
             (pre, post),
             (rows, rows),
             follows=ordered.into(adjacent & whole[:-1])[rows][1:],
@@ -70,12 +79,15 @@ def read_pairs(
             pre=before[rows],
             post=after[rows],
             start=None if start is None else ordered.take(table.states(start))[rows],
-            dwell=None if dwell is None else ordered.take(table.durations(dwell))[rows],
+            dwell=None if dwell is None else ordered.take(timekeeper.durations(dwell))[rows],
             forced=None if flags is None else flags[rows] == 1,
+            keeps_start=True,
         )
+        return dataclasses.replace(pairs, time_unit=timekeeper.unit)
 
-    numbers = given(pre, post, dwell, start, forced)
+    numbers = named(pre, post, dwell, start, forced, given)
     request = Request(
         numbers, as_list(lineage), where or {}, sheet, decimal, encoding, delimiter, header
     )
-    return read(source, request, pair, "check that the pre and post columns hold numbers")
+    remedy = "check that the pre and post columns hold numbers"
+    return read(source, request, Reader(pair, as_list(given), remedy, lambda: {MISSING: remedy}))

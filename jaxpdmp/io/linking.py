@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxpdmp.tables.request import Columns, as_list
 from jaxpdmp.tables.table import Table
 
 NARROW = "give every column that identifies a lineage, or keep one cell with the where option"
+_MOST_BAD = 0.2  # of the links; more are no slips, but a sign that lineages are mixed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,16 +30,30 @@ class LinkedRows:
         """A mask of links as a mask of the rows they lead to."""
         return np.append(False, links)[: len(self.order)]
 
-    def refuse(self, links: np.ndarray, cause: str) -> None:
-        """Raise if any of `links` is true: its two rows make the order ambiguous."""
-        if links.any():
-            i = links.argmax()
-            first, second = sorted(self.order[i : i + 2])
+    def tolerate(self, links: np.ndarray, cause: str, least: int = 0) -> None:
+        """Note the bad `links`, whose rows have no one order; raise if they are more than a few."""
+        if not (count := np.count_nonzero(links)):
+            return
+        i = links.argmax()
+        first, second = sorted(self.order[i : i + 2])
+        rows = self.table.rows
+        if count > max(least, _MOST_BAD * np.count_nonzero(self.same)):
             raise self.table.error(
                 second,
-                f"the linking is ambiguous, as this row and row {self.table.rows[first]} "
+                f"the linking is ambiguous, as this row and row {rows[first]} "
                 f"are in one lineage and {cause}; {NARROW}",
             )
+        others = f", and so do {count - 1:,} more" if count > 1 else ""
+        self.table.notes.append(
+            f"rows {rows[first]} and {rows[second]} {cause}{others}; such links were left out"
+        )
+
+    def around(self, links: np.ndarray) -> np.ndarray:
+        """The `links` and those next to them, in doubt too if the two rows could change places."""
+        near = links.copy()
+        near[1:] |= links[:-1]
+        near[:-1] |= links[1:]
+        return near & self.same
 
     def pairs(
         self,
@@ -45,38 +61,51 @@ class LinkedRows:
         rows: tuple[np.ndarray | slice, np.ndarray | slice],
         follows: np.ndarray,
         dropped: Mapping[str, int | np.integer],
-        *,
-        pre: np.ndarray,
-        post: np.ndarray,
-        start: np.ndarray | None,
-        dwell: np.ndarray | None,
-        forced: np.ndarray | None = None,
+        **arrays: Any,
     ) -> Pairs:
         """Label pairs that came from `columns` and from some of these `rows`."""
-        table = self.table
-        n_kept = int(np.count_nonzero(table.kept))
-        outside = {
-            SUMMARY: table.n_summaries,
-            FILTERED: len(table) - n_kept - table.n_summaries,
-            MISSING: n_kept - len(self.order),
-        }
-        before, after = (tuple(map(table.title, as_list(side))) for side in columns)
-        numbers = self.take(table.rows)
-        return Pairs(
-            pre=pre,
-            post=post,
-            forced=forced,
-            start=start,
-            dwell=dwell,
-            lineage=number_runs(follows, len(pre)),
-            dropped=tally(outside, dropped),
-            notes=(),
-            names=(before, after),
-            files=(table.name,),
-            _file=np.broadcast_to(0, len(pre)),
-            _pre_row=numbers[rows[0]],
-            _post_row=numbers[rows[1]],
+        numbers = self.take(self.table.rows)
+        unplaced = {MISSING: np.count_nonzero(self.table.kept) - len(self.order)}
+        lineage = number_runs(follows, len(arrays["pre"]))
+        origins = numbers[rows[0]], numbers[rows[1]]
+        return labelled_pairs(
+            self.table, columns, origins, lineage, tally(unplaced, dropped), **arrays
         )
+
+
+def labelled_pairs(
+    table: Table,
+    columns: tuple[Columns, Columns],
+    row_numbers: tuple[np.ndarray, np.ndarray],
+    lineage: np.ndarray,
+    dropped: Mapping[str, int | np.integer],
+    *,
+    pre: np.ndarray,
+    post: np.ndarray,
+    start: np.ndarray | None,
+    dwell: np.ndarray | None,
+    forced: np.ndarray | None = None,
+    keeps_start: bool = False,
+) -> Pairs:
+    """Label one table's pairs. Their `start` shows only beside a `dwell`, unless `keeps_start`."""
+    n_filtered = len(table) - np.count_nonzero(table.kept) - table.n_summaries
+    before, after = (tuple(map(table.title, as_list(side))) for side in columns)
+    return Pairs(
+        pre=pre,
+        post=post,
+        forced=forced,
+        start=start if keeps_start or dwell is not None else None,
+        dwell=dwell,
+        lineage=lineage,
+        dropped=tally({SUMMARY: table.n_summaries, FILTERED: n_filtered}, dropped),
+        notes=(),
+        names=(before, after),
+        files=(table.name,),
+        _file=np.broadcast_to(0, len(pre)),
+        _pre_row=row_numbers[0],
+        _post_row=row_numbers[1],
+        _birth=start,
+    )
 
 
 def by_key(table: Table, key: np.ndarray) -> LinkedRows:

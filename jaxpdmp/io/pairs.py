@@ -9,20 +9,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpdmp.io.suspects import find_suspects
-from jaxpdmp.tables.errors import printable
+from jaxpdmp.tables.errors import ReadError, printable
 
 FILTERED = "removed by the filter"
 SUMMARY = "totals below the table"
 LAST_CYCLE = "last cycle of a lineage"
 FIRST_FRAME = "jump on the first frame of a lineage"
+ROOT = "root of a tree"
 MISSING = "missing or infinite value"
-_EXPECTED = (FILTERED, SUMMARY, LAST_CYCLE, FIRST_FRAME)
-_ALIGNED = ("pre", "post", "forced", "start", "dwell", "lineage", "_file", "_pre_row", "_post_row")
+GAP = "jump across a gap"
+BAD_LINK = "bad link"
+NO_PARENT = "parent that is not in the table"
+ONE_FRAME = "one-frame track"
+_EXPECTED = (FILTERED, SUMMARY, LAST_CYCLE, FIRST_FRAME, ROOT)
+_ORIGINS = ("_file", "_pre_row", "_post_row")
+_ALIGNED = ("pre", "post", "forced", "start", "dwell", "lineage", "given", "_birth", *_ORIGINS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pairs:
     """The states just before and after N jumps, lineage by lineage and in order within each.
+
+    A tree's pairs come by descent, those of sisters side by side.
 
     Attributes:
         pre, post: float64, (N,) or (N, d), and finite.
@@ -30,12 +38,14 @@ class Pairs:
         start: the landing state that began the cycle which ends in each pair, shaped like `pre`.
         dwell: that cycle's length, (N,). Both are None if the file gives no times, and NaN where
             they are unknown for one cycle.
-        lineage: int (N,), numbering the unbroken runs of jumps from 0. Neighbours share a number
-            only if one jump directly follows the other, so a gap splits a lineage in two.
+        lineage: int (N,), numbering the unbroken runs of jumps from 0. Each jump directly follows
+            the last one before it with its number, so a gap or a second daughter begins a new run.
         dropped: how many rows gave no pair, by reason.
         notes: what the reader assumed, a line each, to be shown to the user.
         names: the column names of `pre` and of `post`, as two tuples of d strings.
         files: the names of the sources.
+        given, given_names: the further columns asked for, (N, k) or None, and their names.
+        time_unit: that of `dwell`, such as "minutes"; None if neither file nor caller names it.
     """
 
     pre: np.ndarray
@@ -51,6 +61,11 @@ class Pairs:
     _file: np.ndarray = dataclasses.field(repr=False)
     _pre_row: np.ndarray = dataclasses.field(repr=False)
     _post_row: np.ndarray = dataclasses.field(repr=False)
+    given: np.ndarray | None = None
+    given_names: tuple[str, ...] = ()
+    time_unit: str | None = None
+    _birth: np.ndarray | None = dataclasses.field(default=None, repr=False)  # `start`, untimed too
+    _given_words: tuple[tuple[str, ...], ...] = dataclasses.field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.pre)
@@ -60,9 +75,14 @@ class Pairs:
         """The rows lost to a missing value or a gap, plus the pairs that `select` left out.
 
         This is the sum of `dropped` without what a flawless file has too: rows removed by the
-        filter, totals, the last cycle of a lineage and a jump on its first frame.
+        filter, totals, a tree's root, the last cycle of a lineage and a jump on its first frame.
         """
         return sum(count for reason, count in self.dropped.items() if reason not in _EXPECTED)
+
+    @property
+    def first_of_cycle(self) -> np.ndarray:
+        """A mask that counts each cycle once: false for a pair whose sister's comes just before."""
+        return (np.diff(self._pre_row, prepend=-1) != 0) | (np.diff(self._file, prepend=-1) != 0)
 
     def origin(self, j: int) -> str:
         """Where pair `j` came from, such as "cells.csv, rows 7 and 9"."""
@@ -90,9 +110,10 @@ class Pairs:
             name: None if (array := getattr(self, name)) is None else array[mask]
             for name in _ALIGNED
         }
-        fields["lineage"] = number_runs(
-            np.diff((self.lineage + np.cumsum(~mask))[mask]) == 0, mask.sum()
-        )
+        order = np.argsort(self.lineage, kind="stable")
+        runs = np.empty(len(self), np.int64)
+        runs[order] = self.lineage[order] + np.cumsum(~mask[order])
+        fields["lineage"] = renumber(runs[mask])
         dropped = tally(self.dropped, {reason: np.count_nonzero(~mask)})
         return dataclasses.replace(self, **fields, dropped=dropped)
 
@@ -105,6 +126,12 @@ def number_runs(follows: np.ndarray, n: int) -> np.ndarray:
     return np.repeat(np.arange(len(lengths)), lengths)
 
 
+def renumber(labels: np.ndarray) -> np.ndarray:
+    """Number labels from 0 as they appear."""
+    _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[codes]
+
+
 def tally(*counts: Mapping[str, int | np.integer]) -> dict[str, int]:
     """Add counts by reason, leaving out zeros."""
     total: collections.Counter[str] = collections.Counter()
@@ -113,20 +140,24 @@ def tally(*counts: Mapping[str, int | np.integer]) -> dict[str, int]:
     return dict(total)
 
 
-def concatenate(parts: Sequence[Pairs], notes: Sequence[str]) -> Pairs:
-    """Join the pairs of single files, keeping their lineages apart."""
+def concatenate(parts: Sequence[Pairs]) -> Pairs:
+    """Join the pairs of single tables, keeping their lineages apart."""
+    units = {part.time_unit: part.files[0] for part in parts if part.time_unit}
+    if len(units) > 1:
+        found = " and ".join(f"{unit} in {name}" for unit, name in units.items())
+        raise ReadError(f"the times are in {found}; write all in one unit")
     fields: dict[str, Any] = {}
     if len(parts) > 1:
         for name in _ALIGNED:
             if getattr(parts[0], name) is not None:
                 fields[name] = np.concatenate([getattr(part, name) for part in parts])
         fields["_file"] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        follows = (np.diff(fields["_file"]) == 0) & (np.diff(fields["lineage"]) == 0)
-        fields["lineage"] = number_runs(follows, len(fields["_file"]))
+        n_runs = [part.lineage.max(initial=-1) + 1 for part in parts]
+        fields["lineage"] += np.cumsum([0, *n_runs])[fields["_file"]]
     return dataclasses.replace(
         parts[0],
         **fields,
         files=tuple(part.files[0] for part in parts),
         dropped=tally(*(part.dropped for part in parts)),
-        notes=tuple(map(printable, notes)),
+        time_unit=parts[0].time_unit if all(part.time_unit for part in parts) else None,
     )

@@ -1,17 +1,29 @@
 """Tables with a row a frame, in which a pair joins the frames on either side of a jump."""
 
+import dataclasses
+from collections.abc import Iterator
+
 import numpy as np
 
-from jaxpdmp.base.extras import require
-from jaxpdmp.io.linking import LinkedRows, by_key, by_position, known
-from jaxpdmp.io.pairs import FIRST_FRAME, MISSING, Pairs
-from jaxpdmp.io.sources import Sources, read
+from jaxpdmp.io import tracks
+from jaxpdmp.io.detection import Rule, detect, read_flags
+from jaxpdmp.io.edges import read_edges
+from jaxpdmp.io.forest import read_family
+from jaxpdmp.io.frames import order_frames, pair_frames
+from jaxpdmp.io.gaps import Gaps
+from jaxpdmp.io.pairs import BAD_LINK, GAP, NO_PARENT, Pairs
+from jaxpdmp.io.sources import Reader, Sources, as_sources, read
 from jaxpdmp.tables.errors import ReadError
-from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, given
+from jaxpdmp.tables.opening import is_source
+from jaxpdmp.tables.request import Column, Columns, Request, Where, as_list, check_states, named
 from jaxpdmp.tables.table import Table
+from jaxpdmp.tables.times import Timekeeper
 
-GAP = "jump across a gap"
-_LONG_STEP = 1.5  # in median steps: halfway between jitter and one lost frame
+_REMEDIES = {
+    NO_PARENT: "check that the id option names the ids that the parents or the edges give",
+    BAD_LINK: "check the times, and that each cell has one parent",
+    tracks.UNLINKED: "leave out the id option to detect jumps, or raise the drop option (--drop)",
+}
 
 
 def read_series(
@@ -30,24 +42,35 @@ def read_series(
     encoding: str | None = None,
     delimiter: str | None = None,
     header: int | None = None,
+    id: Column | None = None,
+    parent: Column | None = None,
+    edges: "Sources | None" = None,
+    edge_columns: Columns | None = None,
+    given: Columns | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
 ) -> Pairs:
     """Read a table with a row a frame: `pre` is the last frame before a jump, `post` the next.
 
-    The other arguments are those of `read_pairs`.
+    The other arguments are those of `read_pairs` and `read_cycles`.
 
     Args:
         series: the state; a column, or d columns.
-        flag: a column that is 1 on the first frame after a jump. Without it, jumps are detected
-            in the first column of `series`.
+        flag: a column that is 1 on the first frame after a jump, or that counts generations.
+            Without it, jumps are detected in the first column of `series`.
         time: the frame's time or number. It orders the frames, shows gaps and gives `dwell`,
             which runs from the first frame of a cycle to the first frame of the next.
-        drop: detect a fall between frames of more than this fraction; None detects no falls.
+        drop: detect a fall of more than this fraction, in one frame or several; None detects none.
         rise: likewise for a rise.
-        max_gap: the longest step in time that is not a gap; by default 1.5 times the lineage's
-            median step.
+        max_gap: the longest step in time that is not a gap; by default this is judged from the
+            usual step, the usual pause at a jump, and the length of a cycle.
+        id, parent: for a tree, the id of the frame's cell and that of her mother.
+        edges: in place of `parent`, a table for each source that links its ids, a row a link.
+        edge_columns: its source and target, if their names do not show them.
 
     Raises:
-        ReadError: also if two frames of a lineage have the same time.
+        ReadError: also if many frames of a lineage have the same time, if an id is repeated, or
+            if the links form a loop.
 
     >>> import pandas
     >>> table = pandas.DataFrame({"t": range(6), "length": [3.5, 4.0, 2.1, 3.0, 4.2, 2.0]})
@@ -62,107 +85,57 @@ def read_series(
     if max_gap is not None and time is None:
         raise ReadError("the max gap option needs times; give the time column")
 
-    def pair(table: Table) -> Pairs:
-        ordered, adjacent, times = _order_frames(table, time, max_gap)
-        states = ordered.take(table.states(series))
+    n_ways = (parent is not None) + (edges is not None)
+    if n_ways != (id is not None) or (n_ways and flag is not None):
+        raise ReadError("a tree needs the id and either the parent or the edges, and no flag")
+    if edge_columns is not None and (edges is None or len(as_list(edge_columns)) != 2):
+        raise ReadError("the edge columns are two, a link's source and target, and need the edges")
+    links = [] if edges is None else as_sources(edges)
+    source = list(source) if isinstance(source, Iterator) and not is_source(source) else source
+    if edges is not None and len(links) != (count := len(as_sources(source))):
+        raise ReadError(f"give a table of edges for each of the {count} of spots; got {len(links)}")
+    rule, gaps = Rule(drop, rise), Gaps(max_gap)
+
+    def pair_lines(table: Table, timekeeper: Timekeeper) -> Pairs:
+        frames = order_frames(table, None if time is None else timekeeper.instants([time])[0])
+        states = frames.ordered.take(table.states(series))
         signal = states if states.ndim == 1 else states[:, 0]
-        # `jumped` is whether a frame is the first after a jump, and `sure` whether that is known.
         if flag is None:
-            jumped = ordered.into(ordered.same & _detect(signal, drop, rise))
-            readable = known(signal)
-            sure = ordered.into(adjacent & readable[:-1] & readable[1:])
-            landed = jumped & sure
+            jumps = detect(frames.ordered, signal, rule)
         else:
-            flags = _read_flags(ordered, flag)
-            jumped, readable = flags == 1, known(flags)
-            sure = ordered.into(adjacent) & readable
-            landed = jumped
-            _check_flag_side(ordered, signal, jumped & sure)
+            jumps = read_flags(frames.ordered, signal, flag)
+        return pair_frames(frames, series, states, jumps, gaps)
 
-        jumps, whole = np.flatnonzero(landed), known(states)
-        paired = np.flatnonzero(sure[jumps] & whole[jumps] & whole[jumps - 1])
-        after = jumps[paired]
-        # A cycle is known if a jump began it and no other can have gone unseen since.
-        began = jumps[paired - 1]
-        doubts = np.flatnonzero(~sure)
-        seen = (paired > 0) & (doubts.searchsorted(began, "right") == doubts.searchsorted(after))
-        start = dwell = None
-        if times is not None:
-            start, dwell = states[began], times[after] - times[began]
-            start[~seen] = dwell[~seen] = np.nan
-        return ordered.pairs(
-            (series, series),
-            (after - 1, after),
-            follows=seen[1:] & (np.diff(paired) == 1),
-            dropped={
-                FIRST_FRAME: np.count_nonzero(jumped & ~ordered.into(ordered.same)),
-                GAP: np.count_nonzero(jumped & whole & ordered.into(ordered.same & ~adjacent)),
-                MISSING: np.count_nonzero(~(whole & readable)),
-            },
-            pre=states[after - 1],
-            post=states[after],
-            start=start,
-            dwell=dwell,
-        )
+    def pair_tree(table: Table, timekeeper: Timekeeper, id: Column, place: int) -> Pairs:
+        family = None if parent is None else read_family(table, id, parent)
+        cell = np.arange(len(table)) if family is None else family.cell
+        times = None if time is None else timekeeper.instants([time], tracks=cell)[0]
+        if times is None:
+            table.notes.append("the frames were taken in order; give the time to check for gaps")
+        if family is None:
+            spots = read_edges(table, id, links[place], as_list(edge_columns), times)
+        else:
+            spots = tracks.link_frames(table, family, id, times)
+        return tracks.pair_spots(table, series, spots, times, gaps, rule)
 
-    numbers = given(series, flag, time)
-    request = Request(
-        numbers, as_list(lineage), where or {}, sheet, decimal, encoding, delimiter, header
+    def pair(table: Table, place: int) -> Pairs:
+        keeper = Timekeeper(table, time_unit, date_order)
+        pairs = pair_lines(table, keeper) if id is None else pair_tree(table, keeper, id, place)
+        return dataclasses.replace(pairs, time_unit=keeper.unit)
+
+    numbers, options = (
+        named(series, flag, time, given),
+        (sheet, decimal, encoding, delimiter, header),
     )
-    remedy = "check that the flag is 1 on the first frame after a jump"
-    if flag is None:
-        remedy = f"give a flag column, or change the fractions drop ({drop}) and rise ({rise})"
-    return read(source, request, pair, remedy)
+    request = Request(numbers, as_list(lineage), where or {}, *options, named(id, parent))
+    remedy = f"give a flag column, or change the fractions drop ({drop}) and rise ({rise})"
+    if id is not None:
+        remedy = _REMEDIES[NO_PARENT]
+    elif flag is not None:
+        remedy = "check that the flag is 1 on the first frame after a jump"
 
+    def remedies() -> dict[str, str]:
+        return {GAP: gaps.advice()} | ({} if id is None else _REMEDIES)
 
-def _order_frames(
-    table: Table, time: Column | None, max_gap: float | None
-) -> tuple[LinkedRows, np.ndarray, np.ndarray | None]:
-    """The frames in order, which of their links skip no frame, and their times."""
-    if time is None:
-        table.notes.append("rows were taken as consecutive frames; give the time to check for gaps")
-        return *by_position(table, "give the time"), None
-    times = table.numbers(time)
-    ordered = by_key(table, times)
-    times = ordered.take(times)
-    steps = np.diff(times)
-    ordered.refuse(ordered.same & (steps == 0), "have the same time")
-    longest = _longest_step(steps, ordered.same) if max_gap is None else max_gap * (1 + 1e-9)
-    return ordered, ordered.same & (steps <= longest), times
-
-
-def _longest_step(steps: np.ndarray, same: np.ndarray) -> np.ndarray | float:
-    """The longest step that is no gap, by lineage, since each may have its own frame rate."""
-    if not (same & (steps > _LONG_STEP * steps.min(where=same, initial=np.inf))).any():
-        return np.inf
-    within = require("pandas", "io").Series(np.where(same, steps, np.nan))
-    return _LONG_STEP * within.groupby(np.cumsum(~same)).transform("median").to_numpy()
-
-
-def _detect(signal: np.ndarray, drop: float | None, rise: float | None) -> np.ndarray:
-    """Whether each link is a jump. Sizes are absolute, so that a state may be negative."""
-    before, after = signal[:-1], signal[1:]
-    found = np.zeros(len(before), bool)
-    for fraction, sign, beyond in ((drop, -1, np.less), (rise, 1, np.greater)):
-        if fraction is not None:
-            found |= beyond(after, np.abs(before) * (sign * fraction) + before)
-    return found
-
-
-def _read_flags(ordered: LinkedRows, column: Column) -> np.ndarray:
-    flags = ordered.take(ordered.table.flags(column))
-    if np.isnan(flags).any() and not (flags == 0).any():
-        ordered.table.notes.append("the flag is never 0, so an empty flag was taken as no jump")
-        return np.nan_to_num(flags)
-    return flags
-
-
-def _check_flag_side(ordered: LinkedRows, signal: np.ndarray, jumped: np.ndarray) -> None:
-    """Note flags on the last frame before a jump, which would give plausible and wrong pairs."""
-    frames = np.flatnonzero(jumped[:-1] & ordered.same)
-    into, out_of = (np.abs(signal[frames + k] - signal[frames + k - 1]) for k in (0, 1))
-    if np.count_nonzero(out_of > 2 * into) > len(frames) / 2:
-        ordered.table.notes.append(
-            "the series changes more after most flagged frames than before them, so the flag seems "
-            "to mark the last frame before a jump; move it down a row, or detect jumps without it"
-        )
+    reader = Reader(pair, as_list(given), remedy, remedies, id is None, links_cells=id is not None)
+    return read(source, request, reader)

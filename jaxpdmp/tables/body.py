@@ -73,6 +73,9 @@ class Body:
 
     def _read_csv(self, width: int, decimal: str | None, text: list[int]) -> DataFrame:
         pandas = require("pandas", "io")
+        # Before 3.1, pandas counts leading zeros among the 17 digits that it keeps.
+        is_old = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
+        is_small = is_old and self.data.find(f"{decimal or '.'}000".encode(), self.offset) >= 0
         with warnings.catch_warnings():
             # Table sorts out a column of mixed numbers and text, and names the row.
             warnings.simplefilter("ignore", pandas.errors.DtypeWarning)
@@ -86,6 +89,7 @@ class Body:
                 dtype=dict.fromkeys(text, object) or None,
                 skipinitialspace=self.data.find(b" ", self.offset) >= 0,  # it slows the parser
                 skip_blank_lines=False,  # so that rows keep their numbers
+                **({"float_precision": "round_trip"} if is_small else {}),
             )
 
     def row_numbers(self, frame: DataFrame, notes: list[str]) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxpdmp.tables.request import Request, fold, matches
 
 SAMPLE_ROWS = 1_000
 _TYPICAL_ROWS = 30
+_MORE_HEADERS = 5  # rows below the header; TrackMate writes three
 _COMMENT = re.compile(r"#+(\s|$)|```")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[nuμmc]?m(\^?[23])?|microns?|px|pixels?|m?s|sec(onds)?|min(utes)?|h(ours|r)?"
@@ -25,6 +26,7 @@ class Layout:
     header: int | None  # row numbers
     first: int
     notes: list[str]
+    headers: Sequence[Row] = ()  # all rows of names and units, the header among them
 
 
 def find_layout(sample: Sample, name: str, request: Request) -> Layout:
@@ -46,10 +48,20 @@ def find_layout(sample: Sample, name: str, request: Request) -> Layout:
         counts = request.header is None and cells == list(map(str, range(max(len(cells), 2))))
         note = f"row {first} was taken as data; if it numbers the columns, set the header option"
         return Layout(None, first, [note] if counts else [])
-    below = next((n for n in sample if n > header), None)
-    if below and _is_units(sample[below]):
-        return Layout(int(header), below + 1, [f"row {below} was taken as units and skipped"])
-    return Layout(int(header), header + 1, [])
+    above = [n for n in (header - 2, header - 1) if n in sample and not is_comment(sample[n])]
+    below: list[int] = []
+    for n in [n for n in sample if n > header][:_MORE_HEADERS]:
+        if not (_is_units(sample[n]) or _is_names(sample[n], sample[header], numeric)):
+            break
+        below.append(n)
+    notes = []
+    if len(below) > 1:
+        notes = [f"rows {below[0]} to {below[-1]} were taken as more of the header"]
+    elif below:
+        kind = "units and skipped" if _is_units(sample[below[0]]) else "more of the header"
+        notes = [f"row {below[0]} was taken as {kind}"]
+    headers = [sample[n] for n in (*above, header, *below)]
+    return Layout(int(header), max([header, *below]) + 1, notes, headers)
 
 
 def find_decimal(rows: Sequence[Row], names: Sequence[str], request: Request) -> str | None:
@@ -120,3 +132,13 @@ def _is_title(row: Row, numeric: Sequence[int], width: int) -> bool:
 def _is_units(row: Row) -> bool:
     cells = [fold(cell) for cell in row if not is_missing(cell)]
     return not any(map(is_number, cells)) and any(map(_UNIT.fullmatch, cells))
+
+
+def _is_names(row: Row, header: Row, numeric: Sequence[int]) -> bool:
+    """Whether `row` names the columns again: in other words, or in much the same."""
+    cells = {i: fold(row[i]) for i in numeric if i < len(row) and not is_missing(row[i])}
+    if _count(row, numeric)[0] or not all(isinstance(row[i], str) for i in cells):
+        return False
+    is_echo = any(i < len(header) and fold(header[i]) in cell for i, cell in cells.items())
+    is_worded = len(set(cells.values())) > 1 and any(re.search(r"\w{3}", c) for c in cells.values())
+    return is_worded or (is_echo and len(cells) > 1)

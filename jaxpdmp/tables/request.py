@@ -7,6 +7,8 @@ from numbers import Integral
 
 from jaxpdmp.tables.errors import ReadError, listing, quote
 
+UNSEEN = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))  # spaces of no width
+
 Column = str | int
 Columns = Column | Sequence[Column]
 Where = Mapping[Column, object] | Mapping[str, object] | Mapping[int, object]
@@ -24,6 +26,7 @@ class Request:
     encoding: str | None
     delimiter: str | None
     header: int | None
+    ids: Sequence[Column] = ()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -35,7 +38,7 @@ class Request:
 
     @property
     def columns(self) -> list[Column]:
-        return [*self.numbers, *self.lineage, *self.where]
+        return [*self.numbers, *self.lineage, *self.ids, *self.where]
 
     @property
     def names(self) -> set[str]:
@@ -51,7 +54,7 @@ def as_list(columns: Columns | None) -> list[Column]:
     return list(columns) if several else [columns]  # type: ignore[arg-type, list-item]
 
 
-def given(*options: Columns | None) -> list[Column]:
+def named(*options: Columns | None) -> list[Column]:
     """Every column that the options name."""
     return [column for option in options for column in as_list(option)]
 
@@ -66,7 +69,7 @@ def check_states(**options: Columns | None) -> None:
 
 def fold(name: object) -> str:
     """A name without its case, its spaces and Unicode's two ways to write µ or é."""
-    return "".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", str(name)).translate(UNSEEN).casefold().split())
 
 
 def position(column: Column) -> int | None:
@@ -104,3 +107,10 @@ def locate(column: Column, names: Sequence[str], place: str) -> int:
             f"give a number from 1 to {len(names)}, or set the header or delimiter option"
         )
     raise ReadError(f"{place}: {cause}")
+
+
+def check_present(request: Request, names: Sequence[str], place: str) -> None:
+    """Refuse a header that lacks a column asked for. It may have one several times."""
+    for column in request.columns:
+        if not matches(column, names):
+            locate(column, names, place)

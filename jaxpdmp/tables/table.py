@@ -14,7 +14,7 @@ import numpy as np
 from jaxpdmp.base.extras import require
 from jaxpdmp.tables.errors import ReadError, listing, quote
 from jaxpdmp.tables.numerals import detect_decimal, is_missing, is_number, readings, to_number
-from jaxpdmp.tables.request import Column, Columns, Request, as_list, fold, locate
+from jaxpdmp.tables.request import UNSEEN, Column, Columns, Request, as_list, fold, locate
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
@@ -63,25 +63,21 @@ class Table:
         kept = np.ones(len(self), bool)
         kept[len(self) - self.n_summaries :] = False
         for column, value in self.request.where.items():
-            codes, cells = self._cells(column).factorize()
+            codes, cells = self.cells(column).factorize()
             kept &= np.array([*(self._equal(cell, value) for cell in cells), False])[codes]
         return kept
 
     def filter_values(self) -> str:
         """What the filter's columns hold, for the user whose filter matches nothing."""
         return "; ".join(
-            f"{quote(self.title(column))} holds {listing(list(self._cells(column).unique()), 8)}"
+            f"{quote(self.title(column))} holds {listing(list(self.cells(column).unique()), 8)}"
             for column in self.request.where
         )
 
     def numbers(self, column: Column) -> np.ndarray:
         """A column as float64, with NaN for a value that is missing, infinite or filtered out."""
-        cells = self._cells(column)
-        if cells.dtype.kind in "fiu":
-            values = cells.astype(np.float64).to_numpy()
-            values.flags.writeable = True  # the table owns its frame, so no copy is needed
-        else:
-            values = self._convert(cells, column)
+        cells = self.cells(column)
+        values = _as_floats(cells) if cells.dtype.kind in "fiu" else self._convert(cells, column)
         usable = np.isfinite(values) & self.kept
         return values if usable.all() else np.where(usable, values, np.nan)
 
@@ -90,32 +86,38 @@ class Table:
         values = [self.numbers(column) for column in as_list(columns)]
         return values[0] if len(values) == 1 else np.stack(values, axis=1)
 
-    def durations(self, column: Column) -> np.ndarray:
-        values = self.numbers(column)
-        self._refuse(values < 0, column, "is a negative time; correct it, or empty the cell")
-        return values
-
     def flags(self, column: Column) -> np.ndarray:
         """A column of 0 and 1, true and false or yes and no, as 0.0, 1.0 and NaN."""
-        cells = self._cells(column)
+        values = self.counts(column)
+        wrong = (values != 0) & (values != 1) & ~np.isnan(values)
+        self.refuse(wrong, column, "is not a flag; write 0 or 1, or true or false")
+        return values
+
+    def counts(self, column: Column) -> np.ndarray:
+        """A column of numbers or truth values, with infinity for any other word."""
+        cells = self.cells(column)
         if cells.dtype.kind in "fiu":
             values = cells.to_numpy(np.float64, na_value=np.nan)
         else:
             codes, distinct = cells.factorize()
-            values = np.array([*map(_flag, distinct), np.nan])[codes]
-        wrong = (values != 0) & (values != 1) & ~np.isnan(values) & self.kept
-        self._refuse(wrong, column, "is not a flag; write 0 or 1, or true or false")
+            values = np.array([*map(_count, distinct), np.nan])[codes]
         return np.where(self.kept, values, np.nan)
+
+    def labels(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's code, or −1 where its label is missing; and the labels that they stand for."""
+        codes, cells = _factorize(self.cells(column))
+        if cells.dtype.kind in "fiu":
+            return codes, cells.to_numpy()
+        texts = np.array([_label(cell) for cell in cells.tolist()], object)
+        merged, labels = require("pandas", "io").factorize(texts)
+        return np.append(merged, -1)[codes], labels
 
     def lineages(self) -> np.ndarray:
         """Number the lineages from 0 as they appear, with -1 where a label is missing."""
         pandas = require("pandas", "io")
         lineage = np.zeros(len(self), np.int32)
         for k, column in enumerate(self.request.lineage):
-            codes, cells = _factorize(self._cells(column))
-            if cells.dtype.kind not in "fiu":
-                labels = np.array([_label(cell) for cell in cells.tolist()], object)
-                codes = np.append(pandas.factorize(labels)[0], -1)[codes]
+            codes, cells = self.labels(column)
             if k:
                 missing = (lineage < 0) | (codes < 0)
                 codes = pandas.factorize(lineage.astype(np.int64) * len(cells) + codes)[0]
@@ -123,15 +125,15 @@ class Table:
             lineage = codes
         return lineage
 
-    def _cells(self, column: Column) -> Series:
+    def cells(self, column: Column) -> Series:
         return self.frame.iloc[:, locate(column, self.names, self.name)]
 
-    def _refuse(self, wrong: np.ndarray, column: Column, cause: str) -> None:
+    def refuse(self, wrong: np.ndarray, column: Column, cause: str) -> None:
         if wrong.any():
-            raise self._cell_error(int(wrong.argmax()), column, cause)
+            raise self.cell_error(int(wrong.argmax()), column, cause)
 
-    def _cell_error(self, i: int, column: Column, cause: str) -> ReadError:
-        cell = quote(self._cells(column).iloc[i])
+    def cell_error(self, i: int, column: Column, cause: str) -> ReadError:
+        cell = quote(self.cells(column).iloc[i])
         index = locate(column, self.names, self.name)
         name = quote(self.names[index]) if self.names[index] else index + 1
         return self.error(i, f"{cell} in column {name} {cause}")
@@ -150,7 +152,7 @@ class Table:
                 mark = decimal if isinstance(cell, str) else "."
                 values[i] = to_number(str(cell), mark, self.request.decimal is not None)
             except ValueError as error:
-                raise self._cell_error(i, column, str(error)) from None
+                raise self.cell_error(i, column, str(error)) from None
         return values
 
     def _equal(self, cell: object, value: object) -> bool:
@@ -158,8 +160,16 @@ class Table:
         if is_number(cell) and is_number(value):
             return _value(cell, self.decimal or ".") == _value(value, ".")
         if {fold(cell), fold(value)} & {"true", "false"}:
-            return _flag(cell) == _flag(value)
+            return _count(cell) == _count(value) <= 1
         return _label(cell) == _label(value)
+
+
+def _as_floats(cells: Series) -> np.ndarray:
+    if not isinstance(cells.dtype, np.dtype):  # masked, or held by Arrow
+        return np.array(cells.to_numpy(np.float64, na_value=np.nan))
+    values = cells.astype(np.float64).to_numpy()
+    values.flags.writeable = True  # the table owns its frame, so no copy is needed
+    return values
 
 
 def _factorize(cells: Series) -> tuple[np.ndarray, Index]:
@@ -189,18 +199,15 @@ def _value(number: object, decimal: str) -> float:
     return found.get(decimal, next(iter(found.values())))
 
 
-def _flag(cell: object) -> float:
-    """0.0 or 1.0 for a flag, NaN for a missing one, and -1.0 for anything else."""
+def _count(cell: object) -> float:
     if is_missing(cell):
         return np.nan
-    if is_number(cell):
-        return {0.0: 0.0, 1.0: 1.0}.get(_value(cell, "."), -1.0)
-    return _TRUTH.get(fold(cell), -1.0)
+    return float(_value(cell, ".")) if is_number(cell) else _TRUTH.get(fold(cell), np.inf)
 
 
 def _label(cell: object) -> str | None:
     """A label without what a spreadsheet or an operating system may have done to it."""
     if is_missing(cell):
         return None
-    text = unicodedata.normalize("NFC", str(cell).strip())
+    text = unicodedata.normalize("NFC", " ".join(str(cell).translate(UNSEEN).split()))
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text

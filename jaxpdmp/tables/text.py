@@ -13,6 +13,7 @@ from jaxpdmp.tables.body import Body
 from jaxpdmp.tables.delimiter import SPACES, find_delimiter, split
 from jaxpdmp.tables.encoding import to_utf8
 from jaxpdmp.tables.errors import ReadError
+from jaxpdmp.tables.headers import names_asked_for
 from jaxpdmp.tables.layout import (
     SAMPLE_ROWS,
     Row,
@@ -22,11 +23,16 @@ from jaxpdmp.tables.layout import (
     is_comment,
 )
 from jaxpdmp.tables.numerals import is_number
-from jaxpdmp.tables.request import Request, locate, matches
+from jaxpdmp.tables.request import Request, check_present, matches
 from jaxpdmp.tables.table import Table
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_RECORDS = 200
+_NO_TABLES = {
+    "lines of name=value": r"\s*[\w ]+=\s*[^\s=]",
+    "XML or HTML": r"\s*<[/?!]?\w.*>",
+    "JSON": r'\s*([\[{]+\s*)?"[^"]*"\s*:|\s*[\[\]{}],?$',
+}
 _COMMENT = re.compile(rb"\n(?:#+ |#+(?=[\r\n])|```)[^\r\n]*")  # "#1" and "#N/A" are data
 
 
@@ -40,6 +46,7 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
     delimiter = find_delimiter(lines, name, request)
     records = dict(split(lines, delimiter, name))
     sample = {n: row for n, row in records.items() if "".join(row).strip()}
+    _check_is_table(lines, list(sample.values()), name)
     width = max(map(len, sample.values()), default=0)
     errors.check_size(name, width, errors.MAX_COLUMNS, "columns")
     for n, row in sample.items():
@@ -54,10 +61,11 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
     if layout.header:
         line = lines[layout.header - 1]
         names = _align(header_names(sample[layout.header]), line, rows, delimiter, notes)
+        if any(names):
+            names = names_asked_for(names, layout.headers, request)
     else:
         names = [""] * statistics.mode(map(len, rows))
-    for column in request.columns:
-        locate(column, names, f"{name}, row {layout.header or layout.first}")
+    check_present(request, names, f"{name}, row {layout.header or layout.first}")
 
     decimal = find_decimal(rows, names, request)
     commas = (cell for row in rows for cell in row if "," in cell)
@@ -82,6 +90,18 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
     if len(empty := body.empty_rows(frame, numbers)):
         frame, numbers = frame.drop(index=empty), np.delete(numbers, empty)
     return Table(name, names, frame, numbers, request, decimal, notes + layout.notes)
+
+
+def _check_is_table(lines: Sequence[str], rows: Sequence[Row], name: str) -> None:
+    """Refuse the formats that trackers write beside tables, in which no field is a number."""
+    typical = [line for line in lines if line.strip()][-30:]
+    has_numbers = 2 * sum(any(map(is_number, row)) for row in rows[-30:]) > len(typical)
+    for kind, pattern in _NO_TABLES.items():
+        if not has_numbers and 2 * sum(bool(re.match(pattern, t)) for t in typical) > len(typical):
+            raise ReadError(
+                f"{name}: not a table, but {kind}; export a table with a column for each quantity "
+                "and a row for each frame or cell"
+            )
 
 
 def _sample_line(line: bytes) -> str:
@@ -122,9 +142,9 @@ def _align(
 
 
 def _text_labels(rows: Sequence[Row], names: Sequence[str], request: Request) -> list[int]:
-    """The lineage columns to keep as text, so that cells 1.1 and 1.10 stay apart."""
-    columns = [matches(column, names)[0] for column in request.lineage]
-    integer = re.compile(r"(0|[1-9]\d{0,14})?")
+    """The columns of labels to keep as text, so that cells 1.1 and 1.10 stay apart."""
+    columns = [i for column in (*request.lineage, *request.ids) for i in matches(column, names)]
+    integer = re.compile(r"(0|-1|[1-9]\d{0,14})?")
     return [
         i
         for i in columns

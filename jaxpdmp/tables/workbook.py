@@ -12,9 +12,10 @@ import numpy as np
 from jaxpdmp.base.extras import require
 from jaxpdmp.tables import errors
 from jaxpdmp.tables.errors import ReadError, listing, quote
+from jaxpdmp.tables.headers import names_asked_for
 from jaxpdmp.tables.layout import SAMPLE_ROWS, Layout, Row, find_decimal, find_layout, header_names
 from jaxpdmp.tables.numerals import is_number
-from jaxpdmp.tables.request import Request, locate, matches
+from jaxpdmp.tables.request import Request, check_present, matches
 from jaxpdmp.tables.table import Table
 
 
@@ -45,6 +46,7 @@ def read_workbook(data: bytes, name: str, request: Request) -> Table:
     names += [""] * (max(map(len, rows)) - len(names))
     errors.check_size(name, len(rows) * len(names), errors.MAX_WORKBOOK_CELLS, "cells")
     numbers = np.fromiter(body, int)
+    rows = [[*row, *[None] * (len(names) - len(row))] for row in rows]
     frame = require("pandas", "io").DataFrame(rows, index=numbers, dtype=object)
     if sum(map(bool, names)) <= 1 and frame.notna().any().sum() == 1:
         numbers = np.arange(
@@ -72,8 +74,8 @@ def _survey(sheet: Any, name: str, request: Request) -> tuple[Layout, list[str]]
     layout = find_layout(sample, name, request)
     names = header_names(sample[layout.header]) if layout.header else []
     names += [""] * (max(map(len, sample.values())) - len(names))
-    for column in request.columns:
-        locate(column, names, f"{name}, row {layout.header or layout.first}")
+    names = names_asked_for(names, layout.headers, request)
+    check_present(request, names, f"{name}, row {layout.header or layout.first}")
     if not any(is_number(cell) for n, row in sample.items() if n >= layout.first for cell in row):
         raise ReadError(
             f"{name}, row {layout.first}: no numbers from here on; "

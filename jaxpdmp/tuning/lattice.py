@@ -67,7 +67,14 @@ def smooth(values: Array, taps: Array, axis: int) -> Array:
     return jnp.moveaxis(result.reshape(moved.shape), 1, axis)
 
 
-def fold_of(mask: Array, n_folds: int) -> Array:
+def fold_of(states: Array, mask: Array, n_folds: int) -> Array:
     """Cut the rows in `mask` into folds, which are contiguous since neighbours are dependent."""
     place = (jnp.cumsum(mask) - 0.5) * (n_folds / mask.sum())
-    return jnp.clip(place, 0, n_folds - 1).astype(jnp.int32)
+    folds = jnp.clip(place, 0, n_folds - 1).astype(jnp.int32)
+    return jnp.where(is_sister(states, mask), jnp.roll(folds, 1), folds)
+
+
+def is_sister(states: Array, mask: Array) -> Array:
+    """Tell the rows that repeat the states of the row before, as a mother's second pair does."""
+    is_same = (states[1:] == states[:-1]).all(axis=1) & mask[1:] & mask[:-1]
+    return jnp.pad(is_same, (1, 0))

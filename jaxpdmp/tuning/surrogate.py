@@ -126,7 +126,7 @@ def make_folds(
     x, y = Lattice(*x_range, settings.resolution[0]), Lattice(*y_range, settings.resolution[1])
     n_folds, n_jumps, dim = settings.n_folds, mask.sum(), pre.shape[1]
     (x_node, x_share), (y_node, y_share) = x.corners(pre), y.corners(post)
-    x_node = fold_of(mask, n_folds)[:, None] * x.size**dim + x_node
+    x_node = fold_of(pre, mask, n_folds)[:, None] * x.size**dim + x_node
     x_share = jnp.where((used & x.holds(pre))[:, None], x_share, 0)
     y_share = jnp.where(y.holds(post)[:, None], y_share, 0)
 

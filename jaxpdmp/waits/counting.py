@@ -10,6 +10,7 @@ from jaxpdmp.base import chunks
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.tuning import ties
+from jaxpdmp.tuning.lattice import is_sister
 from jaxpdmp.tuning.profile import ordered, profiles, quantile, scattered
 from jaxpdmp.waits.event_rate import N_FOLDS
 from jaxpdmp.waits.observed import Waits
@@ -129,7 +130,9 @@ def add_waits(
 
     nodes, shares = layout.nodes.corners(start)
     shares = jnp.where(mask[:, None], shares, 0)[..., None]
-    folds = (tally.n_waits + jnp.cumsum(mask)) % N_FOLDS
+    is_second = is_sister(jnp.column_stack([start, dwell]), mask)
+    is_second &= ~jnp.roll(is_second, 1) & ~jnp.roll(is_second, -1)  # longer runs are mere ties
+    folds = (tally.n_waits + jnp.cumsum(mask & ~is_second)) % N_FOLDS
     return Tally(
         tally.ended.at[nodes, k[:, None], folds[:, None]].add(shares * amounts[:, None]),
         tally.atom_events.at[nodes].add(shares * ends_on[:, None]),

@@ -92,4 +92,4 @@ def add_by_fold(
     nodes, shares = warped.corners(states)
     table = jnp.zeros((len(warped.visited), width, N_FOLDS, amounts.shape[1]), states.dtype)
     values = jnp.where(mask[:, None, None], shares[..., None] * amounts[:, None], 0)
-    return table.at[nodes, column[:, None], fold_of(mask, N_FOLDS)[:, None]].add(values)
+    return table.at[nodes, column[:, None], fold_of(states, mask, N_FOLDS)[:, None]].add(values)

@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type
+from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type, warn
 from jaxpdmp.base.chunks import on_host
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.tuning.diagnosis import MIN_JUMPS, check_dimension, check_enough, check_room
 from jaxpdmp.tuning.profile import Profile, profiles, unrounded
+
+_SISTERS = 0.25  # of the rows; a whole tree has a half
 
 
 class Waits(NamedTuple):
@@ -56,6 +58,18 @@ def check_learnable(waits: Waits) -> None:
         check_enough("uncensored waits", len(random))
         if np.ptp(random) == 0:
             raise ValueError(f"dwell is constant (always {random[0]:g}), so it has no hazard")
+        _warn_of_sisters(np.column_stack([waits.start, waits.dwell])[np.asarray(waits.mask)])
+
+
+def _warn_of_sisters(rows: np.ndarray) -> None:
+    """Ties by chance, or in sorted rows, also come two rows apart; those of sisters do not."""
+    next_door, further = ((rows[lag:] == rows[:-lag]).all(axis=1).mean() for lag in (1, 2))
+    if next_door > _SISTERS and further < next_door / 10:
+        warn(
+            f"{next_door:.0%} of the waits repeat the row before, as a mother's does for her "
+            "second daughter, so the intervals will be too narrow; count each once, with "
+            "pairs.first_of_cycle in the mask"
+        )
 
 
 def summarise(waits: Waits) -> tuple[Waits, Profile, Array]:

@@ -181,3 +181,18 @@ def test_an_outlier_is_unlikely_and_not_impossible():
     assert pdmp.log_likelihood(GENE, path) - pdmp.log_likelihood(GENE, far) == approx(
         1000, rel=1e-4
     )
+
+
+def test_a_mothers_wait_counts_once_for_both_daughters():
+    tree = {
+        "id": [1, 2, 3],
+        "parent": [0, 1, 1],
+        "sb": [1.0, 2, 3],
+        "sd": [0.5, 1, 1],
+        "t": [3, 1, 1],
+    }
+    pairs = pdmp.io.read_cycles(
+        tree, birth="sb", division="sd", dwell="t", id="id", parent="parent"
+    )
+    found = pdmp.log_likelihood(pdmp.models.bursty_gene(rate=2.0), pairs, waits_only=True)
+    assert float(found) == pytest.approx(np.log(2) - 2 * 3, rel=1e-5)

@@ -1,3 +1,5 @@
+import pathlib
+
 import numpy as np
 import pandas
 import pytest
@@ -5,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from jaxpdmp.io import ReadError, read_cycles
 
+FILES = pathlib.Path(__file__).parent.parent / "files"
 TIMES = {"birth_time": "t0", "division_time": "t1"}
 RULES = [{"generation": "gen"}, TIMES]
 
@@ -141,3 +144,29 @@ def test_labels_are_not_numbers(write):
 def test_wrong_requests(cells, options, message):
     with pytest.raises(ReadError, match=message):
         read(cells, **options)
+
+
+@pytest.mark.parametrize(("name", "n_bad"), [("one_overlap.csv", 1), ("nbsp_label.csv", 0)])
+def test_a_slip_costs_no_more_than_its_link(name, n_bad):
+    pairs = read(FILES / name, lineage="channel", birth_time="born", division_time="divided")
+    assert (len(pairs), pairs.dropped.get("bad link", 0)) == (11 - n_bad, n_bad)
+    assert pairs.n_dropped == len(pairs.notes) == n_bad
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_stray_sister_or_a_backward_cycle_gives_no_false_pair(rule):
+    gen = np.append(np.arange(20.0), 7)
+    table = pandas.DataFrame({"gen": gen, "t0": gen, "t1": gen + 1, "sb": gen, "sd": gen})
+    table.loc[20, ["sb", "sd"]], table.loc[15, "t1"] = 99, 3
+    pairs = read(table, lineage=None, **rule)
+    lost = [6, 7] + [15] * (rule is TIMES)
+    assert_array_equal([pairs.pre, pairs.post - 1], [np.delete(np.arange(19), lost)] * 2)
+    assert len(pairs) + sum(pairs.dropped.values()) == len(table)
+
+
+def test_unrelated_daughters_are_pointed_out():
+    sd = np.random.default_rng(0).normal(4, 0.3, 500)
+    table = pandas.DataFrame({"gen": range(500), "sb": np.roll(sd, 1) / 2, "sd": sd})
+    assert read(table, lineage=None, generation="gen").notes == ()
+    with pytest.warns(UserWarning, match="hardly correlate"):
+        read(table.sample(frac=1, random_state=0), lineage=None)

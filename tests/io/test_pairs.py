@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from io import StringIO
 
 import numpy as np
 import pandas
@@ -77,8 +76,3 @@ def test_suspects_are_the_planted_errors(jump, n):
 def test_importing_the_readers_is_light():
     code = "import sys, jaxpdmp.io; print({'jax', 'pandas', 'openpyxl'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-def test_an_open_file_is_not_taken_for_a_list_of_names():
-    with pytest.raises(TypeError, match="expected a path or a pandas DataFrame, not StringIO"):
-        read_pairs(StringIO("a,b\n1,2\n"), pre="a", post="b")

@@ -1,3 +1,5 @@
+import pathlib
+
 import numpy as np
 import pandas
 import pytest
@@ -5,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from jaxpdmp.io import ReadError, read_series
 
+FILES = pathlib.Path(__file__).parent.parent / "files"
 NAN = np.nan
 either_rule = pytest.mark.parametrize("flag", ["flag", None])
 
@@ -98,3 +101,78 @@ def test_wrong_flags(frames):
     assert "last frame before a jump" in early.notes[0]
     with pytest.raises(ReadError, match=r"row 2: '5.0' in column 't' is not a flag"):
         read(frames, flag="t")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("slow_step_at_jump.csv", {"series": "mass", "time": "time"}),
+        ("generation_counter.csv", {"series": "size", "time": "frame", "flag": "generation"}),
+    ],
+)
+def test_pauses_and_counters(name, options):
+    pairs = read(FILES / name, **options)
+    assert_array_equal([pairs.pre, pairs.post], [[4.0, 4.2, 4.4, 4.3], [2.1, 2.0, 2.3, 2.2]])
+
+
+def sawtooth(n_cycles, n_frames, pauses):
+    """Cells that double, and wait for so many frames more at each division."""
+    age = np.tile(np.arange(n_frames), n_cycles)
+    steps = np.ones(len(age))
+    steps[age == 0] += pauses
+    return pandas.DataFrame({"t": steps.cumsum(), "x": 2 ** (1 + age / n_frames)})
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 3600])
+@pytest.mark.parametrize("n_frames", [40, 600])
+def test_a_pause_at_each_jump_is_no_gap_but_a_lost_cycle_is(unit, n_frames):
+    pauses = np.random.default_rng(0).uniform(0.02, 0.2, 110) * n_frames
+    pauses[50] = n_frames
+    table = sawtooth(110, n_frames, pauses)
+    pairs = read(table.assign(t=1e6 + unit * table.t))
+    assert (len(pairs), pairs.dropped) == (108, {"jump across a gap": 1})
+
+
+def test_when_most_jumps_are_dropped_that_comes_first():
+    table = sawtooth(30, 10, np.where(np.arange(30) % 5, 40, 0))
+    with pytest.warns(UserWarning, match=r"most jumps were dropped, 24 of 29.*--max-gap\) to 43"):
+        assert "most jumps" in read(table).notes[0]
+    assert len(read(table, max_gap=43)) == 29
+    with pytest.raises(ReadError, match=r"no pairs found.*--max-gap"):
+        read(sawtooth(30, 10, 40))
+
+
+def test_a_fall_over_several_frames_is_one_jump():
+    table = pandas.read_csv(FILES / "fall_over_frames.csv")
+    for drop in 0.25, 0.1:
+        pairs = read(table, series="cwnd", time="time", drop=drop)
+        assert_array_equal([pairs.pre, pairs.post], [[30, 32, 31], [21, 22, 22]])
+    assert pairs.origin(0).endswith("rows 6 and 9")
+    rising = read(table.assign(x=-table.cwnd), time="time", drop=None, rise=0.25)
+    assert_array_equal(rising.post, [-21, -22, -22])
+
+
+def test_a_decay_is_not_a_fall():
+    x = np.tile(1 + 8 * 0.8 ** np.arange(12), 5)
+    assert_array_equal(read({"x": x}, time=None, rise=0.5).post, [9] * 4)
+
+
+@pytest.mark.parametrize(
+    ("counter", "post"),
+    [
+        ([0, 0, 1, 1, 1, 1, 1, 1, 1, 1], [2.0]),
+        ([7, 7, 8, 8, 8, 8, 10, 10, 10, 11], [2.0, 2.3]),
+        ([7, 7, 8, 8, None, 8, 9, 9, 9, 10], [2.0, 2.2, 2.3]),
+    ],
+)
+def test_counters(frames, counter, post):
+    assert_array_equal(read(frames.assign(flag=counter), flag="flag").post, post)
+
+
+@either_rule
+def test_a_repeated_frame_costs_little(frames, flag):
+    copied = read(pandas.concat([frames, frames[6:7]]), flag=flag)
+    assert_array_equal(copied.post, [2.0, 2.2, 2.3])
+    other = read(pandas.concat([frames, frames[6:7].assign(x=2.5)]), flag=flag)
+    assert_array_equal(other.post, [2.0, 2.3])
+    assert other.dropped["bad link"] == 1

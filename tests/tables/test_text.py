@@ -175,7 +175,7 @@ BAD = {
     "header only": ("pre,post\n", "row 2: no data"),
     "all missing": ("pre,post\n4,NA\n", r"no pairs found .*value: 1"),
     "binary": (bytes(range(256)) * 4, "not a text table"),
-    "gzip": (gzip.compress(CLEAN.encode()), "unpack it"),
+    "packed twice": (gzip.compress(gzip.compress(CLEAN.encode())), "unpack it"),
     "xls": (b"\xd0\xcf\x11\xe0" + bytes(99), r"\.xls"),
     "terminal codes": ("\x1b[31ma,post\n" + ROWS, r"\\x1b\[31ma"),
 }

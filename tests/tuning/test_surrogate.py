@@ -4,6 +4,7 @@ import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp import Bandwidth
+from jaxpdmp.tuning.lattice import fold_of
 from tests import reference
 from tests.reference import PAPER, approx, halving
 
@@ -64,3 +65,11 @@ def test_atoms_stay_out_of_the_loss(x64):
     assert pdmp.surrogate_loss(PAPER, pre, post) == approx(
         pdmp.surrogate_loss(PAPER, pre, moved), rel=1e-9
     )
+
+
+@pytest.mark.parametrize("n_mothers", [11, 13, 24])
+def test_sisters_stay_in_one_fold(n_mothers):
+    pre = np.repeat(np.arange(n_mothers, dtype=np.float32), 2)[:, None]
+    folds = np.asarray(fold_of(pre, np.ones(len(pre), bool), 5))
+    assert (folds[::2] == folds[1::2]).all()
+    assert np.ptp(np.bincount(folds, minlength=5)) <= 2

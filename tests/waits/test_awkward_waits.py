@@ -64,3 +64,11 @@ def test_a_model_with_an_ode_gives_its_flow():
     model = pdmp.PDMP(vector_field=lambda x, _: x * (1 - x / 4), rate=rate, jump=jump)
     path, x = jax.device_get(pdmp.simulate(KEY, exact, 1.0, N)), np.array([1.0, 1.5, 2.0])
     np.testing.assert_allclose(pdmp.fit_rate(model, path.start, path.dwell)(x), x**2 / 2, rtol=0.1)
+
+
+def test_waits_that_sisters_share_are_pointed_out():
+    start, dwell = np.random.default_rng(0).gamma(9, size=(2, 200))
+    with pytest.warns(UserWarning, match="50% of the waits repeat.*first_of_cycle"):
+        doubled = pdmp.fit_dwell(start.repeat(2), dwell.repeat(2))
+    once = pdmp.fit_dwell(start.repeat(2), dwell.repeat(2), mask=np.arange(400) % 2 == 0)
+    assert (doubled.n_waits, once.n_waits) == (400, 200)

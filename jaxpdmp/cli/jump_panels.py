@@ -1,0 +1,170 @@
+"""The panels of the command's figure that show the jump."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxpdmp as pdmp
+from jaxpdmp.base.extras import require
+from jaxpdmp.cli import points
+from jaxpdmp.cli.canvas import short, wrapped
+from jaxpdmp.cli.learned import ENOUGH, Learned
+from jaxpdmp.cli.terminal import number
+
+_MOST_DOTS = 20_000
+_OPACITY, _FAINTEST = 0.75, 0.3  # of the density at its peak; and the share left with no data
+_FEW_LEVELS = 8  # of a column, each of which then has a slice
+
+
+def scatter(ax: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
+    """Draw dots, fainter the more they are, in limits that a few wild ones do not stretch."""
+    (left, right), (bottom, top) = _limits(x), _limits(y)
+    if n_outside := np.count_nonzero((x < left) | (x > right) | (y < bottom) | (y > top)):
+        label += f" ({n_outside:,} beyond the axes)"
+    shown = slice(None, None, len(x) // _MOST_DOTS + 1)
+    size, opacity = np.interp(np.log10(len(x)), [2, 4], [5, 2]), min(0.8, 25 / len(x[shown]) ** 0.5)
+    ax.plot(x[shown], y[shown], "o", ms=size, mew=0, color="0.15", alpha=opacity, zorder=1)
+    ax.plot([], [], "o", ms=4, mew=0, color="0.15", label=label)
+    ax.set(xlim=(left, right), ylim=(bottom, top))
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.02, 0.98], method="nearest")
+    near = values[(values >= low - 0.6 * (high - low)) & (values <= high + 0.6 * (high - low))]
+    pad = 0.06 * np.ptp(near) or 0.05 * abs(low) or 0.5
+    return near.min() - pad, near.max() + pad
+
+
+def _typical(learned: Learned) -> np.ndarray:
+    """A middling state: the commonest of a column's few levels, or else a median."""
+    rows = learned.states.reshape(len(learned.states), -1)
+    for k in range(1, rows.shape[1]):
+        levels, counts = np.unique(rows[:, k], return_counts=True)
+        if len(levels) <= _FEW_LEVELS:
+            rows = rows[rows[:, k] == levels[counts.argmax()]]
+    return np.quantile(rows, 0.5, axis=0, method="nearest")
+
+
+def _value(learned: Learned, column: int, value: float) -> str:
+    if column and (words := learned.pairs._given_words[column - 1]):
+        return short(words[int(value)])
+    spread = learned.states.reshape(len(learned.states), -1)[:, column].std()
+    return number(value, 2 * spread, 3)
+
+
+def _name(learned: Learned, column: int) -> str:
+    pairs = learned.pairs
+    return short(pairs.given_names[column - 1]) if column else f"{short(pairs.names[0][0])} before"
+
+
+def _held(learned: Learned, column: int) -> str:
+    """Say at which values the other columns are held."""
+    values = [(k, value) for k, value in enumerate(_typical(learned)) if k != column]
+    held = ", ".join(f"{_name(learned, k)} = {_value(learned, k, value)}" for k, value in values)
+    return f"\n{wrapped(f'at {held}')}" if held else ""
+
+
+def _along(learned: Learned, column: int, values: np.ndarray) -> np.ndarray:
+    states = np.tile(_typical(learned), (len(values), 1))
+    states[:, column] = values
+    return states.reshape(-1, *learned.states.shape[1:])
+
+
+def _law_at(learned: Learned, states: np.ndarray) -> tuple[Any, ...]:
+    """The landings, density, interval and atoms; in the table's shape, which is compiled."""
+    fit, y = learned.fit, points.of_landings(learned.pairs.post, learned.fit)
+    filled = states[np.arange(max(len(states), points.ALONG)) % len(states)]
+    found = jax.device_get((fit.density(filled, y), fit.interval(filled, y), fit.atoms(filled)))
+    return y, *jax.tree.map(lambda a: a[: len(states)], found)
+
+
+def draw_density(ax: Any, learned: Learned) -> None:
+    """The pairs, and over them the density, which fades where few pairs bear it out."""
+    pairs, x = learned.pairs, points.along_pre(learned.pairs.pre, learned.fit)
+    y, q, interval, atoms = _law_at(learned, _along(learned, 0, x))
+    scatter(ax, pairs.pre, pairs.post, "pairs")
+    q, near = np.nan_to_num(q), np.nan_to_num(interval.n_effective.ravel())
+    if q.any():
+        top = min(q.max(), 1.5 * np.quantile(q.max(axis=1)[q.any(axis=1)], 0.75))
+        trust = np.clip(near / ENOUGH, _FAINTEST, 1)
+        colours = require("matplotlib", "plot").colormaps["YlOrRd"]
+        shade = np.minimum(q / top, 1)
+        rgba = colours(shade)
+        rgba[..., 3] = _OPACITY * np.minimum(4 * shade, 1) * trust[:, None]
+        ax.pcolormesh(x, y, rgba.swapaxes(0, 1), shading="nearest", zorder=2, rasterized=True)
+        scale = require("matplotlib.cm", "plot").ScalarMappable(cmap=colours)
+        scale.set_clim(0, top)
+        ax.figure.colorbar(scale, ax=ax, label="density", alpha=_OPACITY)
+    if atoms.masses.size:
+        few = slice(None, None, len(x) // 25 + 1)
+        at, areas = np.repeat(x[few], atoms.masses.shape[1]), 90 * np.nan_to_num(atoms.masses[few])
+        label = "atoms; area is chance"
+        ax.scatter(at, atoms.locations[few], areas, "C0", linewidths=0, zorder=3, label=label)
+    _mark_trusted(ax, learned)
+    (before,), (after,) = pairs.names
+    ax.set(
+        xlabel=f"{short(before)} before the jump",
+        ylabel=f"{short(after)} after the jump",
+        title=f"Where a jump lands (N = {len(pairs):,} pairs){_held(learned, 0)}",
+    )
+    ax.legend(loc="upper left")
+
+
+def _mark_trusted(ax: Any, learned: Learned) -> None:
+    (left, right), ranges = ax.get_xlim(), learned.trusted.ranges
+    pad = 0.01 * (right - left)  # so that a range of one value shows
+    edges = [
+        left,
+        *(end + side * pad for ends in ranges for end, side in zip(ends, (-1, 1), strict=True)),
+        right,
+    ]
+    label: str | None = "too few pairs to trust" + " anywhere" * (not ranges)
+    for low, high in zip(edges[::2], edges[1::2], strict=True):
+        if low < high:
+            ax.axvspan(low, high, fc="0.94", ec="0.8", hatch="//", lw=0, zorder=0, label=label)
+            label = None
+    if ranges:
+        ends = " to ".join(_value(learned, 0, end) for end in (ranges[0][0], ranges[-1][1]))
+        label = f"trusted{' in parts' * (len(ranges) > 1)}: {ends}"
+        floor = {"transform": ax.get_xaxis_transform(), "linewidth": 5, "label": label}
+        ax.hlines([0.012] * len(ranges), edges[1:-1:2], edges[2::2], "C2", **floor)
+
+
+def draw_slices(ax: Any, learned: Learned, column: int) -> None:
+    """The density of the landing at a few values of one column, with its intervals."""
+    seen = learned.states.reshape(len(learned.states), -1)[:, column]
+    values = np.unique(seen)
+    if len(values) > _FEW_LEVELS:
+        values = np.unique(np.quantile(seen, [0.1, 0.5, 0.9], method="nearest"))
+    y, q, interval, atoms = _law_at(learned, _along(learned, column, values))
+    pdmp.plot.slices(values, y, q, interval=interval, atoms=atoms, ax=ax)
+    near = np.nan_to_num(interval.n_effective.ravel())
+    for line, value, count, row in zip(ax.lines, values, near, q, strict=True):
+        remark = " (no data)" if np.isnan(row).all() else " (few pairs)" * int(count < ENOUGH)
+        line.set(label=_value(learned, column, value) + remark)
+        line.set(linestyle="--" if count < ENOUGH else "-")
+    # Where pairs are very few, an interval has no useful end, and would flatten the curves.
+    top = min(ax.get_ylim()[1], 3 * np.nan_to_num(q).max()) or 1
+    ax.set(
+        xlabel=f"{short(learned.pairs.names[1][0])} after the jump",
+        ylabel="density",
+        ylim=(0, top),
+        title=f"The landing, with 95% intervals{_held(learned, column)}",
+    )
+    labels = [line.get_label() for line in ax.lines]
+    ax.legend(ax.lines, labels, title=_name(learned, column), title_fontsize="small")
+
+
+def draw_samples(ax: Any, learned: Learned, axis: int) -> None:
+    """For a state of several columns: one of them, as observed and as the fit draws it."""
+    pairs, few = learned.pairs, slice(None, None, len(learned.pairs) // 1500 + 1)
+    drawn = np.asarray(learned.fit.sample(jax.random.key(0), learned.states[few]))
+    scatter(ax, pairs.pre[few, axis], pairs.post[few, axis], "observed")
+    ax.plot(pairs.pre[few, axis], drawn[:, axis], ".", ms=3, c="C1", label="drawn from the fit")
+    ax.set(
+        xlabel=f"{short(pairs.names[0][axis])} before the jump",
+        ylabel=f"{short(pairs.names[1][axis])} after the jump",
+        title=f"N = {len(pairs):,} pairs, {learned.trusted.share:.0%} in the trusted range",
+    )
+    ax.legend()

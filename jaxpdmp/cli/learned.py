@@ -1,0 +1,81 @@
+"""All that `jaxpdmp fit` learns from the pairs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxpdmp as pdmp
+from jaxpdmp.cli.size_control import Slope, slope_of
+from jaxpdmp.cli.terminal import stage
+from jaxpdmp.jumps.finding.options import Names
+from jaxpdmp.tables.errors import printable
+
+ENOUGH = 100  # effective jumps near x, from which the estimate is called trustworthy
+_PROBES = 400
+
+
+class Trusted(NamedTuple):
+    """The ranges of `pre` with enough jumps near, each its two ends, and their share of pairs."""
+
+    ranges: list[np.ndarray]
+    share: float
+
+
+class Learned(NamedTuple):
+    pairs: pdmp.io.Pairs
+    states: np.ndarray  # `pre`, and beside it the given columns
+    fit: pdmp.Fit
+    trusted: Trusted
+    waits: pdmp.DwellFit | None
+    slope: Slope | None
+    notes: list[str]
+
+    @property
+    def names(self) -> Names:
+        before, after = self.pairs.names
+        given = self.pairs.given_names
+        return Names((*(f"{n} before" for n in before), *given), tuple(f"{n} after" for n in after))
+
+    @property
+    def typical_starts(self) -> np.ndarray:
+        """Three observed starts: a low, a middling and a high one on the first axis."""
+        assert self.pairs.start is not None
+        starts = self.pairs.start[timed(self.pairs)]
+        order = np.argsort(starts.reshape(len(starts), -1)[:, 0])
+        return starts[order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)]]
+
+
+def learn(pairs: pdmp.io.Pairs) -> Learned:
+    states = pairs.pre if pairs.given is None else np.column_stack([pairs.pre, pairs.given])
+    stage(f"Learning the jump from {len(pairs):,} pairs")
+    try:
+        fit = pdmp.fit(states, pairs.post, forced=pairs.forced)
+    except ValueError as error:
+        others = " and the other files" * (len(pairs.files) > 1)
+        raise ValueError(printable(f"{pairs.files[0]}{others}: {error}")) from None
+    trusted, waits, notes = _trusted(pairs, states, fit), None, []
+    if pairs.start is not None and pairs.dwell is not None:
+        stage("Learning the waits")
+        try:
+            waits = pdmp.fit_dwell(pairs.start, pairs.dwell, pairs.forced, mask=timed(pairs))
+        except ValueError as error:
+            notes.append(f"the waiting time was not learned: {error}")
+    return Learned(pairs, states, fit, trusted, waits, slope_of(pairs), notes)
+
+
+def timed(pairs: pdmp.io.Pairs) -> np.ndarray:
+    """The pairs whose cycle has a known start and length, a mother's counting once."""
+    assert pairs.start is not None
+    assert pairs.dwell is not None
+    return pairs.first_of_cycle & np.isfinite(np.column_stack([pairs.start, pairs.dwell])).all(1)
+
+
+def _trusted(pairs: pdmp.io.Pairs, states: np.ndarray, fit: pdmp.Fit) -> Trusted:
+    """Probe evenly ranked pairs, and find the runs of those with enough jumps near."""
+    order = np.argsort(pairs.pre.reshape(len(pairs), -1)[:, 0])
+    rows = order[np.linspace(0, len(pairs) - 1, _PROBES).astype(int)]
+    enough = np.asarray(fit.interval(states[rows], pairs.post[0]).n_effective >= ENOUGH)
+    breaks = np.flatnonzero(np.diff(np.flatnonzero(enough)) > 1) + 1
+    runs = np.split(pairs.pre[rows[enough]], breaks if states.ndim == 1 else [])
+    ranges = [np.array([run.min(axis=0), run.max(axis=0)]) for run in runs if len(run)]
+    return Trusted(ranges, float(enough.mean()))

@@ -1,0 +1,95 @@
+"""Signs that the pairs, however plausible, are not those that the user meant."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxpdmp.base.extras import require
+from jaxpdmp.io.forest import shared_codes
+from jaxpdmp.io.pairs import Pairs
+from jaxpdmp.tables.errors import quote
+from jaxpdmp.tables.numerals import is_number, readings
+from jaxpdmp.tables.request import fold, matches
+from jaxpdmp.tables.table import Table
+
+_THING = "(cell|track|spot|object|obj)?"
+_PARENT = re.compile(
+    rf"(id)?(trackobjects)?{_THING}((parent|mother|mom|ancestor|progenitor|predecessor){_THING}"
+    r"(id|idx|index|label|name|no|nr|num|number)?\d*|pid|relativeid)"
+)
+_ID = re.compile(rf"{_THING}(id|label|name|number)|cell|track|id{_THING}")
+_FEW = 10  # pairs, which show no correlation either way
+_FEW_LOST = 5  # jumps, which are a few however short the file
+_WEAK, _CLEAR = 0.2, 0.5  # rank correlations; those of real divisions are 0.7 to 0.95
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", fold(name))
+
+
+def parent_column(table: Table) -> int | None:
+    """The number of a column that was not asked for, and looks like a parent's id."""
+    asked = {i for column in table.request.columns for i in matches(column, table.names)}
+    for i, name in enumerate(table.names):
+        if i not in asked and _PARENT.fullmatch(_bare(name)):
+            cells = [str(cell) for cell in table.cells(i + 1).dropna().head(200)]
+            numbers = (max(readings(cell).values()) for cell in cells if is_number(cell))
+            if cells and all(number.is_integer() for number in numbers):  # and so are no sizes
+                return i + 1
+    return None
+
+
+def tree_advice(table: Table, parent: int) -> str:
+    own = _id_column(table)
+    option = quote(table.title(own)) if own else "COL"
+    name = quote(table.title(parent))
+    return (
+        f"the column {name} looks like a parent's id; to link the cells as a tree, "
+        f"give the id and parent options (--id {option} --parent {name})"
+    )
+
+
+def _id_column(table: Table) -> int | None:
+    numbers = [i + 1 for i, name in enumerate(table.names) if _ID.fullmatch(_bare(name))]
+    return min(numbers, key=lambda n: "id" not in _bare(table.names[n - 1]), default=None)
+
+
+def follows_parents(table: Table, pairs: Pairs, parent: int) -> bool:
+    """Whether the table's own ids bear out each pair."""
+    if (own := _id_column(table)) is None:
+        return False
+    (cell, above), _ = shared_codes(table.labels(own), table.labels(parent))
+    mothers, daughters = (table.rows.searchsorted(r) for r in (pairs._pre_row, pairs._post_row))
+    return bool(((above[daughters] == cell[mothers]) | (cell[daughters] == cell[mothers])).all())
+
+
+def unrelated(pairs: Pairs) -> str | None:
+    """Say so if daughters tell nothing of their mothers, as those of false pairs do not."""
+    n, stride = len(pairs), len(pairs) // 5000 + 1
+    if n < _FEW:
+        return None
+    frame = require("pandas", "io").DataFrame
+    before, after = (frame(side[::stride]).rank() for side in (pairs.pre, pairs.post))
+    varies = (before.nunique() > 1) & (after.nunique() > 1)
+    found = before.loc[:, varies].corrwith(after.loc[:, varies])
+    if not len(found) or found.abs().max() >= np.clip(2.5 / np.sqrt(n), _WEAK, _CLEAR):
+        return None
+    return (
+        f"daughters hardly correlate with their supposed mothers (rank correlation "
+        f"{found.iloc[0]:.2f} in {n:,} pairs), so the linking may be wrong; "
+        "check the lineage, generation, id and parent options"
+    )
+
+
+def mostly_dropped(pairs: Pairs, remedies: Mapping[str, str]) -> str | None:
+    """Say so if more jumps were lost than kept, for the reasons that have `remedies`."""
+    counts = {reason: pairs.dropped.get(reason, 0) for reason in remedies}
+    n_lost = sum(counts.values())
+    if n_lost <= len(pairs) or (n_lost < _FEW_LOST and len(pairs)):
+        return None
+    reason = max(counts, key=counts.__getitem__)
+    return (
+        f"most jumps were dropped, {n_lost:,} of {n_lost + len(pairs):,} "
+        f"({reason}: {counts[reason]:,}); {remedies[reason]}"
+    )

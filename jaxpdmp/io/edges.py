@@ -1,0 +1,94 @@
+"""A table of links between spots, as TrackMate writes beside its table of spots."""
+
+import dataclasses
+import graphlib
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpdmp.io.forest import ABSENT, BROKEN, NONE, rows_of, shared_codes
+from jaxpdmp.tables.errors import ReadError, listing
+from jaxpdmp.tables.opening import open_table
+from jaxpdmp.tables.request import Column, fold
+from jaxpdmp.tables.table import Table
+
+_ENDS = ("source|src|from|parent|mother", "target|dst|to|child|daughter")
+
+
+class Spots(NamedTuple):
+    """A tree with a row a spot."""
+
+    cell: np.ndarray  # numbers in the order of the ids; NONE for a row with no place
+    parents: np.ndarray  # the row of the spot before
+    is_split: np.ndarray  # whether that one divided
+    dropped: dict[str, int]
+
+
+def read_edges(
+    table: Table, id: Column, source: Any, columns: Sequence[Column], times: np.ndarray | None
+) -> Spots:
+    """Link the spots of `table` as `source` says. A link runs forwards in time."""
+    request = dataclasses.replace(
+        table.request, numbers=columns or (1, 2), lineage=(), ids=(), where={}, sheet=None
+    )
+    edges = open_table(source, dataclasses.replace(request, header=None))
+    table.notes.extend(f"in {edges.name}, {note}" for note in edges.notes)
+    columns = columns or _find_ends(edges)
+    (cell, *ends), labels = shared_codes(table.labels(id), *map(edges.labels, columns))
+    is_filtered = np.isin(ends, cell[~table.kept & (cell >= 0)]).all(axis=0)
+    cell = np.where(table.kept, cell, NONE)
+    row_of = np.full(len(labels) + 1, ABSENT)
+    rows = rows_of(table, cell, id)
+    row_of[np.flatnonzero(rows >= 0)] = rows[rows >= 0]
+    is_named = (ends[0] >= 0) & (ends[1] >= 0)
+    places = np.flatnonzero(is_named & ~is_filtered & edges.kept)
+    early, late = (end[places] for end in ends)
+
+    steps = np.full(len(places), np.nan)
+    if times is not None:
+        when = np.append(times, [np.nan] * -ABSENT)
+        steps = when[row_of[late]] - when[row_of[early]]
+    if not (steps > 0).all():
+        _refuse_loops(edges, places, early, late)
+    early, late = np.where(steps < 0, late, early), np.where(steps < 0, early, late)
+    early, late = np.divmod(np.unique(early * len(labels) + late), len(labels))
+
+    is_there = row_of[late] >= 0
+    is_merged = np.bincount(late)[late] > 1
+    parents, is_split = np.full(len(table), NONE), np.zeros(len(table), bool)
+    parents[row_of[late[is_there]]] = np.where(is_merged, BROKEN, row_of[early])[is_there]
+    is_split[row_of[late[is_there]]] = (np.bincount(early)[early] > 1)[is_there]
+    n_lost = np.count_nonzero(~is_there) + np.count_nonzero(~is_named & edges.kept)
+    return Spots(cell, parents, is_split, {"link to a spot that is not in the table": int(n_lost)})
+
+
+def _find_ends(edges: Table) -> list[Column]:
+    names = [re.sub(r"[\W_]", "", fold(name)) for name in edges.names]
+    found = [
+        [i + 1 for i, name in enumerate(names) if re.fullmatch(f"(spot)?({end})(spot)?(id)?", name)]
+        for end in _ENDS
+    ]
+    if all(len(numbers) == 1 for numbers in found):
+        return [numbers[0] for numbers in found]
+    if len(names) == 2:
+        return [1, 2]
+    raise ReadError(
+        f"{edges.name}: no two columns are plainly a link's source and target; set the edge "
+        f"columns option (--edge-columns) to two of {listing(edges.names)}, or to their numbers"
+    )
+
+
+def _refuse_loops(edges: Table, places: np.ndarray, early: np.ndarray, late: np.ndarray) -> None:
+    links = dict(zip(zip(early.tolist(), late.tolist(), strict=True), places.tolist(), strict=True))
+    sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
+    for before, after in links:
+        sorter.add(after, before)
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        loop = error.args[1]
+        last = max(links[link] for link in itertools.pairwise(loop))
+        raise edges.error(last, "this link closes a loop of spots; correct or delete it") from None

@@ -1,0 +1,54 @@
+"""Tables whose columns have names and types already: data frames and Parquet files."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpdmp.base.extras import require
+from jaxpdmp.tables import errors
+from jaxpdmp.tables.errors import ReadError
+from jaxpdmp.tables.headers import names_asked_for
+from jaxpdmp.tables.layout import SAMPLE_ROWS, find_decimal
+from jaxpdmp.tables.request import Request
+from jaxpdmp.tables.table import Table
+
+
+def is_frame(thing: object) -> bool:
+    """Whether this is a frame of pandas, one that turns into it, or a dictionary of columns."""
+    kinds = require("pandas", "io").DataFrame | Mapping
+    return isinstance(thing, kinds) or hasattr(thing, "to_pandas")
+
+
+def wrap_frame(frame: Any, name: str, request: Request) -> Table:
+    """A data frame as a table, in which the named levels of the index follow the columns."""
+    pandas = require("pandas", "io")
+    if not isinstance(frame, pandas.DataFrame):
+        frame = pandas.DataFrame(frame) if isinstance(frame, Mapping) else frame.to_pandas()
+    levels = [level for level in frame.index.names if level and level not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+        frame = frame.iloc[:, np.roll(np.arange(frame.shape[1]), -len(levels))]
+    names = [str(column).strip() for column in frame.columns]
+    if frame.columns.nlevels > 1:
+        names = names_asked_for(names, list(zip(*frame.columns, strict=True)), request)
+    decimal = find_decimal(frame.head(SAMPLE_ROWS).to_numpy(object).tolist(), names, request)
+    return Table(name, names, frame.copy(), np.arange(1, len(frame) + 1), request, decimal, [])
+
+
+def read_parquet(data: bytes, name: str, request: Request) -> Table:
+    """The limits are checked on what the file declares, before anything is unpacked."""
+    arrow, parquet = require("pyarrow", "io"), require("pyarrow.parquet", "io")
+    try:
+        file = parquet.ParquetFile(io.BytesIO(data))
+        about = file.metadata
+        n_cells = about.num_rows * about.num_columns
+        errors.check_size(name, n_cells, errors.MAX_CELLS, "cells")
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        errors.check_size(name, size, errors.MAX_BYTES, "bytes once unpacked")
+        errors.check_room(name, max(size, 8 * n_cells))
+        frame = file.read().to_pandas()
+    except (arrow.ArrowException, OSError):
+        raise ReadError(f"{name}: a damaged Parquet file; copy or export it again") from None
+    return wrap_frame(frame, name, request)
