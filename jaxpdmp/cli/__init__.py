@@ -19,24 +19,31 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    # A program that passes the arguments itself also keeps Ctrl-C for itself.
+    # A program that passes the arguments itself also keeps Ctrl-C and JAX's settings for itself.
     with interrupt.watching() if argv is None else contextlib.nullcontext():
-        return _run(parse(argv))
+        return _run(parse(argv), is_command=argv is None)
 
 
-def _run(arguments: argparse.Namespace) -> int:
+def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     stage("Starting")
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
     import jax
 
+    from jaxpdmp.cli import cache
     from jaxpdmp.simulation.status import SimulationError
+
+    folder = cache.start(not arguments.no_cache) if is_command else None
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if not cache.absorbs(str(message), folder):
+            say(f"warning: {message}")
 
     try:
         with warnings.catch_warnings(), jax.enable_x64(True):
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = show
             importlib.import_module(f"jaxpdmp.cli.{arguments.command}").run(arguments)
     except BrokenPipeError:
         # The reader has had enough, as `head` does; keep Python from complaining at exit.
@@ -51,4 +58,7 @@ def _run(arguments: argparse.Namespace) -> int:
         return 1
     except KeyboardInterrupt:
         return interrupt.INTERRUPTED
+    finally:
+        if folder:
+            cache.prune(folder)
     return 0

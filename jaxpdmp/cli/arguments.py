@@ -161,6 +161,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     _add_fit(add)
     _add_others(add)
+    for command in commands.choices.values():
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     arguments = parser.parse_args(argv)
     if arguments.command == "fit":
         arguments.form = _form(commands.choices["fit"], vars(arguments))

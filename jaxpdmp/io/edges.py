@@ -74,7 +74,7 @@ def _find_ends(edges: Table) -> list[Column]:
     if all(len(numbers) == 1 for numbers in found):
         return [numbers[0] for numbers in found]
     if len(names) == 2:
-        return [1, 2]
+        return [2, 1] if found[0] == [2] or found[1] == [1] else [1, 2]
     raise ReadError(
         f"{edges.name}: no two columns are plainly a link's source and target; set the edge "
         f"columns option (--edge-columns) to two of {listing(edges.names)}, or to their numbers"

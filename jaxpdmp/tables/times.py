@@ -11,6 +11,7 @@ from jaxpdmp.tables.request import Column
 from jaxpdmp.tables.table import Table
 
 _SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY}
+_EXCEL_DAYS = 32_874, 73_051  # the years 1990 and 2100
 _SPELLINGS = {
     "milliseconds": r"ms|msec|milliseconds?",
     "seconds": r"s|secs?|seconds?",
@@ -55,7 +56,12 @@ class Timekeeper:
         table = self._table
         timed = [column for column in columns if holds_moments(table.cells(column))]
         if not timed:
-            return [self._numbers(column) for column in columns]
+            values = [self._numbers(column) for column in columns]
+            if not all(map(_are_excel_days, values)):
+                return values
+            table.notes.append("the times were taken as Excel's dates, which count days")
+            self.unit = self._asked or "days"
+            return [days * (DAY / _SECONDS.get(self.unit, DAY)) for days in values]
         found = [self._moments(column) for column in columns]
         known = [part for part in found if not np.isnan(part.seconds).all()] or found
         if len({part.origin is None for part in known}) > 1:
@@ -123,6 +129,19 @@ class Timekeeper:
                 "add the date to each time, or give the time since the start",
             )
         return seconds
+
+
+def _are_excel_days(values: np.ndarray) -> bool:
+    """Whether numbers are dates that lost their format: whole seconds, but no round decimals."""
+    days = values[:100][~np.isnan(values[:100])]
+    if not len(days) or days.min() < _EXCEL_DAYS[0] or days.max() > _EXCEL_DAYS[1]:
+        return False
+
+    def off_grid(unit: float) -> np.ndarray:
+        return DAY * np.abs(days - np.round(days / unit) * unit)
+
+    is_on_clock = (off_grid(1 / DAY) < 0.01).all() or (off_grid(60 / DAY) < 0.5).all()
+    return bool(is_on_clock and (off_grid(1e-3) > 1).sum() > 2)
 
 
 def _unit(word: str) -> str | None:

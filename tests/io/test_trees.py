@@ -75,9 +75,8 @@ def grown(seed, n_cells=300):
             for post in sizes[-1] * (0.5 + rng.normal(0, 0.02) * np.array([1, -1])):
                 waiting.append((cell, frame + len(sizes), post, spot))
                 truth.append((sizes[-1], post, *((size, len(sizes)) if mother else (0, 0))))
-    return pandas.DataFrame(
-        rows, columns=["id", "parent", "frame", "length", "spot", "before"]
-    ), truth
+    names = ["id", "parent", "frame", "length", "spot", "before"]
+    return pandas.DataFrame(rows, columns=names), truth
 
 
 def by_edges(table, flip=False):

@@ -150,3 +150,10 @@ def test_cycles_and_lengths(write_as):
     for wait in divided - born, ["0:15:00"] * 4:
         pairs = read_pairs(table | {"wait": wait}, pre="sd", post="sb", dwell="wait", time_unit="s")
         assert (pairs.dwell.tolist(), pairs.time_unit) == ([900] * 4, "seconds")
+
+
+def test_excel_dates_that_lost_their_format():
+    days = 47488 + np.arange(13) * 5 / 1440
+    assert (read(days).time_unit, read(days.round(5)).time_unit) == ("days", "days")
+    assert_allclose(read(days, time_unit="min").dwell[1:], 15)
+    assert read(47488 + np.arange(13) / 8).time_unit is None
