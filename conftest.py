@@ -1,5 +1,6 @@
 """Settings shared by the tests and the doctests."""
 
+import collections
 import os
 import pathlib
 import shutil
@@ -31,6 +32,16 @@ hypothesis.settings.register_profile(
     "quick", derandomize=True, max_examples=20, deadline=None, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    n_quick = collections.Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("slow_after")) and not item.get_closest_marker("slow"):
+            n_quick[item.function] += 1
+            if n_quick[item.function] > mark.args[0]:
+                item.add_marker(pytest.mark.slow)
 
 
 def pytest_unconfigure():

@@ -14,11 +14,11 @@ from jaxpdmp.cli import main
 
 TOP = pathlib.Path(__file__).parent.parent
 PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
-SLOW = "models.md", "twins.md", "branches.md", "command.md", "2_", "4_", "5_"
+QUICK = "README", "files", "fitting", "estimating", "intervals", "saving", "method", "interface"
 
 
 def case(value, name):
-    return pytest.param(value, id=name, marks=pytest.mark.slow if name.startswith(SLOW) else ())
+    return pytest.param(value, id=name, marks=() if name.startswith(QUICK) else pytest.mark.slow)
 
 
 def examples(language):

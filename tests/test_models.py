@@ -100,6 +100,7 @@ def test_neuron_integrated_rate_is_exponential_and_censored():
         ),
     ],
 )
+@pytest.mark.slow
 def test_estimates_approach_the_true_density(model, wrong, x0, x, y, width):
     path = pdmp.simulate(KEY, model, x0, 400_000)
     bandwidth = Bandwidth(width, 0.05, width, 0.05)

@@ -87,6 +87,7 @@ def test_counting_past_the_integer_type_is_refused():
         online.update(online.init(X, Y, PAPER, offset=2**31 - 5), PRE[:9], POST[:9])
 
 
+@pytest.mark.slow
 def test_float32_stream_of_twenty_million_jumps_stays_near_float64(x64):
     model, x, y = pdmp.models.cell_growth(), Grid(0.25, 3.0, 45), Grid(0.0, 1.6, 65)
     states = [online.init(x, y, PAPER, dtype=dtype) for dtype in (np.float32, np.float64)]

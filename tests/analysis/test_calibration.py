@@ -82,6 +82,7 @@ def test_the_edge_of_a_support_is_found_and_has_no_error():
         pdmp.calibrate(dataclasses.replace(guess, params=guess.params | {"burst": 0.5}), path, FREE)
 
 
+@pytest.mark.slow
 def test_intervals_cover_under_vmap():
     def z_score(key):
         path = pdmp.simulate(key, models.tcp_window(2.0), 1.0, 200)

@@ -40,6 +40,7 @@ def test_a_twin_has_the_spreads_and_only_with_memory_the_inherited_waits(chains)
     assert "dwell is learned given the previous dwell" in str(chains[1])
 
 
+@pytest.mark.slow
 def test_memory_gains_what_it_should_on_held_out_cycles_and_passes_the_check(chains):
     start, dwell, pre, post, lineage = new = cells(1)
     plain, remembering = (np.asarray(chain.log_density(*new)) for chain in chains)

@@ -49,6 +49,7 @@ def test_bursty_gene_is_gamma(knows_cdf):
 
 
 @pytest.mark.parametrize("drive", [1.5, 0.5], ids=["reaches the threshold", "comes to rest"])
+@pytest.mark.slow
 def test_neuron_matches_its_simulation(drive):
     model, x = pdmp.models.leaky_neuron(drive), np.array([0, 0.3, 0.48, 0.9])
     below = np.mean(paths(model, 0.0, 1000, 64).pre[:, 10:, None] <= x, axis=1)

@@ -19,6 +19,7 @@ N_RUNS = 24
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_after(3)
 def test_gradients_meet_closed_forms(name, monkeypatch):
     case, differenced = CASES[name], []
     original = module.difference_slopes
@@ -64,6 +65,7 @@ def test_a_failed_replicate_is_an_error_or_a_nan():
         jax.jit(jax.hessian(mean))(3.0)
 
 
+@pytest.mark.slow
 def test_two_rates_at_once_in_large_batches():
     def is_on(rates):
         gene = models.two_state_gene(*rates)

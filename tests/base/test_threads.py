@@ -47,6 +47,7 @@ def test_a_long_estimate_in_parts_equals_the_whole(x64, splits, masked):
     assert splits == [3]
 
 
+@pytest.mark.slow
 def test_a_study_in_threads_equals_one_without(x64, splits):
     settings = KEY, pdmp.models.cell_growth(), 1.0, 1.0, 0.5, [PAPER.scaled(3)], [300], 7
     shared, alone = (pdmp.monte_carlo(*settings, devices=ONE, batch_size=n) for n in (7, 1))

@@ -69,6 +69,7 @@ def test_any_changed_number_is_noticed(saved, write, change):
     assert file.read_bytes() == saved[1]
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_noticed_in_the_same_process(tmp_path, monkeypatch):
     model = make(inverse_hazard=lambda x, e, _: e / jnp.where(x > NUMBERS["rare"], 2, 1))
     before = run(model, tmp_path / "first.npz")

@@ -43,6 +43,7 @@ def test_a_replicate_is_the_estimate_on_its_own_path(x64):
     np.testing.assert_allclose(study.coverage(CELL), held.mean(axis=0))
 
 
+@pytest.mark.slow
 def test_batches_and_devices_change_nothing(x64):
     assert jax.device_count() == 3
     assert_same(run(batch_size=None, devices=jax.devices()[:1]).q, run().q, **CLOSE)

@@ -8,6 +8,7 @@ import sys
 import time
 
 import numpy as np
+import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp.base import archive
@@ -57,6 +58,7 @@ def assert_right(folder, count, rank=0):
         return found["devices"]
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_study(x64, tmp_path):
     np.save(tmp_path / "pairs.npy", halving(999))
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -66,6 +68,7 @@ def test_two_processes_share_a_study(x64, tmp_path):
     assert [assert_right(tmp_path, 5, rank) for rank in (0, 1)] == [2, 2]
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(x64, tmp_path):
     np.save(tmp_path / "pairs.npy", halving(999))
     file, deadline = tmp_path / "checkpoint.npz", time.monotonic() + 300

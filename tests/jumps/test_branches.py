@@ -104,6 +104,7 @@ def test_no_mass_passes_a_floor(unit, origin):
     assert found.atoms(origin + unit * 1.0).masses[0] == approx(0.5, abs=5 * ERROR)
 
 
+@pytest.mark.slow
 def test_a_mode_and_a_level_that_jump_in_turn(modes):
     draws = np.asarray(modes.sample(KEY, [[1.0, 0], [1.0, 1]], n=20_000))
     for mode, own in enumerate(draws.swapaxes(0, 1)):

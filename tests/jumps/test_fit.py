@@ -61,6 +61,7 @@ def test_methods_have_gradients(fit):
     assert slope == approx(1 / fit.density(1.5, fit.quantile(1.5, 0.5)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_far_query_spoils_no_gradient(fit):
     def near(shift):
         x, y = shift + np.array([1.5, 99]), 0.7 + shift

@@ -41,6 +41,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.slow_after(4)
 def test_an_awkward_law_is_learned(name):
     (pre, parts, most), rng = LAWS[name], np.random.default_rng(1)
     draws = [law.rvs(random_state=rng) for _, law in parts(pre)]
@@ -102,6 +103,7 @@ def test_small_samples_converge_and_have_intervals_shaped_like_the_density(n):
     assert interval.upper[np.abs(y - 0.75) > 0.7].max() < 0.02 * interval.upper.max()
 
 
+@pytest.mark.slow
 def test_columns_that_depend_on_each_other():
     pre, post = halving(dim=2)
     post[:, 1] += 3 * (post[:, 0] - pre[:, 0] / 2)

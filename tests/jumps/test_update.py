@@ -37,6 +37,7 @@ def test_any_chunks_give_one_result_in_fixed_memory_and_after_loading(begun, tmp
     assert error(whole) < error(begun) / 6
 
 
+@pytest.mark.slow
 def test_an_update_under_jit_takes_a_mask(begun):
     mask = np.arange(3000) % 3 > 0
     rows = np.where(mask, PRE[-3000:], np.nan), POST[-3000:]

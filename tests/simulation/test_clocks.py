@@ -33,6 +33,7 @@ FORCED = {"boundary": lambda x, _: 2 - x, "exit_time": lambda x, _: jnp.log(2 / 
 
 
 @pytest.mark.parametrize(("random", "forced"), list(itertools.product(RANDOM, FORCED))[:-1])
+@pytest.mark.slow_after(3)
 def test_every_combination_agrees_between_closed_form_and_ode(x64, random, forced):
     def simulate(**parts):
         # The survey takes half the time to compile, and two combinations are enough to try it.
@@ -70,6 +71,7 @@ def test_every_combination_agrees_between_closed_form_and_ode(x64, random, force
     ],
     ids=["long zero", "discontinuous", "explosive", "pulse", "pole", "tiny times", "huge times"],
 )
+@pytest.mark.slow_after(5)
 def test_awkward_rates_in_float32(motion, rate, time):
     path = pdmp.simulate(KEY, drifting(motion, rate=lambda x, _: rate(x)), 0.0, 500)
     np.testing.assert_allclose(path.dwell, time(thresholds()), rtol=1e-4)
@@ -138,6 +140,7 @@ def test_heavy_tailed_jumps(motion):
 @pytest.mark.parametrize(
     "method", [diffrax.Dopri8(), diffrax.Kvaerno5()], ids=["explicit", "implicit"]
 )
+@pytest.mark.slow
 def test_solver_and_tolerance_are_the_users(x64, method):
     def error(rtol):
         parts = {"boundary": lambda x, _: 3 - x, "jump": lambda key, x, _: x / 6}

@@ -117,6 +117,7 @@ IN_EVERY_RUN = "a threshold", "a steady state", "a rate that is infinite at firs
 @pytest.mark.parametrize(
     "case", [pytest.param(c, marks=() if c in IN_EVERY_RUN else pytest.mark.slow) for c in CASES]
 )
+@pytest.mark.slow_after(1)
 def test_reverse_derivatives_of_a_searched_wait(case):
     parts, x0, params, formula = CASES[case]
     params = jnp.array(params)
@@ -126,6 +127,7 @@ def test_reverse_derivatives_of_a_searched_wait(case):
 
 
 @pytest.mark.parametrize("case", ["a threshold", pytest.param("a kink", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_second_derivatives(case):
     parts, x0, params, formula = CASES[case]
     found = jax.hessian(first_wait, 1)(KEYS[0], jnp.array(params), x0, **parts)
@@ -133,6 +135,7 @@ def test_second_derivatives(case):
     np.testing.assert_allclose(found, right, rtol=3e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_many_parameters_that_a_function_closes_over():
     def dwell(weights):
         flow, rate = (lambda x, t, _: x + t), (lambda x, _: x * jnp.sum(weights**2))

@@ -45,6 +45,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("status", "parts"), CASES, ids=[status.name for status, _ in CASES])
+@pytest.mark.slow_after(6)
 def test_each_fault_has_its_status_and_spares_the_other_paths(status, parts):
     model = PDMP(**BASE | parts)
     run = jax.jit(

@@ -101,6 +101,7 @@ def test_a_pulse_in_a_mode_that_only_a_jump_reaches():
     np.testing.assert_allclose(integral, thresholds(N)[1::2], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_pulses_in_the_vector_field():
     model = PDMP(
         vector_field=lambda x, _: jnp.array([1, 10.0 * (x[0] % 1 < 0.05)]),
@@ -127,6 +128,7 @@ def test_an_ever_faster_oscillation_is_no_pulse():
     [lambda x, p: abs(x - p[0]) - p[1], lambda x, p: jnp.where(abs(x - p[0]) < p[1], -1.0, 1.0)],
     ids=["distance", "step"],
 )
+@pytest.mark.slow
 def test_a_forbidden_band_is_never_passed(boundary):
     model = PDMP(flow=drift, rate=lambda x, p: p[2], boundary=boundary, jump=lambda k, x, _: 0 * x)
     for centre, radius, rate in (3, 1, 1e-3), (3e5, 2e3, 1e-6), (3e-6, 2e-8, 0):

@@ -23,6 +23,7 @@ def test_a_path_hangs_together_and_a_longer_one_extends_it(x64, n_jumps):
     assert path.mask.all()
 
 
+@pytest.mark.slow
 def test_the_path_takes_the_type_of_its_start(x64):
     for model in (CELL, CELL_ODE, pdmp.models.leaky_neuron()):
         assert pdmp.simulate(KEY, model, np.float32(0.5), 3).dwell.dtype == np.float32
@@ -30,6 +31,7 @@ def test_the_path_takes_the_type_of_its_start(x64):
 
 
 @pytest.mark.parametrize("model", [CELL, CELL_ODE], ids=["flow", "ode"])
+@pytest.mark.slow_after(1)
 def test_horizon_and_states_between_jumps(x64, model):
     whole = jax.device_get(pdmp.simulate(KEY, CELL, 1.0, 1024))
     path = pdmp.simulate(KEY, model, 1.0, 1024, horizon=20.0)
@@ -92,6 +94,7 @@ def test_vmap_over_keys_starts_and_parameters(x64):
 
 
 @pytest.mark.parametrize(("model", "derivative"), [(CELL, jax.grad), (CELL_ODE, jax.jacfwd)])
+@pytest.mark.slow_after(1)
 def test_derivatives_in_the_parameters(x64, model, derivative):
     def total(growth):
         changed = dataclasses.replace(model, params=CELL.params | {"growth": growth})
@@ -100,6 +103,7 @@ def test_derivatives_in_the_parameters(x64, model, derivative):
     assert derivative(total)(0.9) == approx((total(0.9001) - total(0.8999)) / 2e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_parameters_changed_at_the_end_of_a_path_hold_from_then_on():
     parts = {"rate": lambda x, rate: rate, "jump": pdmp.transitions.RandomFraction()}
     quiet = pdmp.PDMP(flow=lambda x, t, _: x + t, params=0.0, **parts)

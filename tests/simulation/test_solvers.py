@@ -28,6 +28,7 @@ RELAXING = PDMP(
 
 
 @pytest.mark.parametrize("method", ACCEPTED, ids=lambda method: type(method).__name__)
+@pytest.mark.slow_after(1)
 def test_an_accepted_solver_gives_the_time_and_its_derivative(method):
     def time(speed):
         model = dataclasses.replace(RELAXING, params=speed, solver=Solver(method))
@@ -45,6 +46,7 @@ def test_other_solvers_are_refused_by_name(name):
         Solver(getattr(diffrax, name)())
 
 
+@pytest.mark.slow
 def test_an_implicit_method_in_float32():
     model = PDMP(
         vector_field=lambda x, stiffness: jnp.array([stiffness * (x[1] - x[0]), -x[1]]),

@@ -43,6 +43,7 @@ def test_a_tank_is_forced_just_if_it_empties(floor, depth, power, margin, empty_
     ],
     ids=["clipped field", "closed form", "exit time"],
 )
+@pytest.mark.slow_after(1)
 def test_a_flow_that_ends_at_the_wall(parts, time):
     path = pdmp.simulate(KEY, PDMP(jump=lambda key, x, _: jnp.ones_like(x), **parts), 1.0, 2)
     np.testing.assert_allclose([*path.dwell, *path.pre], [time, time, 0, 0], atol=1e-4)

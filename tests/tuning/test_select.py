@@ -57,12 +57,14 @@ def test_wild_outliers_do_not_matter(plain):
     np.testing.assert_allclose(last_widths(found), last_widths(plain.bandwidth), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_lbfgs_finds_the_same_minimum(plain):
     found = pdmp.select_bandwidth(*DATA, optimizer=optax.lbfgs(), n_steps=12)
     assert found.converged
     assert found.loss == approx(plain.loss, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_wild_optimiser_stays_in_bounds_and_admits_it():
     options = {"optimizer": optax.sgd(1e9), "n_steps": 4, "resolution": 32}
     found = pdmp.select_bandwidth(*DATA, sizes=[500, N], **options)
@@ -71,6 +73,7 @@ def test_a_wild_optimiser_stays_in_bounds_and_admits_it():
     assert not found.converged
 
 
+@pytest.mark.slow
 def test_exponents_are_learned_from_several_sizes_with_widths_held():
     found = pdmp.select_bandwidth(
         *DATA, fixed={"v1": 1.0, "w1": 0.2}, sizes=[250, 1000, N], resolution=100
@@ -80,6 +83,7 @@ def test_exponents_are_learned_from_several_sizes_with_widths_held():
     assert pdmp.check_conditions(found.bandwidth).consistent
 
 
+@pytest.mark.slow
 def test_vmap_tunes_replicates_and_marks_the_hopeless(plain):
     pre, post = DATA
     found = jax.vmap(pdmp.select_bandwidth)(np.stack([pre, pre]), np.stack([post, pre / 2]))

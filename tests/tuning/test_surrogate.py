@@ -23,6 +23,7 @@ def literal_loss(bandwidth, pre, post):
 @pytest.mark.parametrize(
     "bandwidth", [Bandwidth(0.15, 0.1, 0.15, 0.1), Bandwidth(0.7, 0.125, 0.4, 0.05)]
 )
+@pytest.mark.slow
 def test_loss_tends_to_that_of_the_real_kernel(x64, bandwidth):
     data = halving(1000)
     exact = literal_loss(bandwidth, *data)

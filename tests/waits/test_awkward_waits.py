@@ -12,6 +12,7 @@ from tests.reference import KEY, N, approx, assert_same
 
 @pytest.mark.parametrize("n", [30, 2000])
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.slow_after(10)
 def test_the_pooled_survival_stays_in_the_band(name, n):
     waits = draw(name, n, seed=1)
     assert band_ratio(pdmp.fit_dwell(*waits), *waits) < 1
@@ -43,6 +44,7 @@ def test_a_law_that_the_table_cannot_hold_has_not_converged():
     assert not pdmp.fit_dwell(start, 2 + np.sin(40 * start)).converged
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_estimate_and_cover_the_truth():
     z, t, covered = np.array([1.3, 2.0, 2.7]), np.array([0.15, 0.4, 0.9]), []
     for seed in range(12):
@@ -55,6 +57,7 @@ def test_intervals_hold_the_estimate_and_cover_the_truth():
     assert np.mean(covered) == approx(0.8, abs=0.17)
 
 
+@pytest.mark.slow
 def test_a_model_with_an_ode_gives_its_flow():
     rate = lambda x, _: x**2 / 2  # noqa: E731
     jump = pdmp.transitions.RandomFraction()

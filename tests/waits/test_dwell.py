@@ -93,6 +93,7 @@ def cell():
     return path, twin
 
 
+@pytest.mark.slow
 def test_the_twin_behaves_like_the_cell(cell):
     path, twin = cell
     copy = pdmp.simulate(jax.random.key(1), twin, 1.0, COUNT)
