@@ -24,7 +24,8 @@ def split(lines: Sequence[str], delimiter: str, name: str) -> Iterator[tuple[int
     """Yield each record of `lines` with the number, from 1, of the line it begins on."""
     if delimiter == SPACES:
         lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    # A quoted name may span lines, and keeps its breaks.
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     begins = 1
     try:
         for record in reader:

@@ -129,24 +129,7 @@ def test_a_given_column_is_learned_with_its_atom(figures, capsys):
     post = pre * rng.normal(np.where(is_rich, 0.5, 0.3), 0.02) * (rng.random(n) > 0.2)
     medium = np.where(is_rich, "rich", "poor")
     pandas.DataFrame({"a": pre, "b": post, "medium": medium}).to_csv("a.csv", index=False)
-    assert (
-        main(
-            [
-                "fit",
-                "a.csv",
-                "--pre",
-                "a",
-                "--post",
-                "b",
-                "--given",
-                "medium",
-                "--out",
-                "r",
-                "--json",
-            ]
-        )
-        == 0
-    )
+    assert main(shlex.split("fit a.csv --pre a --post b --given medium --out r --json")) == 0
     summary = json.loads(capsys.readouterr().out)
     assert "medium is a mode" in summary["found"][0]
     assert any("b after = 0" in line for line in summary["found"])
