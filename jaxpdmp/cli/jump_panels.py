@@ -36,13 +36,20 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
     return near.min() - pad, near.max() + pad
 
 
+def _in_commonest_levels(learned: Learned) -> np.ndarray:
+    """Mark the pairs at the commonest level of each given column that has few."""
+    rows = learned.states.reshape(len(learned.states), -1)
+    is_in = np.ones(len(rows), bool)
+    for column in rows.T[1:]:
+        levels, counts = np.unique(column[is_in], return_counts=True)
+        if len(levels) <= _FEW_LEVELS:
+            is_in &= column == levels[counts.argmax()]
+    return is_in
+
+
 def _typical(learned: Learned) -> np.ndarray:
     """A middling state: the commonest of a column's few levels, or else a median."""
-    rows = learned.states.reshape(len(learned.states), -1)
-    for k in range(1, rows.shape[1]):
-        levels, counts = np.unique(rows[:, k], return_counts=True)
-        if len(levels) <= _FEW_LEVELS:
-            rows = rows[rows[:, k] == levels[counts.argmax()]]
+    rows = learned.states.reshape(len(learned.states), -1)[_in_commonest_levels(learned)]
     return np.quantile(rows, 0.5, axis=0, method="nearest")
 
 
@@ -83,7 +90,9 @@ def draw_density(ax: Any, learned: Learned) -> None:
     """The pairs, and over them the density, which fades where few pairs bear it out."""
     pairs, x = learned.pairs, points.along_pre(learned.pairs.pre, learned.fit)
     y, q, interval, atoms = _law_at(learned, _along(learned, 0, x))
-    scatter(ax, pairs.pre, pairs.post, "pairs")
+    is_shown = _in_commonest_levels(learned)
+    label = "pairs" if is_shown.all() else f"the {is_shown.sum():,} pairs at this level"
+    scatter(ax, pairs.pre[is_shown], pairs.post[is_shown], label)
     q, near = np.nan_to_num(q), np.nan_to_num(interval.n_effective.ravel())
     if q.any():
         top = min(q.max(), 1.5 * np.quantile(q.max(axis=1)[q.any(axis=1)], 0.75))

@@ -72,10 +72,14 @@ def timed(pairs: pdmp.io.Pairs) -> np.ndarray:
 
 def _trusted(pairs: pdmp.io.Pairs, states: np.ndarray, fit: pdmp.Fit) -> Trusted:
     """Probe evenly ranked pairs, and find the runs of those with enough jumps near."""
-    order = np.argsort(pairs.pre.reshape(len(pairs), -1)[:, 0])
-    rows = order[np.linspace(0, len(pairs) - 1, _PROBES).astype(int)]
+    first = pairs.pre.reshape(len(pairs), -1)[:, 0]
+    # The outermost pairs borrow from those inside them, but few lie near to bear that out.
+    n_outer = min(len(pairs) // 200, ENOUGH // 2)
+    ranks = np.linspace(n_outer, len(pairs) - 1 - n_outer, _PROBES).astype(int)
+    rows = np.argsort(first)[ranks]
+    is_probed = (first >= first[rows[0]]) & (first <= first[rows[-1]])
     enough = np.asarray(fit.interval(states[rows], pairs.post[0]).n_effective >= ENOUGH)
     breaks = np.flatnonzero(np.diff(np.flatnonzero(enough)) > 1) + 1
     runs = np.split(pairs.pre[rows[enough]], breaks if states.ndim == 1 else [])
     ranges = [np.array([run.min(axis=0), run.max(axis=0)]) for run in runs if len(run)]
-    return Trusted(ranges, float(enough.mean()))
+    return Trusted(ranges, float(enough.mean() * is_probed.mean()))

@@ -137,3 +137,15 @@ def test_a_given_column_is_learned_with_its_atom(figures, capsys):
     peaks = table.loc[table.groupby("given").density.idxmax()]
     assert_allclose(peaks.post / peaks.pre, [0.3, 0.5], atol=0.02)
     assert "medium = rich" in texts(figures[0])
+    assert_allclose(figures[0].axes[0].lines[0].get_xdata(), pre[is_rich])
+
+
+def test_a_lone_far_pair_is_outside_the_trusted_range(figures, capsys):
+    rng = np.random.default_rng(0)
+    pre = np.append(rng.normal(4, 0.3, 2069), 2.0)
+    pandas.DataFrame({"a": pre, "b": pre * rng.normal(0.5, 0.02, 2070)}).to_csv("a.csv")
+    assert main(shlex.split("fit a.csv --pre a --post b --json")) == 0
+    trusted = json.loads(capsys.readouterr().out)["trusted"]
+    ((low, high),) = trusted["ranges"]
+    assert 3 < low < 3.5 < 4.5 < high < 5
+    assert_allclose(trusted["share_of_pairs"], np.mean((pre >= low) & (pre <= high)), atol=0.005)
