@@ -21,7 +21,9 @@ Case = tuple[pandas.DataFrame, Callable[..., io.Pairs], np.ndarray, np.ndarray]
 def lengths(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Lengths at birth and at division, with the few digits that a lab would write."""
     rng = np.random.default_rng(0)
-    return rng.uniform(1.8, 2.2, n).round(5), rng.uniform(3.6, 4.4, n).round(5)
+    division = rng.uniform(3.6, 4.4, n)
+    birth = np.roll(division, 1) * rng.uniform(0.47, 0.53, n)
+    return birth.round(5), division.round(5)
 
 
 def pairs(n: int) -> Case:
