@@ -71,7 +71,8 @@ TYPES = {
     "times of day": NIGHT.dt.time,
     "past 24 hours": [f"{m // 60}:{m % 60:02}:00" for m in range(1410, 1475, 5)],
     "Excel past 24 hours": [
-        t.time() if t.day == 31 else t.replace(1900, 1, 1) for t in NIGHT.dt.to_pydatetime()
+        t.time() if t.day == 31 else t.replace(1900, 1, 1)
+        for t in map(pandas.Timestamp.to_pydatetime, NIGHT)
     ],
     "Arrow": NIGHT.astype("timestamp[us][pyarrow]"),
     "Arrow durations": ELAPSED.astype("duration[s][pyarrow]"),

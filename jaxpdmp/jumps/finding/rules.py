@@ -31,7 +31,7 @@ class Pairs(NamedTuple):
 
 def fixed(value: float, n_given: int, precision: float) -> Rules:
     """Return the rule of landing on one value."""
-    return Rules(*map(np.float64, (value, np.zeros(n_given), 0, precision)))  # type: ignore[arg-type]
+    return Rules(np.float64(value), np.zeros(n_given), np.float64(0), np.float64(precision))
 
 
 def shifted(column: int, change: float, n_given: int, precision: float) -> Rules:
