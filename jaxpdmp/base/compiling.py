@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxpdmp.base.memory import unbatched
 from jaxpdmp.base.pytree import is_concrete
@@ -48,6 +49,13 @@ def _takes_options(args: Any) -> bool:
 
 def _is_under_jit() -> bool:
     return not is_concrete(jax.numpy.asarray(np.zeros(())))
+
+
+def is_transformed() -> bool:
+    """Tell whether this call is inside `jit`, `vmap` or a derivative, whatever its arguments."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
 
 
 def at_once() -> contextlib.AbstractContextManager[Any]:

@@ -106,8 +106,7 @@ def monte_carlo(
     if is_concrete(status):
         _report(model, status)
         points = jax.device_get(points)
-    if not is_concrete(results):
-        watch(model, x0, None, reads_forced=use_forced)
+    watch(model, x0, None, reads_forced=use_forced)
     return Study(
         **results,
         status=status,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpdmp.base.compiling import is_transformed
 from jaxpdmp.base.dependence import dependence, seamless
 from jaxpdmp.base.derivatives import hoist, warn_if_differentiated
 from jaxpdmp.simulation import kinds, wait
@@ -91,6 +92,9 @@ def _wait(model: PDMP, x: Array, clock: Array, is_held: bool) -> tuple[Array, Ar
 
 def watch(model: PDMP, x0: Array, horizon: Any, reads_forced: bool = False) -> None:
     """Have a derivative of this path warn, if a step in the path would hide part of the mean's."""
+    # The path cannot tell: it stays concrete under a derivative that reaches it by steps alone.
+    if not is_transformed():
+        return
     warn_if_differentiated(
         _canary(model, x0, horizon, bool(reads_forced)),
         "this path's derivative is right for its own noise, but a mean of such derivatives is not "

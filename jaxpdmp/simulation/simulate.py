@@ -52,8 +52,7 @@ def simulate(
     path = run_path(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
     if is_concrete(path):
         _report(model, path)
-    else:
-        watch(model, state, horizon)
+    watch(model, state, horizon)
     return path
 
 

@@ -132,6 +132,19 @@ def test_a_misleading_derivative_of_a_path_warns_once(arguments):
     assert caught[0].filename == __file__
 
 
+def closed_over(chance):
+    jump = pdmp.Law(lambda u, x, p: jnp.where(u < chance, x + 1, x))
+    return dataclasses.replace(models.bursty_gene(), jump=jump)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("make", [mixture, by_hand, closed_over])
+def test_a_derivative_that_is_nothing_but_steps_warns_outside_jit(make, derivative):
+    with pytest.warns(pdmp.GradientWarning, match="expectation") as caught:
+        found = derivative(lambda value: pdmp.simulate(KEY, make(value), 1.0, 8).end)(0.5)
+    assert (found, len(caught)) == (0, 1)
+
+
 @pytest.mark.slow
 def test_the_derivative_of_a_study_warns_too():
     def study(weight):
@@ -140,6 +153,8 @@ def test_the_derivative_of_a_study_warns_too():
 
     with pytest.warns(pdmp.GradientWarning, match="expectation"):
         jax.make_jaxpr(jax.jacfwd(study))(0.5)
+    with pytest.warns(pdmp.GradientWarning, match="expectation"):
+        jax.jacfwd(study)(0.5)
 
 
 def test_a_sound_derivative_is_quiet_unless_an_estimate_reads_the_forced_flags():
