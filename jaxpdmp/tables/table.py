@@ -108,7 +108,8 @@ class Table:
         codes, cells = _factorize(self.cells(column))
         if cells.dtype.kind in "fiu":
             return codes, cells.to_numpy()
-        texts = np.array([_label(cell) for cell in cells.tolist()], object)
+        whole = _without_zero_fraction(cells.tolist(), self.decimal or ".")
+        texts = np.array([_label(cell) for cell in whole], object)
         merged, labels = require("pandas", "io").factorize(texts)
         return np.append(merged, -1)[codes], labels
 
@@ -203,6 +204,20 @@ def _count(cell: object) -> float:
     if is_missing(cell):
         return np.nan
     return float(_value(cell, ".")) if is_number(cell) else _TRUTH.get(fold(cell), np.inf)
+
+
+def _without_zero_fraction(cells: list[object], decimal: str) -> list[object]:
+    """Undo the saving of whole numbers as floats, which gives them all one ending such as ,00."""
+    pattern, endings = re.compile(rf"\s*-?\d+({re.escape(decimal)}0+)\s*"), set()
+    for cell in cells:
+        if match := pattern.fullmatch(str(cell)):
+            endings.add(match[1])
+        elif not is_missing(cell):
+            return cells
+    if len(endings) != 1:
+        return cells
+    (ending,) = endings
+    return [cell if is_missing(cell) else str(cell).replace(ending, "") for cell in cells]
 
 
 def _label(cell: object) -> str | None:

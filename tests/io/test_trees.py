@@ -130,6 +130,17 @@ def test_a_ragged_forest_in_any_order(read, seed):
     assert pairs.n_dropped == 0
 
 
+@pytest.mark.parametrize("decimal", ".,")
+@pytest.mark.parametrize("digits", [None, "%.2f", "%.3f"])
+@pytest.mark.parametrize("root", [np.nan, -1.0])
+def test_parents_saved_as_floats_match_whole_ids(tree, tmp_path, decimal, digits, root):
+    tree["parent"] = tree.parent.where(tree.parent.isin(tree.id), root).astype(float)
+    tree.to_csv(tmp_path / "a.csv", sep=";", decimal=decimal, float_format=digits, index=False)
+    pairs = cycles(tmp_path / "a.csv", decimal=decimal)
+    assert_allclose([pairs.pre, pairs.post], [PRE, POST])
+    assert pairs.dropped == cycles(tree).dropped
+
+
 def test_ids_that_start_again_in_each_field(tree):
     both = pandas.concat([tree.assign(fov=1), tree.assign(fov=2, sb=tree.sb + 0.01)])
     assert_allclose(cycles(both, lineage="fov").post, np.append(POST, np.add(POST, 0.01)))
