@@ -111,12 +111,7 @@ CASES = {
 }
 
 
-IN_EVERY_RUN = "a threshold", "a steady state", "a rate that is infinite at first"
-
-
-@pytest.mark.parametrize(
-    "case", [pytest.param(c, marks=() if c in IN_EVERY_RUN else pytest.mark.slow) for c in CASES]
-)
+@pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow_after(1)
 def test_reverse_derivatives_of_a_searched_wait(case):
     parts, x0, params, formula = CASES[case]
@@ -126,7 +121,7 @@ def test_reverse_derivatives_of_a_searched_wait(case):
     np.testing.assert_allclose(found, right, rtol=1e-2, atol=1e-3 * np.abs(right).max())
 
 
-@pytest.mark.parametrize("case", ["a threshold", pytest.param("a kink", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", ["a threshold", "a kink"])
 @pytest.mark.slow
 def test_second_derivatives(case):
     parts, x0, params, formula = CASES[case]

@@ -34,6 +34,7 @@ def test_a_tank_is_forced_just_if_it_empties(floor, depth, power, margin, empty_
     rounding = 4 * abs(np.spacing(np.float32(floor)) / depth)
     blur = rounding ** (1 - power) / (1 - power) if power < 1 else 0
     np.testing.assert_allclose(path.dwell, np.minimum(random, empty_at), rtol=1e-3, atol=blur)
+    np.testing.assert_allclose(path.dwell[~path.forced], random[~path.forced], rtol=1e-3)
     np.testing.assert_array_equal(path.forced, random > empty_at)
 
 
