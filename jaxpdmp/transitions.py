@@ -10,12 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxpdmp.base.checks import check_positive
 from jaxpdmp.base.dependence import seamless
 from jaxpdmp.base.pytree import is_concrete, pytree, static
+from jaxpdmp.base.special import erf, erf_inv
 from jaxpdmp.simulation.law import Sampler, as_sampler, log_of, log_sum, weight_of
 from jaxpdmp.simulation.noise import draw, uniform
 from jaxpdmp.simulation.search.motion import ulp
@@ -120,8 +121,8 @@ class TruncatedNormal(_ReadyMade):
         if self._is_whole:
             return jnp.where(scale > 0, mean + scale * noise, jnp.nan)
         limits = jnp.finfo(noise.dtype)
-        level = (1 - noise) * lax.erf(a * 0.5**0.5) + noise * lax.erf(b * 0.5**0.5)
-        z = 2**0.5 * lax.erf_inv(jnp.clip(level, limits.epsneg - 1, 1 - limits.epsneg))
+        level = (1 - noise) * erf(a * 0.5**0.5) + noise * erf(b * 0.5**0.5)
+        z = 2**0.5 * erf_inv(jnp.clip(level, limits.epsneg - 1, 1 - limits.epsneg))
         if self.within > (edge := 4.2 if limits.bits == 32 else 7.3):
             # So far out that erf has three digits left, z² − b² is exponential to as many.
             far = jnp.minimum(b, -edge)

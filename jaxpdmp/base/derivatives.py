@@ -114,6 +114,28 @@ def with_slopes(value: Callable[..., Any], slopes: Callable[..., Any]) -> Callab
     return function
 
 
+def differentiated_as(plain: Callable[[], Any], quick: Callable[[], Any]) -> Any:
+    """Return `quick()`; under a derivative, `plain()`, which must have the same value."""
+    if jax.make_jaxpr(plain)().effects:  # such as printing, which `quick` might repeat
+        return plain()
+    values, closures = hoist((plain,), (quick,))
+
+    @jax.custom_jvp
+    def function(inputs: list[Array]) -> Any:
+        return closures(inputs)[1]()
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+
+        def moved(new: dict[int, Array]) -> Any:
+            return closures([new.get(i, old) for i, old in enumerate(primals[0])])[0]()
+
+        return jax.jvp(moved, ({i: primals[0][i] for i in moving},), (moving,))
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(values)
+
+
 def contract(matrix: Array, vector: Array) -> Array:
     """Multiply along the last axis.
 

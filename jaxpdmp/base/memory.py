@@ -11,7 +11,7 @@ from jaxpdmp.base.limits import TRIFLE, host_limits, shortage
 
 def check_memory(what: str, n_bytes: float, remedy: str, *inputs: Any) -> None:
     """Refuse a job of `n_bytes`, times the size of any `vmap` over its `inputs`."""
-    copies = max(map(_copies, jax.tree.leaves(inputs)), default=1)
+    copies = n_copies(inputs)
     if n_bytes * copies < TRIFLE:
         return
     limit, source = min(_limits(shared=copies > 1), default=(math.inf, ""))
@@ -41,8 +41,10 @@ def unbatched(leaf: Any) -> Any:
     return leaf
 
 
-def _copies(leaf: Any) -> int:
-    return max(getattr(unbatched(leaf), "size", 1) // max(getattr(leaf, "size", 1), 1), 1)
+def n_copies(*inputs: Any) -> int:
+    """Return the size of the `vmap`s over these inputs, as far as no `jit` hides them."""
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if getattr(leaf, "size", 0)]
+    return max((unbatched(array).size // array.size for array in arrays), default=1) or 1
 
 
 def _limits(shared: bool) -> Iterator[tuple[float, str]]:

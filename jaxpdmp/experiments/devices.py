@@ -49,27 +49,36 @@ def _on_host(tree: Any, mesh: Mesh) -> Any:
     )
 
 
-def run_batch(experiment: Experiment, key: Array, first: int, per_device: int, mesh: Mesh) -> Any:
+def run_batch(
+    experiment: Experiment, key: Array, first: int, per_device: int, n_lanes: int, mesh: Mesh
+) -> Any:
     """Run the replicates numbered from `first`: `per_device` on each device, or a few more."""
     inputs, impl = (experiment, jax.random.key_data(key)), jax.random.key_impl(key)
     inputs = jax.device_get(inputs) if is_concrete(inputs) else inputs
     n_threads = min(threads.count(mesh.devices), per_device)
     if n_threads == 1:
-        return _on_host(_run_batch(*inputs, first, per_device, mesh, impl), mesh)
+        return _on_host(_run_batch(*inputs, first, per_device, n_lanes, mesh, impl), mesh)
     each = -(-per_device // n_threads)
     parts = threads.run(
-        lambda i: _run_batch(*inputs, first + i * each, each, mesh, impl), n_threads
+        lambda i: _run_batch(*inputs, first + i * each, each, n_lanes, mesh, impl), n_threads
     )
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-@compiled(3, 4, 5)
+@compiled(3, 4, 5, 6)
 def _run_batch(
-    experiment: Experiment, bits: Array, first: Array, count: int, mesh: Mesh, impl: Any
+    experiment: Experiment,
+    bits: Array,
+    first: Array,
+    count: int,
+    n_lanes: int,
+    mesh: Mesh,
+    impl: Any,
 ) -> Any:
     def on_device(experiment: Experiment, bits: Array, numbers: Array) -> Any:
         key = jax.random.wrap_key_data(bits, impl=impl)
-        return jax.vmap(lambda i: run_replicate(experiment, jax.random.fold_in(key, i)))(numbers)
+        keys = jax.vmap(lambda i: jax.random.fold_in(key, i))(numbers)
+        return jax.vmap(lambda key: run_replicate(experiment, key, n_lanes))(keys)
 
     specs = {"in_specs": (_SHARED, _SHARED, _SPLIT), "out_specs": _SPLIT}
     sharded = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)  # type: ignore

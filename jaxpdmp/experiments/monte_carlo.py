@@ -30,9 +30,15 @@ from jaxpdmp.experiments.devices import make_mesh, run_batch
 from jaxpdmp.experiments.replicate import CHUNK, Experiment
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.simulation.blocks import BLOCK
+from jaxpdmp.simulation.columns import count_lanes
 from jaxpdmp.simulation.leaps import watch
 from jaxpdmp.simulation.pdmp import PDMP, as_start
 from jaxpdmp.simulation.status import SimulationError, Status, explain
+
+_FEW_REPLICATES = 32  # more than these keep a CPU busy with a block of each at a time
+_ARRAYS_A_JUMP = 16  # its noise, its row and their copies, while its block runs beside others
+_LONGEST_STRETCH = 2**20  # jumps simulated at once
 
 
 def monte_carlo(
@@ -98,7 +104,7 @@ def monte_carlo(
     store = None if checkpoint is None else Checkpoint(checkpoint, experiment, key)
     if store is not None:
         experiment = dataclasses.replace(experiment, trace=str(store.identity["traces"]))
-    results = _run(experiment, key, n_replicates, most, mesh, store, progress)
+    results = _run(experiment, key, n_replicates, most, memory, mesh, store, progress)
     status, stopped, n_jumps = (results.pop(name) for name in ("status", "stopped", "n_jumps"))
     if sizes != tuple(ascending):
         results = jax.tree.map(lambda a: a[:, :, order], results)
@@ -137,11 +143,11 @@ def _largest_batch(
     working = 3 * result + 8 * grids + size * CHUNK * (2 * min(n_x + n_y, 1024) + 40 * dim)
     # `working` errs high, which is safe in choosing a batch; a refusal must err low.
     check_memory("one replicate", working / 4, "use fewer points, bandwidths or sizes")
+    check_positive("memory", memory)
     if batch_size is not None:
         count = min(check_count("batch_size", batch_size), -(-n_replicates // mesh.size))
         check_memory(f"a batch of {count:,} replicates", count * working / 4, "lower batch_size")
         return batch_size
-    check_positive("memory", memory)
     if jax.process_count() == 1:  # several processes must all choose the same batch
         memory = min(memory, available() / 2)
     most = max(1, int(memory // working))
@@ -150,11 +156,22 @@ def _largest_batch(
     return min(most, 128 * threads.count(mesh.devices)) if on_cpu else most
 
 
+def _n_lanes(experiment: Experiment, key: Array, per_device: int, memory: float) -> int:
+    """Return how many blocks of a path to run at once, within half of the memory."""
+    if per_device > _FEW_REPLICATES and jax.default_backend() == "cpu":
+        return 1
+    x0 = experiment.x0
+    affordable = memory / 2 / (per_device * _ARRAYS_A_JUMP * x0.size * x0.dtype.itemsize)
+    n_jumps = int(min(experiment.sizes[-1] + BLOCK - 1, affordable, _LONGEST_STRETCH))
+    return count_lanes(experiment.model, key, x0, n_jumps, per_device)
+
+
 def _run(
     experiment: Experiment,
     key: Array,
     n_replicates: int,
     most: int,
+    memory: float,
     mesh: Mesh,
     store: Checkpoint | None,
     progress: bool | None,
@@ -166,10 +183,12 @@ def _run(
     # Batches have one size, so there is one compilation; the last one's surplus is discarded.
     left = max(n_replicates - done, 1)
     per_device = math.ceil(left / (math.ceil(left / (most * mesh.size)) * mesh.size))
+    n_lanes = _n_lanes(experiment, key, per_device, memory)
     with _progress_bar(progress, done, n_replicates) as advance:
         for first in range(done, n_replicates, per_device * mesh.size):
             count = min(per_device * mesh.size, n_replicates - first)
-            batches.append(_first(run_batch(experiment, key, first, per_device, mesh), count))
+            batch = run_batch(experiment, key, first, per_device, n_lanes, mesh)
+            batches.append(_first(batch, count))
             if store and (store.is_due() or first + count == n_replicates):
                 batches = [_stack(batches, "concatenate")]
                 store.write(batches[0])

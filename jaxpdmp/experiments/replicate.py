@@ -12,10 +12,11 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import read_estimate
 from jaxpdmp.estimation.intervals import for_intervals, read_interval
 from jaxpdmp.estimation.sums import Block, Estimator, Sums, add_block, empty_sums
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, begin, run_block
+from jaxpdmp.simulation.blocks import BLOCK, Cursor, begin
+from jaxpdmp.simulation.columns import run_blocks
 from jaxpdmp.simulation.pdmp import PDMP
 
-CHUNK = 2 * BLOCK  # jumps simulated between two additions to the sums
+CHUNK = 2 * BLOCK  # jumps added to the sums at once
 
 
 @pytree
@@ -40,15 +41,17 @@ class Experiment:
         return (plain,) if self.level is None else (plain, for_intervals(plain, self.undersmooth))
 
 
-def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
+def run_replicate(experiment: Experiment, key: Array, n_lanes: int) -> dict[str, Any]:
     """Return the status of the path of this key, and its estimates by bandwidth and size."""
     model, sizes, bandwidths = experiment.model, experiment.sizes, experiment.bandwidths
+    n_rows = max(CHUNK, n_lanes * BLOCK)
 
-    def simulate_chunk(cursor: Cursor, chunk: Array) -> tuple[Cursor, Any]:
-        blocks = chunk * (CHUNK // BLOCK) + jnp.arange(CHUNK // BLOCK)
-        cursor, rows = lax.scan(lambda c, b: run_block(model, key, c, b, sizes[-1]), cursor, blocks)
-        forced = rows.forced.ravel() if experiment.use_forced else None
-        return cursor, (rows.pre.reshape(CHUNK, -1), rows.post.reshape(CHUNK, -1), forced)
+    def simulate_from(cursor: Cursor, row: Array) -> tuple[Cursor, Any]:
+        cursor, rows = run_blocks(
+            model, key, cursor, row // BLOCK, sizes[-1], n_rows, n_rows, n_lanes
+        )
+        forced = rows.forced if experiment.use_forced else None
+        return cursor, (rows.pre.reshape(n_rows, -1), rows.post.reshape(n_rows, -1), forced)
 
     def up_to(carry: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
         done, size = span
@@ -56,11 +59,13 @@ def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
         def add_chunk(chunk: Array, carry: Any) -> Any:
             cursor, rows, sums = carry
             # A chunk that straddles the previous size has been simulated already.
-            fresh = chunk * CHUNK >= done
-            cursor, rows = lax.cond(fresh, simulate_chunk, lambda c, _: (c, rows), cursor, chunk)
-            j = chunk * CHUNK + jnp.arange(1, CHUNK + 1)
+            row = chunk * CHUNK
+            fresh = (row >= done) & (row % n_rows == 0)
+            cursor, rows = lax.cond(fresh, simulate_from, lambda c, _: (c, rows), cursor, row)
+            own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, row % n_rows, CHUNK), rows)
+            j = row + jnp.arange(1, CHUNK + 1)
             last = size if model.stop is None else jnp.minimum(size, cursor.n_made)
-            block = Block(*rows, jnp.where((j > done) & (j <= last), j, 0))  # type: ignore
+            block = Block(*own, jnp.where((j > done) & (j <= last), j, 0))  # type: ignore
             return (
                 cursor,
                 rows,
@@ -71,8 +76,8 @@ def run_replicate(experiment: Experiment, key: Array) -> dict[str, Any]:
         return carry, jax.vmap(lambda *pair: _read(experiment, *pair))(bandwidths, carry[2])
 
     cursor = begin(model, jnp.asarray(experiment.x0))
-    states = jnp.zeros((CHUNK, cursor.state.size), cursor.state.dtype)
-    rows = states, states, jnp.zeros(CHUNK, bool) if experiment.use_forced else None
+    states = jnp.zeros((n_rows, cursor.state.size), cursor.state.dtype)
+    rows = states, states, jnp.zeros(n_rows, bool) if experiment.use_forced else None
     sums = jax.vmap(lambda b: tuple(map(empty_sums, experiment.estimators(b))))(bandwidths)
     begun: Any = cursor, rows, sums
     (cursor, *_), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.derivatives import finite
 from jaxpdmp.simulation import kinds
 from jaxpdmp.simulation.binding import bind, has_kinds, is_inside
 from jaxpdmp.simulation.law import as_sampler
@@ -23,8 +24,6 @@ class Timer(NamedTuple):
     """What a path needs to stop at a horizon, and to go on from there."""
 
     horizon: Array
-    time: Array  # of the last landing, or of the start
-    time_error: Array  # what rounding has left out of `time`
     held: Array  # what is left of the random clock of a wait that was cut short, or −1
     end: Array  # the state at the horizon, once `over`
     over: Array
@@ -37,6 +36,8 @@ class Cursor(NamedTuple):
     n_made: Array
     status: Array
     stopped: Array
+    time: Array  # of the last landing, or of the start
+    time_error: Array  # what rounding has left out of `time`
     survey: Survey | None
     timer: Timer | None = None
 
@@ -57,7 +58,15 @@ def begin(model: PDMP, x0: Array, is_one_wait: bool = False) -> Cursor:
     """Return the cursor before the first jump."""
     survey = survey_model(model, x0, is_one_wait)
     status = first_fault((~is_inside(model, x0), Status.START_OUTSIDE))
-    return Cursor(x0, jnp.zeros((), int), status, jnp.zeros((), bool), survey)
+    zero = jnp.zeros((), x0.dtype)
+    return Cursor(x0, jnp.zeros((), int), status, jnp.zeros((), bool), zero, zero, survey)
+
+
+def advance(cursor: Cursor, lapse: Array) -> Cursor:
+    """Move the time on, and keep what rounding leaves out."""
+    lapse = lapse + cursor.time_error
+    time = cursor.time + lapse
+    return cursor._replace(time=time, time_error=finite(lapse - (time - cursor.time)))
 
 
 def block_noise(model: PDMP, key: Array, block: Array, length: int, like: Array) -> tuple[Any, Any]:
@@ -71,7 +80,11 @@ def run_block(
     model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: Any, length: int = BLOCK
 ) -> tuple[Cursor, Record]:
     """Run the first `length` steps of the numbered block, making no jump past the `n_jumps`th."""
-    noise = block_noise(model, key, block, length, cursor.state)
+    return run_steps(model, cursor, block_noise(model, key, block, length, cursor.state), n_jumps)
+
+
+def run_steps(model: PDMP, cursor: Cursor, noise: Any, n_jumps: Any) -> tuple[Cursor, Record]:
+    """Take a step for each row of the noise, making no jump past the `n_jumps`th."""
     is_light = not (_is_learned(model) or has_kinds(model))
     if cursor.timer is None and is_closed_form(model, cursor.state) and is_light:
         return _run_in_two_passes(model, n_jumps, cursor, noise)
@@ -143,8 +156,11 @@ def _run_in_two_passes(
         wanted = jnp.minimum(wanted, to_stop)
     made = jnp.minimum(first // codes, wanted)
     status = jnp.where(made < wanted, (first % codes).astype(jnp.int32), cursor.status)
-    after = Cursor(
-        states[made], cursor.n_made + made, status, cursor.stopped | (made == to_stop), None
+    after = advance(cursor, waited.dwell.sum(where=jnp.arange(length) < made))._replace(
+        state=states[made],
+        n_made=cursor.n_made + made,
+        status=status,
+        stopped=cursor.stopped | (made == to_stop),
     )
     return after, Record(states[:-1], waited.dwell, waited.pre, post, waited.forced, None, None)
 
@@ -160,7 +176,7 @@ def _step(
     else:
         # One wait past the last allowed jump tells whether the cap reaches the horizon.
         active = (allowed | (timer.horizon < jnp.inf)) & is_live & ~timer.over
-        left = jnp.maximum(timer.horizon - timer.time - timer.time_error, 0)
+        left = jnp.maximum(timer.horizon - cursor.time - cursor.time_error, 0)
         clock = jnp.where(timer.held < 0, clock, timer.held)
     waited = wait(model, cursor.survey, x, clock, active, left)
     kind, no_kind = kinds.choose(model, jump_noise, waited.pre, waited.witness, waited.forced)
@@ -177,19 +193,16 @@ def _step(
     sound = active & (fault == 0)
     jumped, cut = sound & ~waited.cut, sound & waited.cut
     if timer is not None:
-        lapse = jnp.where(jumped, waited.dwell, 0) + timer.time_error
         # A rate has no memory, so only a dwell law's clock outlives the horizon.
         rest = jnp.where(cut, -1 if model.dwell is None else clock - waited.dwell, clock)
         timer = timer._replace(
-            time=timer.time + lapse,
-            time_error=lapse - ((timer.time + lapse) - timer.time),
             held=jnp.where(jumped, -1, jnp.where(active, rest, timer.held)),
             end=jnp.where(cut, waited.pre, timer.end),
             over=timer.over | cut,
         )
-    after = cursor._replace(
+    after = advance(cursor, jnp.where(jumped, waited.dwell, 0))._replace(
         state=jnp.where(jumped, post, x),
-        n_made=cursor.n_made + jumped,
+        n_made=cursor.n_made + jumped.astype(cursor.n_made.dtype),
         status=jnp.where(active, fault, cursor.status),
         stopped=cursor.stopped if model.stop is None else cursor.stopped | (jumped & stops),
         timer=timer,

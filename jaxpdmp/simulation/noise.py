@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from jaxpdmp.base.special import erf_inv, log
 
 Noise = Callable[[Array, tuple[int, ...], Any], Array]
 
@@ -15,9 +17,9 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _QUANTILES: dict[Any, Callable[[Array], Array]] = {
     jax.random.uniform: lambda u: u,
-    jax.random.normal: lambda u: 2**0.5 * lax.erf_inv(2 * u - 1),
-    jax.random.exponential: lambda u: -jnp.log1p(-u),
-    jax.random.gumbel: lambda u: -jnp.log(-jnp.log(u)),
+    jax.random.normal: lambda u: 2**0.5 * erf_inv(2 * u - 1),
+    jax.random.exponential: lambda u: -log(1 - u),
+    jax.random.gumbel: lambda u: -log(-log(u)),
 }
 
 

@@ -1,19 +1,18 @@
 """Simulate one path."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_count, check_key, check_positive
 from jaxpdmp.base.compiling import compiled
-from jaxpdmp.base.memory import check_memory
+from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, Timer, begin, run_block
+from jaxpdmp.simulation.blocks import Cursor, Timer, begin
+from jaxpdmp.simulation.columns import count_lanes, run_blocks
 from jaxpdmp.simulation.leaps import watch
 from jaxpdmp.simulation.path import NO_JUMP, Path
 from jaxpdmp.simulation.pdmp import PDMP, as_start
@@ -73,25 +72,25 @@ def _report(model: PDMP, path: Path) -> None:
         raise SimulationError(f"{explain(status, model)} ({status.name}, {where})", path)
 
 
-def _resume(model: PDMP, x0: Array | Path, horizon: Any, n_steps: int) -> tuple[Cursor, Array]:
-    """Return the cursor at which the path begins, and the time there."""
+def _resume(model: PDMP, x0: Array | Path, horizon: Any, n_steps: int) -> Cursor:
+    """Return the cursor at which the path begins."""
     if isinstance(x0, Path):
         state, time, held = x0.end, x0.end_time, x0._held
         earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
     else:
         state, time, held, earlier = x0, jnp.zeros((), x0.dtype), None, jnp.int32(0)
-    cursor = begin(model, state, is_one_wait=n_steps == 1)
+    cursor = begin(model, state, is_one_wait=n_steps == 1)._replace(time=time)
     if isinstance(x0, Path):  # a path that has stopped stays so, wherever it landed
         cursor = cursor._replace(stopped=x0.stopped, status=jnp.where(x0.stopped, 0, cursor.status))
     if horizon is None and held is None:
-        return cursor, time
+        return cursor
     horizon = jnp.asarray(jnp.inf if horizon is None else horizon, time.dtype)
     status = first_fault(
         (earlier != 0, earlier), (~(horizon >= time), Status.PAST_HORIZON), (True, cursor.status)
     )
     held = jnp.full_like(time, -1) if held is None else held
-    timer = Timer(horizon, time, jnp.zeros_like(time), held, state, jnp.zeros((), bool))
-    return cursor._replace(status=status, timer=timer), time
+    timer = Timer(horizon, held, state, jnp.zeros((), bool))
+    return cursor._replace(status=status, timer=timer)
 
 
 def _wait_in_hand(path: Path) -> tuple[Array, Array]:
@@ -101,60 +100,30 @@ def _wait_in_hand(path: Path) -> tuple[Array, Array]:
     return landing, (path._tail + jnp.where(n_made > 0, 0, age)).astype(landing.dtype)
 
 
-def _rows(model: PDMP, key: Array, cursor: Cursor, block: Array, n_jumps: int, length: int) -> Any:
-    """Run one block, and return the next cursor with the block's share of a path's arrays."""
-    after, record = run_block(model, key, cursor, block, n_jumps, length)
-    mask = block * BLOCK + jnp.arange(length) < after.n_made
-
-    def masked(column: Array) -> Array:
-        blank = {"b": False, "i": NO_JUMP}.get(column.dtype.kind, jnp.nan)
-        return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, blank)
-
-    return after, jax.tree.map(masked, record._asdict())
-
-
-def _write(columns: Any, rows: Any, first: Array, count: int) -> Any:
-    """Put the first `count` of `rows` into `columns`, from index `first`."""
-
-    def put(column: Array, new: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(column, new[:count], first, 0)
-
-    return jax.tree.map(put, columns, rows)
-
-
-@compiled(3)
 def run_path(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any) -> Path:
     """As `simulate`, with no check and no warning."""
+    state = x0.end if isinstance(x0, Path) else x0
+    n_lanes = count_lanes(model, key, state, n_jumps, n_copies(key, model, state, horizon))
+    return _run_path(key, model, x0, n_jumps, horizon, n_lanes)
+
+
+@compiled(3, 5)
+def _run_path(
+    key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any, n_lanes: int
+) -> Path:
     n_steps = n_jumps + (horizon is not None)
-    first, start_time = _resume(model, x0, horizon, n_steps)
-    run = jax.jit(functools.partial(_rows, n_jumps=n_jumps, length=min(BLOCK, n_steps)))
-    n_blocks = -(-n_steps // BLOCK)
-
-    # Writing in place, not stacking blocks and cutting off the excess, halves the memory. Each
-    # block is written a turn late, which leaves the last one to be trimmed after the loop. Its
-    # `place` must stay traced: with a constant index there, XLA copies every column.
-    def add_block(block: Array, carry: Any) -> Any:
-        cursor, rows, place, columns, lapses = carry
-        columns = _write(columns, rows, place, min(BLOCK, n_jumps))
-        cursor, rows = run(model, key, cursor, block)
-        return cursor, rows, block * BLOCK, columns, lapses.at[block].set(jnp.nansum(rows["dwell"]))
-
-    zero = jnp.zeros((), int)
-    rows = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, model, key, first, zero)[1])
-    columns = jax.tree.map(lambda a: jnp.zeros((n_jumps, *a.shape[1:]), a.dtype), rows)
-    begun = first, rows, zero, columns, jnp.zeros(n_blocks, start_time.dtype)
-    last, rows, place, columns, lapses = lax.fori_loop(0, n_blocks, add_block, begun)
-    columns = _write(columns, rows, place, n_jumps - (n_blocks - 1) * BLOCK)
+    first = _resume(model, x0, horizon, n_steps)
+    last, rows = run_blocks(model, key, first, 0, n_jumps, n_jumps, n_steps, n_lanes)
+    columns, time = rows._asdict(), last.time
 
     if (timer := last.timer) is None:
-        time = start_time + lapses.sum()
         end, end_time, held = last.state, time, jnp.full_like(time, -1)
         tail = jnp.zeros_like(time)
     else:
-        time, held = timer.time, timer.held
+        held = timer.held
         end = jnp.where(timer.over, timer.end, last.state)
         end_time = jnp.where(timer.over, timer.horizon, time)
-        tail = jnp.where(timer.over, jnp.maximum(timer.horizon - time - timer.time_error, 0), 0)
+        tail = jnp.where(timer.over, jnp.maximum(timer.horizon - time - last.time_error, 0), 0)
     if columns["extrapolated"] is None:
         columns["extrapolated"] = jnp.zeros(n_jumps, bool)
     mask = jnp.arange(n_jumps) < last.n_made
@@ -164,7 +133,7 @@ def run_path(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: A
         **columns,
         mask=mask,
         status=last.status,
-        start_time=start_time,
+        start_time=first.time,
         end=end,
         end_time=end_time,
         _origin=first.state,

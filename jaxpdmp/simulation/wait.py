@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpdmp.base.special import log
 from jaxpdmp.simulation.binding import bind, searched_motion, shaped
 from jaxpdmp.simulation.law import as_sampler
 from jaxpdmp.simulation.noise import uniform
@@ -41,7 +42,7 @@ def draw_noise(model: PDMP, key: Array, n: int, dtype: Any) -> Any:
     """Return the noise for n waits."""
     scalar = jax.ShapeDtypeStruct((), dtype)
     if model.dwell is None:
-        return -jnp.log(uniform(key, n, scalar))
+        return -log(uniform(key, n, scalar))
     return as_sampler("dwell", model.dwell)._noise(key, n, scalar)
 
 
