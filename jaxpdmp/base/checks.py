@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.placement import gathered, is_far, nearby
 from jaxpdmp.base.pytree import is_concrete
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_GLANCE = 1024  # rows, from which to judge the size and the spread of the data
 
 
 class PrecisionWarning(UserWarning):
@@ -46,7 +48,7 @@ def as_array(name: str, value: Any) -> Any:
         value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
     if value.dtype.kind not in "biuf" and value.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-    return value
+    return gathered(value)
 
 
 def float_type(*arrays: Any) -> np.dtype:
@@ -95,25 +97,33 @@ def check_finite(name: str, array: Any, mask: Any = None) -> None:
     """Refuse concrete rows, among those that `mask` keeps, that hold a NaN or an infinity."""
     if isinstance(array, jax.core.Tracer) or isinstance(mask, jax.core.Tracer):
         return
-    host = np.atleast_1d(array)
-    finite = np.isfinite(host)
+    xp: Any = jnp if is_far(array) else np  # an accelerator sends back only the verdict
+    array = xp.atleast_1d(array)
+    finite = xp.isfinite(array)
     if finite.all():
         return
-    bad = ~finite.reshape(len(host), -1).all(axis=1)
-    rows = np.flatnonzero(bad if mask is None else bad & np.asarray(mask))
-    if rows.size:
+    bad = ~finite.reshape(len(array), -1).all(axis=1)
+    bad = bad if mask is None else bad & xp.asarray(mask)
+    if bad.any():
+        row = int(bad.argmax())
         raise ValueError(
-            f"{name} is {host[rows[0]].squeeze()} at row {rows[0]} (counting from 0), and "
-            f"{rows.size} of its {len(host)} rows are not finite in {host.dtype}; "
+            f"{name} is {array[row].squeeze()} at row {row} (counting from 0), and "
+            f"{bad.sum()} of its {len(array)} rows are not finite in {array.dtype}; "
             "remove or mask them"
         )
+
+
+def _glance(array: Any, mask: Any = None) -> np.ndarray:
+    """Return on the host some evenly spaced rows, of those that `mask` keeps."""
+    array = array if mask is None else array[mask if is_far(array) else np.asarray(mask)]
+    return np.asarray(array[:: len(array) // _GLANCE + 1])
 
 
 def check_precision(name: str, array: Any, dtype: np.dtype, resolution: Any) -> None:
     """Warn if rounding `array`, of shape (N, d), to `dtype` blurs detail of size `resolution`."""
     if array.dtype == dtype or dtype.itemsize == 8 or not is_concrete(array, resolution):
         return
-    sample = np.abs(np.asarray(array)[:: len(array) // 64 + 1])
+    sample = np.abs(_glance(array))
     sample = np.sort(sample[np.isfinite(sample).all(axis=1)], axis=0)
     if not len(sample):
         return
@@ -133,10 +143,10 @@ def as_flags(name: str, value: ArrayLike | None, length: int) -> Any:
     """Return one boolean a jump, or None."""
     if value is None:
         return None
-    flags = as_array(name, value)
+    flags = nearby(as_array(name, value))
     if flags.shape != (length,):
         raise ValueError(f"{name} must have shape ({length},), a flag a jump; got {flags.shape}")
-    if flags.dtype != bool and is_concrete(flags) and not np.isin(flags, (0, 1)).all():
+    if flags.dtype != bool and is_concrete(flags) and not ((flags == 0) | (flags == 1)).all():
         raise ValueError(f"{name} must hold booleans, or 0 and 1; got {np.unique(flags)[:5]}")
     return flags.astype(bool)
 
@@ -178,11 +188,12 @@ def as_jumps(
 
 def as_column(name: str, states: Any, dtype: np.dtype, mask: Any, resolution: Any = None) -> Any:
     """Return finite `states` in `dtype`, with shape (N, d)."""
+    states = nearby(states)
     states = states[:, None] if states.ndim == 1 else states
     rounded = cast(states, dtype)
     check_finite(name, rounded, mask)
     if rounded is not states and len(states) and is_concrete(states, mask):
-        kept = states if mask is None else np.asarray(states)[np.asarray(mask)]
+        kept = _glance(states, mask)
         if resolution is None and len(kept):
             spread = np.subtract(*np.quantile(np.asarray(kept, float), (0.75, 0.25), axis=0))
             resolution = np.where(spread > 0, spread / 10, np.inf)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxpdmp.base.memory import unbatched
+from jaxpdmp.base.placement import on_auto_axes
 from jaxpdmp.base.pytree import is_concrete
 
 # XLA's older code generator for CPUs compiles `fit` in half the time, and runs it as fast.
@@ -22,6 +23,7 @@ def compiled(
     """Like `jax.jit` with these static arguments, but a call waits for its result.
 
     Waiting raises JAX's error if an allocation failed. Reading such a result would hang for ever.
+    Inside, types promote and arrays are sharded by JAX's default rules, whatever the user has set.
     A function that `is_large` takes far longer to compile than to run.
     """
 
@@ -31,7 +33,13 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            result = (plainer if is_large and _takes_options(args) else jitted)(*args)
+            chosen = plainer if is_large and _takes_options(args) else jitted
+
+            def given(traced: dict[int, Any]) -> Any:
+                return chosen(*(traced.get(i, arg) for i, arg in enumerate(args)))
+
+            with jax.numpy_dtype_promotion("standard"):
+                result = on_auto_axes(given, {i: a for i, a in enumerate(args) if i not in static})
             jax.block_until_ready([unbatched(leaf) for leaf in jax.tree.leaves(result)])
             return result
 

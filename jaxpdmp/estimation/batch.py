@@ -1,4 +1,4 @@
-"""The sums over a whole data set: in one compiled call or, if it is long, a part on each core."""
+"""The sums over a whole data set. Known data go in by blocks of one shape, a part on each core."""
 
 import functools
 import math
@@ -8,46 +8,92 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxpdmp.base import threads
 from jaxpdmp.base.checks import Jumps
-from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.compiling import compiled, is_transformed
+from jaxpdmp.base.placement import is_far
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.estimation.sums import BLOCK, Estimator, Sums, add_jumps, empty_sums, merge_sums
+from jaxpdmp.estimation.sums import (
+    BLOCK,
+    Block,
+    Estimator,
+    Sums,
+    add_block,
+    add_jumps,
+    empty_sums,
+    merge_sums,
+)
 
+_PIECE = 4 * BLOCK  # rows a call, of which only those that hold jumps take time
 _CELLS = 2**22  # on a larger grid, sums for every thread would take too much memory
 
 
-def read_sums(read: Callable[..., Any], estimator: Estimator, jumps: Jumps, *args: Any) -> Any:
-    """Return `read(estimator, sums, *args)` for the sums over all the jumps."""
-    n_blocks, n_parts = math.ceil(len(jumps.pre) / BLOCK), 1
-    cells = math.prod(estimator.x.shape + estimator.y.shape)
-    if n_blocks >= 4 and cells <= _CELLS:
-        jumps = jax.tree.map(jnp.asarray, jumps)  # which under `jit` makes tracers of constants too
-        if is_concrete(estimator, jumps):
-            n_parts = min(threads.count(jumps.pre.devices()), n_blocks // 2)
-    if n_parts == 1:
+def read_sums(
+    read: Callable[..., Any], estimator: Estimator, jumps: Jumps, device: Any, *args: Any
+) -> Any:
+    """Return `read(estimator, sums, *args)` for the sums over all the jumps, on this `device`."""
+    if is_transformed() or not is_concrete(estimator, jumps):
         return _read_whole(read, estimator, jumps, *args)
-    each = math.ceil(n_blocks / n_parts)
+    estimator = jax.device_put(estimator, device)
+    n_blocks, n_parts = math.ceil(len(jumps.pre) / BLOCK), 1
+    if n_blocks >= 4 and math.prod(estimator.x.shape + estimator.y.shape) <= _CELLS:
+        n_parts = min(threads.count(estimator.bandwidth.v1.devices()), n_blocks // 2)
+    each = math.ceil(n_blocks / n_parts) * BLOCK
 
     def part(i: int) -> Sums:
-        first = i * each * BLOCK
-        after = first if jumps.mask is None else np.count_nonzero(np.asarray(jumps.mask)[:first])
-        return _part(estimator, jumps, int(after), first, each)
+        first = i * each
+        after = first if jumps.mask is None else int(jumps.mask[:first].sum())
+        rows = jax.tree.map(lambda a: a[first : first + each], jumps) if n_parts > 1 else jumps
+        return _sum_pieces(estimator, rows, after, device)
 
-    return _read_parts(read, estimator, threads.run(part, math.ceil(n_blocks / each)), *args)
+    if n_parts == 1:
+        return _read(read, estimator, part(0), *args)
+    # NumPy merges the parts, so that no program depends on their number.
+    sums = functools.reduce(merge_sums, jax.device_get(threads.run(part, n_parts)))
+    return _read(read, estimator, jax.device_put(sums, device), *args)
+
+
+def _sum_pieces(estimator: Estimator, jumps: Jumps, after: int, device: Any) -> Sums:
+    sums = jax.device_put(empty_sums(estimator, np), device)
+    for first in range(0, len(jumps.pre), _PIECE):
+        piece = jax.tree.map(functools.partial(_piece, first), jumps)
+        sums = _add(estimator, sums, piece, min(len(jumps.pre) - first, _PIECE), after)
+    return sums
+
+
+def _piece(first: int, array: Any) -> Any:
+    rows, shape = array[first : first + _PIECE], (_PIECE, *array.shape[1:])
+    if len(rows) == _PIECE:
+        return rows
+    if is_far(array):
+        return jnp.zeros_like(rows, shape=shape).at[: len(rows)].set(rows)
+    filled = np.zeros(shape, array.dtype)
+    filled[: len(rows)] = rows
+    return filled
+
+
+@compiled()
+def _add(estimator: Estimator, sums: Sums, piece: Jumps, n_rows: Array, after: Array) -> Sums:
+    def add(i: Array, sums: Sums) -> Sums:
+        rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, i * BLOCK, BLOCK), piece)
+        rank, left = jnp.arange(1, BLOCK + 1), jnp.minimum(n_rows - i * BLOCK, BLOCK)
+        live = rank <= left
+        if rows.mask is not None:
+            live &= rows.mask
+            rank = jnp.cumsum(live, dtype=rank.dtype)
+        index = jnp.where(live, after + sums.count + rank, 0)
+        return add_block(estimator, sums, Block(rows.pre, rows.post, rows.forced, index), left)
+
+    return lax.fori_loop(0, -(-n_rows // BLOCK), add, sums)
+
+
+@compiled(0)
+def _read(read: Callable[..., Any], estimator: Estimator, sums: Sums, *args: Any) -> Any:
+    return read(estimator, sums, *args)
 
 
 @compiled(0)
 def _read_whole(read: Callable[..., Any], estimator: Estimator, jumps: Jumps, *args: Any) -> Any:
     return read(estimator, add_jumps(estimator, empty_sums(estimator), jumps), *args)
-
-
-@compiled(4)
-def _part(estimator: Estimator, jumps: Jumps, after: int, first: int, n_blocks: int) -> Sums:
-    return add_jumps(estimator, empty_sums(estimator), jumps, after, first, n_blocks)
-
-
-@compiled(0)
-def _read_parts(read: Callable[..., Any], estimator: Estimator, parts: Any, *args: Any) -> Any:
-    return read(estimator, functools.reduce(merge_sums, parts), *args)

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, as_jumps
 from jaxpdmp.base.derivatives import warn_if_differentiated
+from jaxpdmp.base.placement import home
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
 from jaxpdmp.estimation.batch import read_sums
@@ -76,7 +77,7 @@ def estimate(
     if forced is not None:
         reason = "with forced=, a derivative through pre misses the jumps that turn forced"
         warn_if_differentiated(pre, reason)
-    return read_sums(read_estimate, *inputs)
+    return read_sums(read_estimate, *inputs, home(pre, post, x, y))
 
 
 def prepare(

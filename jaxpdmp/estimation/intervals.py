@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_positive
+from jaxpdmp.base.placement import home
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.batch import read_sums
@@ -60,7 +61,8 @@ def confidence_interval(
     """
     check_level(level)
     estimator, jumps = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
-    return read_sums(read_interval, for_intervals(estimator, undersmooth), jumps, level)
+    estimator = for_intervals(estimator, undersmooth)
+    return read_sums(read_interval, estimator, jumps, home(pre, post, x, y), level)
 
 
 def check_level(level: Any) -> None:

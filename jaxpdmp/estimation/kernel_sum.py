@@ -32,26 +32,31 @@ class Factor(NamedTuple):
     scales: tuple[Array, ...]
 
 
-def kernel_sum(weight: Array, factors: list[Factor], kernel: Kernel, method: str) -> Array:
+def kernel_sum(
+    weight: Array, factors: list[Factor], kernel: Kernel, method: str, n_rows: Array | None = None
+) -> Array:
     """Sum over jumps the weighted outer product of one or two factors.
 
-    The result has an axis a factor, over that factor's flattened points.
+    The result has an axis a factor, over that factor's flattened points. If the weights are zero
+    past `n_rows`, saying so saves their time, but leaves no reverse derivative.
     """
     by_matmul = functools.partial(_sum_by_matmul, kernel)
     if method == "matmul" or not all(isinstance(f.points, Grid) for f in factors):
-        return by_matmul(weight, factors)
+        return by_matmul(weight, factors, n_rows)
     by_windows = functools.partial(_sum_by_windows, kernel, method == "auto")
     if method == "window":
-        return by_windows(weight, factors)
+        return by_windows(weight, factors, n_rows)
     # On accelerators scatter-add is slow and its order, hence its rounding, is not repeatable.
-    return lax.platform_dependent(weight, factors, cpu=by_windows, default=by_matmul)
+    return lax.platform_dependent(weight, factors, n_rows, cpu=by_windows, default=by_matmul)
 
 
 def _sizes(factors: list[Factor]) -> list[int]:
     return [math.prod(factor.points.shape) for factor in factors]
 
 
-def _fold(add: Callable[..., Array], total: Array, weight: Array, factors: list[Factor]) -> Array:
+def _fold(
+    add: Callable[..., Array], total: Array, weight: Array, factors: list[Factor], n_rows: Any
+) -> Array:
     """Feed the jumps to `add(total, weight, factors)`, a few at a time."""
     most = max(16, min(_ROWS, _ENTRIES // max(1, sum(_sizes(factors)))))
     n_groups = -(-len(weight) // most)
@@ -61,13 +66,18 @@ def _fold(add: Callable[..., Array], total: Array, weight: Array, factors: list[
         padding = [(0, n_groups * rows - len(array))] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode).reshape(n_groups, rows, *array.shape[1:])
 
-    def step(total: Array, group: Any) -> tuple[Array, None]:
+    def step(total: Array, group: Any) -> Array:
         weight, columns = group
         parts = [Factor(f.points, *column) for f, column in zip(factors, columns, strict=True)]
-        return add(total, weight, parts), None
+        return add(total, weight, parts)
 
     columns = jax.tree.map(lambda a: grouped(a, "edge"), [(f.values, f.scales) for f in factors])
-    return lax.scan(step, total, (grouped(weight, "constant"), columns))[0]
+    groups = grouped(weight, "constant"), columns
+    if n_rows is None:
+        return lax.scan(lambda total, group: (step(total, group), None), total, groups)[0]
+    return lax.fori_loop(
+        0, -(-n_rows // rows), lambda i, now: step(now, jax.tree.map(lambda a: a[i], groups)), total
+    )
 
 
 def _on_axis(kernel: Kernel, factor: Factor, axis: int, coordinates: Array, along: int) -> Array:
@@ -91,10 +101,10 @@ def _product(kernel: Kernel, weight: Array, factors: list[Factor]) -> Array:
     return jnp.einsum("xj,yj->xy", left, matrices[1], precision=lax.Precision.HIGHEST)
 
 
-def _sum_by_matmul(kernel: Kernel, weight: Array, factors: list[Factor]) -> Array:
+def _sum_by_matmul(kernel: Kernel, weight: Array, factors: list[Factor], n_rows: Any) -> Array:
     product = jax.checkpoint(functools.partial(_product, kernel))
     zeros = jnp.zeros(_sizes(factors), weight.dtype)
-    return _fold(lambda total, *group: total + product(*group), zeros, weight, factors)
+    return _fold(lambda total, *group: total + product(*group), zeros, weight, factors, n_rows)
 
 
 class _Window(NamedTuple):
@@ -153,7 +163,9 @@ def _scatter(total: Array, weight: Array, windows: list[_Window], n_tiles: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _sum_by_windows(kernel: Kernel, adaptive: bool, weight: Array, factors: list[Factor]) -> Array:
+def _sum_by_windows(
+    kernel: Kernel, adaptive: bool, weight: Array, factors: list[Factor], n_rows: Any
+) -> Array:
     """Touch only each jump's window; if `adaptive`, only while that beats the matrix product."""
     axes = [(i, axis) for i, f in enumerate(factors) for axis in range(len(f.points.shape))]
     shape = [size for factor in factors for size in factor.points.shape]
@@ -182,7 +194,7 @@ def _sum_by_windows(kernel: Kernel, adaptive: bool, weight: Array, factors: list
         total = lax.fori_loop(jnp.int32(0), wide.astype(jnp.int32), add_product, total)
         return _scatter(total, weight, windows, jnp.where(wide, 0, n_tiles))
 
-    total = _fold(add, jnp.zeros(padded, weight.dtype), weight, factors)
+    total = _fold(add, jnp.zeros(padded, weight.dtype), weight, factors, n_rows)
     return total[..., : shape[-1]].reshape(_sizes(factors))
 
 

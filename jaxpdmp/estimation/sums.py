@@ -11,6 +11,7 @@ and, for standard errors, the products BB, AB and AA.
 
 import dataclasses
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jax import Array, lax
 from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.base.special import log
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.estimation.kernel_sum import METHODS, Factor, kernel_sum
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points
@@ -87,23 +89,24 @@ def make_estimator(
     return Estimator(*points, bandwidth, as_kernel(kernel), method)
 
 
-def empty_sums(estimator: Estimator) -> Sums:
+def empty_sums(estimator: Estimator, xp: Any = jnp) -> Sums:
     """Return the sums over no jumps."""
     x, y = math.prod(estimator.x.shape), math.prod(estimator.y.shape)
     shapes = {"B": (x,), "A": (x, y), "F": (y,)}
     if estimator.moments:
         shapes |= {"BB": (x,), "AB": (x, y), "AA": (x, y)}
     dtype = estimator.bandwidth.v1.dtype
-    zeros = {name: jnp.zeros(shape, dtype) for name, shape in shapes.items()}
-    return Sums(jnp.zeros((), int), jnp.zeros((), int), zeros, dict(zeros))
+    zeros = {name: xp.zeros(shape, dtype) for name, shape in shapes.items()}
+    count = xp.zeros((), jax.dtypes.canonicalize_dtype(int))
+    return Sums(count, count, zeros, dict(zeros))
 
 
 def growth(index: Array, exponent: Array) -> Array:
     """Return j^exponent, the factor by which a bandwidth has shrunk at jump j."""
-    return jnp.exp(exponent * jnp.log(jnp.maximum(index, 1).astype(exponent.dtype)))
+    return jnp.exp(exponent * log(jnp.maximum(index, 1).astype(exponent.dtype)))
 
 
-def _terms(estimator: Estimator, block: Block) -> dict[str, Array]:
+def _terms(estimator: Estimator, block: Block, n_rows: Array | None) -> dict[str, Array]:
     bandwidth, dim = estimator.bandwidth, block.pre.shape[1]
     live = block.index != 0
     finite = (jnp.isfinite(block.pre) & jnp.isfinite(block.post)).all(axis=1)
@@ -130,7 +133,8 @@ def _terms(estimator: Estimator, block: Block) -> dict[str, Array]:
         terms["AB"] = (a * b, [in_x(w, v), in_y(u)])
         terms["AA"] = (a * a, [in_x(w, w), in_y(u, u)])
     sums = {
-        name: kernel_sum(*term, estimator.kernel, estimator.method) for name, term in terms.items()
+        name: kernel_sum(*term, estimator.kernel, estimator.method, n_rows)
+        for name, term in terms.items()
     }
     # What could not be refused because it was traced must not pass for a result.
     sound = (finite | ~live).all() & (block.index >= 0).all() & is_valid(bandwidth)
@@ -147,22 +151,15 @@ def _plus(sums: Sums, terms: dict[str, Array], count: Array, n_forced: Array | i
     return Sums(sums.count + count, sums.n_forced + n_forced, total, error)
 
 
-def add_block(estimator: Estimator, sums: Sums, block: Block) -> Sums:
-    """Add at most about `BLOCK` jumps whose indices are known."""
+def add_block(estimator: Estimator, sums: Sums, block: Block, n_rows: Array | None = None) -> Sums:
+    """Add at most about `BLOCK` jumps whose indices are known, all within the first `n_rows`."""
     live = block.index != 0
     n_forced = 0 if block.forced is None else (live & block.forced).sum()
-    return _plus(sums, _terms(estimator, block), live.sum(), n_forced)
+    return _plus(sums, _terms(estimator, block, n_rows), live.sum(), n_forced)
 
 
-def add_jumps(
-    estimator: Estimator,
-    sums: Sums,
-    jumps: Jumps,
-    after: Array | int = 0,
-    first: Array | int = 0,
-    n_blocks: int | None = None,
-) -> Sums:
-    """Add the jumps from row `first`, all or `n_blocks` of them, numbered from `after + 1`."""
+def add_jumps(estimator: Estimator, sums: Sums, jumps: Jumps, after: Array | int = 0) -> Sums:
+    """Add the jumps, numbered from `after + 1`."""
     length = len(jumps.pre)
     if length == 0:
         return sums
@@ -174,19 +171,19 @@ def add_jumps(
         start = jnp.minimum(begin, length - size)
         rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), jumps)
         position = start + jnp.arange(size)
-        live, rank = position >= begin, position - first + 1
+        live, rank = position >= begin, position + 1
         if rows.mask is not None:
             live &= rows.mask
-            rank = sums.count - before + jnp.cumsum(live)
+            rank = sums.count - before + jnp.cumsum(live, dtype=position.dtype)
         block = Block(rows.pre, rows.post, rows.forced, jnp.where(live, after + rank, 0))
         return add_block(estimator, sums, block), None
 
-    return lax.scan(step, sums, first + size * jnp.arange(n_blocks or -(-length // size)))[0]
+    return lax.scan(step, sums, size * jnp.arange(-(-length // size)))[0]
 
 
 def merge_sums(first: Sums, second: Sums) -> Sums:
     """Return the sums over the jumps of both."""
-    error = jax.tree.map(jnp.add, first.error, second.error)
+    error = jax.tree.map(operator.add, first.error, second.error)
     return _plus(
         dataclasses.replace(first, error=error), second.total, second.count, second.n_forced
     )

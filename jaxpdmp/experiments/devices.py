@@ -1,6 +1,7 @@
 """Spread work over devices with `shard_map`, on one machine or, after `jax.distributed`, many."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base import threads
 from jaxpdmp.base.checks import Jumps
-from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.compiling import compiled, is_transformed
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate
@@ -36,6 +37,14 @@ def make_mesh(devices: Sequence[Any] | None) -> Mesh:
     ):
         raise ValueError(f"devices must be a list such as jax.devices()[:2]; got {devices!r}")
     return Mesh(np.array(chosen), (_AXIS,))
+
+
+@contextlib.contextmanager
+def apart_from_any_mesh() -> Iterator[None]:
+    """Put aside the mesh that the user has set, which `shard_map` would hold against ours."""
+    empty = jax.sharding.AbstractMesh((), ())
+    with jax.sharding.use_abstract_mesh(empty) if is_transformed() else jax.set_mesh(None):
+        yield
 
 
 def _on_host(tree: Any, mesh: Mesh) -> Any:
@@ -85,6 +94,7 @@ def _run_batch(
     return sharded(experiment, bits, first + jnp.arange(count * mesh.size))
 
 
+@apart_from_any_mesh()
 def estimate_sharded(
     pre: ArrayLike,
     post: ArrayLike,

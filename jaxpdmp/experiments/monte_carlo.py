@@ -26,7 +26,7 @@ from jaxpdmp.estimation.intervals import check_level, narrowing
 from jaxpdmp.estimation.points import PointsLike, flat
 from jaxpdmp.estimation.sums import make_estimator
 from jaxpdmp.experiments.checkpoint import Checkpoint, check_shared
-from jaxpdmp.experiments.devices import make_mesh, run_batch
+from jaxpdmp.experiments.devices import apart_from_any_mesh, make_mesh, run_batch
 from jaxpdmp.experiments.replicate import CHUNK, Experiment
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.kernels import Kernel, epanechnikov
@@ -41,6 +41,7 @@ _ARRAYS_A_JUMP = 16  # its noise, its row and their copies, while its block runs
 _LONGEST_STRETCH = 2**20  # jumps simulated at once
 
 
+@apart_from_any_mesh()
 def monte_carlo(
     key: Array,
     model: PDMP,

@@ -77,8 +77,9 @@ def step(
     # the same whatever the origin, and safe however short the step.
     term = diffrax.ODETerm(lambda _, moved, __: duration * field(x + moved))
     start, end, here = jnp.zeros_like(duration), jnp.ones_like(duration), jnp.zeros_like(x)
-    memory = method.init(term, start, end, here, None)
-    last, error, dense, _, result = method.step(term, start, end, here, None, memory, False)
-    curve = method.interpolation_cls(t0=start, t1=end, **dense)
-    moves = jnp.concatenate([jax.vmap(curve.evaluate)(fractions), last[None]])
+    with jax.default_matmul_precision("highest"):  # some dense outputs name none, and get TF32
+        memory = method.init(term, start, end, here, None)
+        last, error, dense, _, result = method.step(term, start, end, here, None, memory, False)
+        curve = method.interpolation_cls(t0=start, t1=end, **dense)
+        moves = jnp.concatenate([jax.vmap(curve.evaluate)(fractions), last[None]])
     return moves, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)

@@ -1,0 +1,53 @@
+"""Where arrays live: on the host, on an accelerator, or spread over a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import get_abstract_mesh
+
+from jaxpdmp.base.memory import unbatched
+from jaxpdmp.base.pytree import is_concrete
+
+
+def is_far(array: Any) -> bool:
+    """Tell whether reading this known array on the host would copy it from an accelerator."""
+    return isinstance(array, jax.Array) and any(d.platform != "cpu" for d in array.devices())
+
+
+def nearby(array: Any) -> Any:
+    """Return a known array as NumPy's, for which nothing is compiled, unless it `is_far`."""
+    is_near = isinstance(array, jax.Array) and is_concrete(array) and not is_far(array)
+    return np.asarray(array) if is_near else array
+
+
+def home(*trees: Any) -> Any:
+    """Return the one device that known arrays were put on, if there is one and no mesh is set."""
+    arrays = [a for a in jax.tree.leaves(trees) if isinstance(a, jax.Array) and is_concrete(a)]
+    devices = {device for a in arrays if a.committed for device in a.devices()}
+    return devices.pop() if len(devices) == 1 and get_abstract_mesh().empty else None
+
+
+def gathered(array: Any) -> Any:
+    """Return whole, on each device, an array that is split along explicit axes of a mesh."""
+    sharding = jax.typeof(array).sharding if isinstance(array, jax.Array) else None
+    if sharding is None or not any(sharding.spec):
+        return array
+    if is_concrete(array):
+        return jax.device_put(array, array.sharding.update(spec=jax.P()))
+    return jax.sharding.reshard(array, sharding.update(spec=jax.P()))
+
+
+def on_auto_axes(function: Callable[..., Any], *inputs: Any) -> Any:
+    """Call a function of these inputs, and leave the sharding within it to the compiler.
+
+    Along explicit axes, which are those of `jax.make_mesh`, each operation must name its own.
+    """
+    arrays = [unbatched(a) for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array)]
+    meshes = [get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*inputs)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(*inputs)
