@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxpdmp.base.pytree import is_concrete
 
 SAMPLE = 10_240  # rows, from which whatever is frozen is chosen
+_FEWEST = 8  # rows, without which neighbours cannot be compared
 
 T = TypeVar("T")
 
@@ -46,11 +47,12 @@ def sampled_rows(mask: Any) -> Any:
     return jnp.sort(lax.top_k(priority, SAMPLE)[1])
 
 
-def sample(*arrays: Any) -> list[Any]:
-    """Return the `sampled_rows` of arrays whose last is a mask; known ones are filled up."""
+def sample(*arrays: Any, filled: bool = True) -> list[Any]:
+    """Return the `sampled_rows` of arrays whose last is a mask; known ones `filled` up."""
     rows = sampled_rows(arrays[-1])
     if is_concrete(arrays):
-        return [_padded(np.asarray(a)[rows], SAMPLE) for a in arrays]
+        length = SAMPLE if filled else max(len(rows), _FEWEST)
+        return [_padded(np.asarray(a)[rows], length) for a in arrays]
     return [lax.stop_gradient(jnp.asarray(a)[rows]) for a in arrays]
 
 

@@ -50,4 +50,6 @@ def on_auto_axes(function: Callable[..., Any], *inputs: Any) -> Any:
     if mesh is None:
         return function(*inputs)
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(*inputs)
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(
+            *inputs
+        )

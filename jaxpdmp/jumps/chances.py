@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.base import chunks
+from jaxpdmp.base import arrays, chunks
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import pytree
-from jaxpdmp.jumps.column.axes import Axis, make_axes
+from jaxpdmp.jumps.column.axes import make_axes
 from jaxpdmp.jumps.column.basis import Basis, basis_prior
 from jaxpdmp.jumps.column.breaks import find_breaks
-from jaxpdmp.jumps.column.trend import Sample, design_of
+from jaxpdmp.jumps.column.trend import Sample
 from jaxpdmp.jumps.structure import Inputs
 from jaxpdmp.tuning.logistic import Logit, add_trials, untried
 from jaxpdmp.tuning.relevance import dot
@@ -35,7 +35,7 @@ class Chances:
     counts: Array
 
     def _terms(self, x: Array) -> Array:
-        return self.basis.row(x[np.array(self.inputs.numbers, np.int32)])
+        return self.basis.design(x[None, np.array(self.inputs.numbers, np.int32)])[0]
 
     def _steps(self, x: Array, modes: list[Array]) -> tuple[Array, Array]:
         """Return the chance of each branch given none of those before it, and its complement."""
@@ -71,8 +71,8 @@ def learn_chances(
     inputs: Inputs, n_branches: int, pre: Any, modes: list[Any], branch: Any, mask: Any
 ) -> Chances:
     """Learn the chances from the rows in `mask`."""
-    states, branches, kept = chunks.sample(pre[:, list(inputs.numbers)], branch, mask)
-    basis = _basis(make_axes(states, kept), states, branches, kept)
+    sample = chunks.sample(pre[:, list(inputs.numbers)], branch, mask, filled=False)
+    basis = _basis(*sample)
     shape = inputs.n_strata, n_branches - 1
     logits = jax.tree.map(
         lambda a: np.broadcast_to(a, shape + a.shape),
@@ -82,12 +82,12 @@ def learn_chances(
     return add_choices(Chances(inputs, basis, logits, counts), pre, modes, branch, mask)
 
 
-@compiled(is_large=True)
-def _basis(axes: Axis, states: Array, branch: Array, mask: Array) -> Basis:
+@arrays.uncompiled
+def _basis(states: Array, branch: Array, mask: Array) -> Basis:
     # A step in any chance shows in the mean of a number that differs from branch to branch.
-    score = (branch.astype(states.dtype) * _GOLDEN) % 1
-    states = jnp.where(mask[:, None], states, axes.median[None])
-    return find_breaks(axes, Sample(states, score, mask.astype(states.dtype)))
+    axes, score = make_axes(states, mask), (branch.astype(states.dtype) * _GOLDEN) % 1
+    states = arrays.xp.where(mask[:, None], states, axes.median[None])
+    return find_breaks(*arrays.xp.widened((axes, Sample(states, score, mask.astype(states.dtype)))))
 
 
 def add_choices(chances: Chances, pre: Any, modes: list[Any], branch: Any, mask: Any) -> Chances:
@@ -116,4 +116,4 @@ def add_choices(chances: Chances, pre: Any, modes: list[Any], branch: Any, mask:
 def _add(basis: Basis, past: Logit, states: Array, is_taken: Array, mask: Array) -> Logit:
     states = jnp.where(mask[:, None], lax.stop_gradient(states), basis.axes.median[None])
     hits, trials = (a.astype(states.dtype) for a in (is_taken & mask, mask))
-    return add_trials(basis_prior(states.shape[1]), past, design_of(basis, states), hits, trials)
+    return add_trials(basis_prior(states.shape[1]), past, basis.design(states), hits, trials)

@@ -2,12 +2,11 @@
 
 import enum
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.arrays import xp
 from jaxpdmp.base.checks import Jumps, as_jumps
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete
@@ -79,12 +78,12 @@ def _column(name: str, axis: int | np.integer, shape: tuple[int, ...]) -> str:
 
 def with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
     """Fill in both flags, zero the masked rows, and tell whether the rest are finite."""
-    mask = jnp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
+    mask = xp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
     # XLA would otherwise evaluate all that follows from a constant mask, slowly, as it compiles.
-    mask = jax.lax.optimization_barrier(mask)
+    mask = xp.optimization_barrier(mask)
     forced = mask & (False if jumps.forced is None else jumps.forced)
-    pre, post = (jnp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
-    return Jumps(pre, post, forced, mask), jnp.isfinite(pre).all() & jnp.isfinite(post).all()
+    pre, post = (xp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
+    return Jumps(pre, post, forced, mask), xp.isfinite(pre).all() & xp.isfinite(post).all()
 
 
 def _is_deterministic(pre: Array, post: Array, mask: Array, x: Profile, y: Profile) -> Array:
@@ -93,43 +92,43 @@ def _is_deterministic(pre: Array, post: Array, mask: Array, x: Profile, y: Profi
     z = (pre[rows] - x.centre[None]) / x.spread[None]
 
     def typical(residual: Array, real: Array) -> Array:
-        return quantile(ordered(jnp.abs(residual), real), real.sum(), 0.9)
+        return quantile(ordered(xp.abs(residual), real), real.sum(), 0.9)
 
     def off_neighbours(u: Array, v: Array) -> Array:
-        order = jnp.argsort(jnp.where(valid, u, jnp.inf))
+        order = xp.argsort(xp.where(valid, u, np.inf))
         u, v = u[order], v[order]
         # A repeated row lies exactly between its copies, which says nothing unless rows are few.
-        is_new = jnp.append(True, (jnp.diff(u) != 0) | (jnp.diff(v) != 0)) & valid[order]
-        kept = jnp.where(is_new.sum() < MIN_JUMPS, valid[order], is_new)
-        order, n_kept = jnp.flatnonzero(kept, size=len(u)), kept.sum()
+        is_new = xp.append(True, (xp.diff(u) != 0) | (xp.diff(v) != 0)) & valid[order]
+        kept = xp.where(is_new.sum() < MIN_JUMPS, valid[order], is_new)
+        order, n_kept = xp.argsort(~kept), kept.sum()
         u, v = u[order], v[order]
         span = u[2:] - u[:-2]
-        share = jnp.where(span > 0, (u[1:-1] - u[:-2]) / span, 0.5)
+        share = xp.where(span > 0, (u[1:-1] - u[:-2]) / span, 0.5)
         between = v[:-2] + share * (v[2:] - v[:-2])
-        return typical(v[1:-1] - between, jnp.arange(2, len(u)) < n_kept)
+        return typical(v[1:-1] - between, xp.arange(2, len(u)) < n_kept)
 
     def noise(v: Array) -> Array:
-        least = jax.vmap(off_neighbours, (1, None))(z, v).min()
+        least = xp.vmap(off_neighbours, (1, None))(z, v).min()
         if z.shape[1] == 1:
             return least
-        design = jnp.where(valid[:, None], jnp.column_stack([jnp.ones_like(v), z]), 0)
-        slopes = jnp.linalg.lstsq(design, jnp.where(valid, v, 0))[0]
-        return jnp.fmin(least, typical(v - (design * slopes[None]).sum(axis=1), valid))
+        design = xp.where(valid[:, None], xp.column_stack([xp.ones_like(v), z]), 0)
+        slopes = xp.least_squares(design, xp.where(valid, v, 0))
+        return xp.fmin(least, typical(v - (design * slopes[None]).sum(axis=1), valid))
 
     # Only fine rounding counts: a coarse step can hide real noise, and it keeps spikes away itself.
-    rounding = jnp.where(y.step < 0.05 * y.spread, 0.75 * y.step, 0)
-    rounding += 2 * jnp.finfo(post.dtype).eps * jnp.abs(y.centre)
-    return jax.vmap(noise, 1)(post[rows] - y.centre[None]) <= 1e-4 * y.spread + rounding
+    rounding = xp.where(y.step < 0.05 * y.spread, 0.75 * y.step, 0)
+    rounding += 2 * xp.finfo(post.dtype).eps * xp.abs(y.centre)
+    return xp.vmap(noise, 1)(post[rows] - y.centre[None]) <= 1e-4 * y.spread + rounding
 
 
 def diagnose(pre: Array, post: Array, mask: Array, x: Profile, y: Profile, finite: Array) -> Array:
     """Return the `Flaw` of each column of `post`."""
-    deterministic = _is_deterministic(*jax.lax.stop_gradient((pre, post, mask, x, y)))
-    first = post[jnp.argmax(mask)]
+    deterministic = _is_deterministic(*xp.stop_gradient((pre, post, mask, x, y)))
+    first = post[xp.argmax(mask)]
     constant = ((post == first[None]) | ~mask[:, None]).all(axis=0)
     conditions = [~finite, mask.sum() < MIN_JUMPS, constant, deterministic]
     codes = list(map(int, Flaw))[1 : 1 + len(conditions)]
-    return jnp.select(jnp.broadcast_arrays(*conditions), codes).astype(jnp.int32)
+    return xp.select(xp.broadcast_arrays(*conditions), codes).astype(np.int32)
 
 
 def refuse_deterministic(flaws: Array, shape: tuple[int, ...]) -> None:

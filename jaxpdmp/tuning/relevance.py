@@ -6,10 +6,10 @@ would is shrunk away, so that a fit pays only for the terms that its data call f
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
+
+from jaxpdmp.base.arrays import xp
 
 _DORMANT = 1e-3  # degrees of freedom that a useless group keeps, from which it can still revive
 _DAMPING = 16  # ulps, times √terms, on the diagonal: rounding must not make it indefinite
@@ -36,16 +36,16 @@ class Prior(NamedTuple):
     def total(self, values: Array) -> Array:
         """Add up values by group."""
         members = self.group[None] == np.arange(len(self.is_free))[:, None]
-        return jnp.sum(jnp.where(members, values[None], 0), axis=1)
+        return xp.sum(xp.where(members, values[None], 0), axis=1)
 
     def precision(self, amplitudes: Array) -> Array:
         return 1 / (amplitudes[self.group] * self.shape.astype(amplitudes.dtype))
 
     def amplitudes(self, information: Array, freedom: Array | float) -> Array:
         """Return the amplitudes that leave each group about so many degrees of `freedom`."""
-        total = self.total(jnp.diag(information) * self.shape.astype(information.dtype))
-        freedom = jnp.where(self.is_free, 1e9, freedom).astype(total.dtype)
-        return jnp.where(total > 1e-20, freedom / jnp.maximum(total, 1e-20), 1)
+        total = self.total(xp.diag(information) * self.shape.astype(information.dtype))
+        freedom = xp.where(self.is_free, 1e9, freedom).astype(total.dtype)
+        return xp.where(total > 1e-20, freedom / xp.maximum(total, 1e-20), 1)
 
 
 class Update(NamedTuple):
@@ -59,21 +59,20 @@ class Update(NamedTuple):
 
 def dot(a: Array, b: Array) -> Array:
     """Multiply matrices at full precision, on any device."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return xp.matmul(a, b)
 
 
 def newton(
     prior: Prior, amplitudes: Array, terms: Array, score: Array, information: Array
 ) -> Update:
     """Return the step from `terms`, given the log-likelihood's gradient and negative Hessian."""
-    precision, identity = prior.precision(amplitudes), jnp.eye(len(terms), dtype=terms.dtype)
-    unit = lax.rsqrt(jnp.diag(information) + precision)
-    scaled = (information + jnp.diag(precision)) * unit[:, None] * unit[None]
-    damping = _DAMPING * len(terms) ** 0.5 * max(float(jnp.finfo(terms.dtype).eps), 1e-9)
-    root = solve_triangular(jnp.linalg.cholesky(scaled + damping * identity), identity, lower=True)
-    root = jnp.nan_to_num(root) * unit[None]
+    precision, identity = prior.precision(amplitudes), xp.eye(len(terms), dtype=terms.dtype)
+    unit = (xp.diag(information) + precision) ** -0.5
+    scaled = (information + xp.diag(precision)) * unit[:, None] * unit[None]
+    damping = _DAMPING * len(terms) ** 0.5 * max(float(xp.finfo(terms.dtype).eps), 1e-9)
+    root = xp.nan_to_num(xp.inverse_root(scaled + damping * identity)) * unit[None]
     covariance = dot(root.T, root)
-    freedom = prior.total(jnp.sum(covariance * information, axis=1))
+    freedom = prior.total(xp.sum(covariance * information, axis=1))
     return Update(dot(covariance, score - precision * terms), covariance, root, freedom)
 
 
@@ -82,9 +81,9 @@ def relearn(
 ) -> Array:
     """Return the amplitudes that these terms call for, each group costing `prices` × the usual."""
     size = prior.total(terms**2 / prior.shape.astype(terms.dtype))
-    freedom = jnp.maximum(update.freedom, 1e-9)
+    freedom = xp.maximum(update.freedom, 1e-9)
     cost = freedom * (_LATER_PRICE + (_FIRST_PRICE - _LATER_PRICE) / (1 + freedom**2))
-    return jnp.maximum(size / (prices * cost), prior.amplitudes(information, _DORMANT))
+    return xp.maximum(size / (prices * cost), prior.amplitudes(information, _DORMANT))
 
 
 def make_prior(labels: np.ndarray, shape: np.ndarray, is_free: np.ndarray) -> Prior:

@@ -1,9 +1,9 @@
 """Rows that repeat, as in a bootstrap resample, and rows that were sorted."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpdmp.base.arrays import xp
 from jaxpdmp.base.checks import Jumps, warn
 from jaxpdmp.base.pytree import is_concrete
 
@@ -23,19 +23,19 @@ def repeats(pre: Array, post: Array, mask: Array) -> Array:
     def ranks(states: Array) -> Array:
         # States are told apart by a mix of their columns that no two are likely to share.
         shares = np.pi ** -np.arange(states.shape[1], dtype=states.dtype)
-        mixed = jnp.sum(
-            states / jnp.abs(states).max(axis=0, initial=1e-37)[None] * shares[None], axis=1
+        mixed = xp.sum(
+            states / xp.abs(states).max(axis=0, initial=1e-37)[None] * shares[None], axis=1
         )
-        ascending = jnp.sort(mixed)
-        distinct = jnp.cumsum(jnp.diff(ascending, prepend=ascending[:1]) > 0)
-        return distinct[jnp.searchsorted(ascending, mixed)].astype(jnp.int32)
+        ascending = xp.sort(mixed)
+        distinct = xp.cumsum(xp.diff(ascending, prepend=ascending[:1]) > 0)
+        return distinct[xp.searchsorted(ascending, mixed)].astype(np.int32)
 
     of_post = ranks(post)
-    keys = jnp.where(mask, ranks(pre) * (n + 2) + of_post, -5)
-    below = jnp.searchsorted(jnp.sort(keys), keys[None] + jnp.arange(3, dtype=jnp.int32)[:, None])
-    same, following = jnp.diff(below, axis=0).astype(pre.dtype)
-    copies = jnp.sum(same - _BY_ROUNDING * following, where=mask) / jnp.maximum(mask.sum(), 1)
-    return jnp.where(of_post.max() < _FEW_VALUES, 1, jnp.maximum(copies, 1))
+    keys = xp.where(mask, ranks(pre) * (n + 2) + of_post, -5)
+    below = xp.searchsorted(xp.sort(keys), keys[None] + xp.arange(3, dtype=np.int32)[:, None])
+    same, following = xp.diff(below, axis=0).astype(pre.dtype)
+    copies = xp.sum(same - _BY_ROUNDING * following, where=mask) / xp.maximum(mask.sum(), 1)
+    return xp.where(of_post.max() < _FEW_VALUES, 1, xp.maximum(copies, 1))
 
 
 def warn_about_order(jumps: Jumps) -> None:

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.arrays import uncompiled, xp
 from jaxpdmp.tuning.profile import ordered, quantile
 
 N_GAPS = 2
@@ -23,7 +22,7 @@ BINS, _BINS_PER_UNIT = 384, 24
 class Axis(NamedTuple):
     """One column's coordinate: perhaps a logarithm, with wide gaps closed up, then standardised.
 
-    The axes of several columns are stacked, and are used through `jax.vmap`.
+    The axes of several columns are stacked, and are used through `vmap`.
     """
 
     is_log: Array
@@ -34,119 +33,119 @@ class Axis(NamedTuple):
     log_ends: Array  # of log(x/median) if the column has one sign, or zeros
 
     def _base(self, x: Array) -> Array:
-        return jnp.where(self.is_log, self.logarithm(x), x - self.median)
+        return xp.where(self.is_log, self.logarithm(x), x - self.median)
 
     def logarithm(self, x: Array) -> Array:
         """Return log(x/median), and a finite number where that has no meaning."""
-        ratio = x / jnp.where(self.median == 0, 1, self.median)
-        return jnp.log(jnp.maximum(ratio, jnp.finfo(x.dtype).tiny))
+        ratio = x / xp.where(self.median == 0, 1, self.median)
+        return xp.log(xp.maximum(ratio, xp.finfo(x.dtype).tiny))
 
     def coordinate(self, x: Array) -> Array:
-        """Return the coordinate of one value."""
-        return (_closed(self._base(x), self.gaps) / self.spread).clip(-1e9, 1e9)
+        """Return the coordinates of values."""
+        return xp.clip(_closed(self._base(x), self.gaps) / self.spread, -1e9, 1e9)
 
     def share(self, coordinate: Array) -> Array:
         """Return the place between the ends, from 0 to 1, with the tails drawn in."""
-        low, high = jnp.arcsinh(self.ends / _BEND)
-        place = jnp.arcsinh(coordinate / _BEND) - low
-        return jnp.clip(place / jnp.where(high > low, high - low, 1), 0, 1)
+        low, high = xp.arcsinh(self.ends / _BEND)
+        place = xp.arcsinh(coordinate / _BEND) - low
+        return xp.clip(place / xp.where(high > low, high - low, 1), 0, 1)
 
     def value(self, share: Array) -> Array:
         """Return the values of the column at an array of places."""
-        low, high = jnp.arcsinh(self.ends / _BEND)
-        closed = _BEND * jnp.sinh(low + share * (high - low))
+        low, high = xp.arcsinh(self.ends / _BEND)
+        closed = _BEND * xp.sinh(low + share * (high - low))
         # A gap lies between the median, where the coordinate is zero, and what is beyond its joint.
         joints, lengths = self.joints()[None], (self.gaps[1] - self.gaps[0])[None]
         passed = (closed[:, None] > joints).astype(share.dtype) - (joints < 0)
-        base = closed * self.spread + jnp.sum(passed * lengths, axis=1)
-        return jnp.where(self.is_log, self.median * jnp.exp(base), self.median + base)
+        base = closed * self.spread + xp.sum(passed * lengths, axis=1)
+        return xp.where(self.is_log, self.median * xp.exp(base), self.median + base)
 
     def unit(self) -> Array:
         """Return the spread in the column's own units, at the median."""
-        return self.spread * jnp.where(self.is_log, jnp.abs(self.median), 1)
+        return self.spread * xp.where(self.is_log, xp.abs(self.median), 1)
 
     def width(self) -> Array:
         """Return the stretch of the column that a whole `share` would span at the median."""
-        return _BEND * self.unit() * jnp.diff(jnp.arcsinh(self.ends / _BEND))[0]
+        return _BEND * self.unit() * xp.diff(xp.arcsinh(self.ends / _BEND))[0]
 
     def joints(self) -> Array:
         """Return the coordinate of each closed gap, or inf."""
-        places = jax.vmap(_closed, (0, None))(self.gaps[0], self.gaps) / self.spread
-        return jnp.where(self.gaps[1] > self.gaps[0], places, jnp.inf)
+        places = _closed(self.gaps[0], self.gaps) / self.spread
+        return xp.where(self.gaps[1] > self.gaps[0], places, np.inf)
 
     def bin(self, x: Array) -> Array:
         """Return the bin of one value; the first is for all that lie in a gap."""
-        base, place = self._base(x), jnp.arcsinh(self.coordinate(x) / _BEND) * _BINS_PER_UNIT
+        base, place = self._base(x), xp.arcsinh(self.coordinate(x) / _BEND) * _BINS_PER_UNIT
         is_void = ((base > self.gaps[0]) & (base < self.gaps[1])).any() | (
-            self.is_log & (x * jnp.sign(self.median) <= 0)
+            self.is_log & (x * xp.sign(self.median) <= 0)
         )
-        index = jnp.clip(jnp.floor(place) + BINS // 2, 1, BINS - 1)
-        return jnp.where(is_void | jnp.isnan(x), 0, index).astype(jnp.int32)
+        index = xp.clip(xp.floor(place) + BINS // 2, 1, BINS - 1)
+        return xp.where(is_void | xp.isnan(x), 0, index).astype(np.int32)
 
 
 def _closed(base: Array, gaps: Array) -> Array:
-    return base - sum(jnp.clip(base, low, high) - jnp.clip(0, low, high) for low, high in gaps.T)
+    return base - sum(xp.clip(base, low, high) - xp.clip(0, low, high) for low, high in gaps.T)
 
 
 def coordinates_of(axes: Axis, states: Array) -> Array:
     """Return the coordinates of states of shape (N, k)."""
-    return jax.vmap(jax.vmap(Axis.coordinate), (None, 0))(axes, states)
+    return xp.vmap(Axis.coordinate, (0, 1), 1)(axes, states)
 
 
 def bins_of(axes: Axis, states: Array) -> Array:
     """Return the bins of states of shape (N, k)."""
-    return jax.vmap(jax.vmap(Axis.bin), (None, 0))(axes, states)
+    return xp.vmap(xp.vmap(Axis.bin), (None, 0))(axes, states)
 
 
 def is_logarithmic(ascending: Array, count: Array) -> Array:
     """Tell whether sorted values are of one sign and spread over decades."""
-    marks = quantile(ascending, count, jnp.array([0.02, 0.5, 0.98]))
-    low, middle, high = jnp.where(ascending[0] > 0, marks, -marks[::-1])
+    marks = quantile(ascending, count, xp.array([0.02, 0.5, 0.98]))
+    low, middle, high = xp.where(ascending[0] > 0, marks, -marks[::-1])
     skew = (high + low - 2 * middle) / (high - low)
-    log_skew = (jnp.log(high / middle) + jnp.log(low / middle)) / jnp.log(high / low)
+    log_skew = (xp.log(high / middle) + xp.log(low / middle)) / xp.log(high / low)
     is_signed = (ascending[0] > 0) | (ascending[-1] < 0)
     # Two distant regimes span decades too, but logarithms would squeeze the farther one flat.
-    sizes = jnp.abs(quantile(ascending, count, jnp.linspace(0.02, 0.98, 49)))
-    has_gap = jnp.abs(jnp.diff(jnp.log(sizes))).max() > 2 * _WIDE * jnp.log(high / low)
-    return is_signed & ~has_gap & (high > _SPAN * low) & (skew > jnp.maximum(_SKEW, abs(log_skew)))
+    sizes = xp.abs(quantile(ascending, count, xp.linspace(0.02, 0.98, 49)))
+    has_gap = xp.abs(xp.diff(xp.log(sizes))).max() > 2 * _WIDE * xp.log(high / low)
+    return is_signed & ~has_gap & (high > _SPAN * low) & (skew > xp.maximum(_SKEW, abs(log_skew)))
 
 
-@compiled(is_large=True)
+@uncompiled
 def make_axes(states: Array, valid: Array) -> Axis:
     """Choose the coordinate of each column from the `valid` rows of a sample."""
-    valid = lax.optimization_barrier(valid) & jnp.isfinite(states).all(axis=1)
-    return jax.vmap(_make_axis, (1, None))(lax.stop_gradient(states), valid)
+    valid = xp.optimization_barrier(valid) & xp.isfinite(states).all(axis=1)
+    return xp.vmap(_make_axis, (1, None))(xp.stop_gradient(states), valid)
 
 
 def _make_axis(column: Array, valid: Array) -> Axis:
     values, count, dtype = ordered(column, valid), valid.sum(), column.dtype
-    one, zeros = jnp.ones((), dtype), jnp.zeros(2, dtype)
-    median, no_gaps = quantile(values, count, 0.5), jnp.zeros((2, N_GAPS), dtype)
+    one, zeros = xp.ones((), dtype), xp.zeros(2, dtype)
+    median, no_gaps = quantile(values, count, 0.5), xp.zeros((2, N_GAPS), dtype)
     axis = Axis(is_logarithmic(values, count), median, no_gaps, one, zeros, zeros)
-    rank = jnp.arange(len(values))
+    rank = xp.arange(len(values))
     # The logarithm of a negative column rises as the column falls.
-    values = values[jnp.where(axis.is_log & (median < 0), jnp.maximum(count - 1 - rank, 0), rank)]
+    values = values[xp.where(axis.is_log & (median < 0), xp.maximum(count - 1 - rank, 0), rank)]
     base = axis._base(values)
 
-    few = jnp.minimum(_CLUSTER, count // 10 + 1)
-    steps = jnp.where((rank[1:] >= few) & (rank[1:] <= count - few), jnp.diff(base), 0)
-    sizes, places = lax.top_k(steps, N_GAPS)
+    few = xp.minimum(_CLUSTER, count // 10 + 1)
+    steps = xp.where((rank[1:] >= few) & (rank[1:] <= count - few), xp.diff(base), 0)
+    sizes, places = xp.top_k(steps, N_GAPS)
     rest = steps.sum(where=steps < sizes[-1])
     # A column of a few levels is all gaps, and keeps them.
-    is_wide = (sizes > _WIDE * rest) & (jnp.sum(steps > 0) > 4 * _CLUSTER)
-    gaps = jnp.stack([base[places] + _KEPT / 2 * rest, base[places + 1] - _KEPT / 2 * rest])
-    gaps = jnp.where(is_wide[None], gaps, 0)
+    is_wide = (sizes > _WIDE * rest) & (xp.sum(steps > 0) > 4 * _CLUSTER)
+    gaps = xp.stack([base[places] + _KEPT / 2 * rest, base[places + 1] - _KEPT / 2 * rest])
+    gaps = xp.where(is_wide[None], gaps, 0)
 
-    closed = jax.vmap(_closed, (0, None))(base, gaps)
+    closed = _closed(base, gaps)
     inner = closed[few - 1], closed[count - few]
     fence = inner[1] - inner[0]
     is_kept = (closed >= inner[0] - fence) & (closed <= inner[1] + fence) | (fence == 0)
-    kept = jnp.array([jnp.argmax(is_kept), jnp.max(jnp.where(is_kept, rank, 0))])
-    quartiles = quantile(closed, count, jnp.array([0.25, 0.75]))
-    spread = jnp.maximum(jnp.diff(quartiles)[0] / 1.349, jnp.diff(closed[kept])[0] / 20)
+    kept = xp.array([xp.argmax(is_kept), xp.max(xp.where(is_kept, rank, 0))])
+    quartiles = quantile(closed, count, xp.array([0.25, 0.75]))
+    spread = xp.maximum(xp.diff(quartiles)[0] / 1.349, xp.diff(closed[kept])[0] / 20)
     # A constant column covers what rounding can make of it.
-    spread = jnp.where(spread > 0, spread, 1e-4 * jnp.where(median == 0, 1, jnp.abs(median)))
-    log_ends = jnp.where(
-        (values[kept] * jnp.sign(median) > 0).all(), jnp.sort(axis.logarithm(values[kept])), 0
+    spread = xp.where(spread > 0, spread, 1e-4 * xp.where(median == 0, 1, xp.abs(median)))
+    log_ends = xp.where(
+        (values[kept] * xp.sign(median) > 0).all(), xp.sort(axis.logarithm(values[kept])), 0
     )
     return axis._replace(gaps=gaps, spread=spread, ends=closed[kept] / spread, log_ends=log_ends)

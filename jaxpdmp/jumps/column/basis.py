@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.jumps.column.axes import N_GAPS, Axis
+from jaxpdmp.base.arrays import xp
+from jaxpdmp.jumps.column.axes import N_GAPS, Axis, coordinates_of
 from jaxpdmp.tuning.relevance import Prior, dot, make_prior
 
 NODES = 2049  # at which a sum's part in each column is tabulated
@@ -39,39 +39,47 @@ class Basis(NamedTuple):
     axes: Axis
     breaks: Array  # coordinates, a row a column; inf for a break that is not used
 
-    def shares(self, x: Array) -> Array:
-        """Return the place of one state on each axis, from 0 to 1."""
-        return jax.vmap(Axis.share)(self.axes, jax.vmap(Axis.coordinate)(self.axes, x))
+    def shares(self, states: Array) -> Array:
+        """Return the place of each state on each axis, from 0 to 1."""
+        return xp.vmap(Axis.share, (0, 1), 1)(self.axes, coordinates_of(self.axes, states))
 
-    def _of_columns(self, x: Array) -> tuple[Array, Array]:
-        """Return the single terms and the cosines, each with a row a column."""
-        axes = self.axes
-        inside = jnp.clip(jax.vmap(Axis.coordinate)(axes, x), *axes.ends.T)
-        log = jnp.clip(jax.vmap(Axis.logarithm)(axes, x), *axes.log_ends.T)
-        line = jnp.where(axes.is_log, jnp.exp(log), inside)
-        past = inside[:, None] - jnp.column_stack([jax.vmap(Axis.joints)(axes), self.breaks])
-        singles = jnp.column_stack([line, log, line**2, past > 0, jnp.maximum(past, 0)])
-        waves = _waves(size_for(len(x)).waves).astype(x.dtype)
-        return singles, jax.vmap(_between, (None, 0))(jnp.asarray(waves), self.shares(x))
+    def _of_columns(self, states: Array) -> tuple[Array, Array]:
+        """Return the single terms and the cosines, each by column, term and state."""
+        table = xp.asarray(_waves(size_for(states.shape[1]).waves), states.dtype)
 
-    def row(self, x: Array) -> Array:
-        """Return every term at one state."""
-        singles, waves = self._of_columns(x)
-        inside = jnp.clip(jax.vmap(Axis.coordinate)(self.axes, x), *self.axes.ends.T)
-        pairs = _of_pairs(inside, self.shares(x))
-        return jnp.concatenate([jnp.ones_like(x[:1]), singles.T.ravel(), pairs, waves.ravel()])
+        def of_column(axis: Axis, breaks: Array, x: Array) -> tuple[Array, Array]:
+            coordinate = axis.coordinate(x)
+            inside = xp.clip(coordinate, *axis.ends)
+            log = xp.clip(axis.logarithm(x), *axis.log_ends)
+            line = xp.where(axis.is_log, xp.exp(log), inside)
+            past = inside[None] - xp.append(axis.joints(), breaks)[:, None]
+            singles = xp.vstack(
+                [line, log, line**2, (past > 0).astype(x.dtype), xp.maximum(past, 0)]
+            )
+            return singles, xp.vmap(_between, (1, None))(table, axis.share(coordinate))
+
+        return xp.vmap(of_column, (0, 0, 1))(self.axes, self.breaks, states)
+
+    def design(self, states: Array) -> Array:
+        """Return every term, a row a state."""
+        (singles, waves), n = self._of_columns(states), len(states)
+        inside = xp.clip(coordinates_of(self.axes, states), *self.axes.ends.T[:, None])
+        pairs = _of_pairs(inside.T, self.shares(states).T)
+        ones, singles = xp.ones((1, n), states.dtype), singles.swapaxes(0, 1).reshape(-1, n)
+        return xp.concatenate([ones, singles, pairs, waves.reshape(-1, n)]).T
 
     def tabulated(self, weights: Array) -> "Surface":
         """Return the sums with these weights, a column a sum, in the form that is quick to read."""
         n_columns, n_sums = len(self.breaks), weights.shape[1]
-        shares = jnp.linspace(0, 1, NODES, dtype=weights.dtype)
-        states = jax.vmap(Axis.value, (0, None), 1)(self.axes, shares)
-        singles, waves = jax.vmap(self._of_columns, out_axes=1)(states)
+        shares = xp.linspace(0, 1, NODES, dtype=weights.dtype)
+        states = xp.vmap(Axis.value, (0, None), 1)(self.axes, shares)
+        singles, waves = (terms.mT for terms in self._of_columns(states))
         ends = 1 + n_columns * singles.shape[2], len(weights) - n_columns * waves.shape[2]
-        one, of_singles, of_pairs, of_waves = jnp.split(weights, (1, *ends))
+        one, of_singles, of_pairs, of_waves = xp.split(weights, (1, *ends))
         of_singles = of_singles.reshape(-1, n_columns, n_sums).swapaxes(0, 1)
         curves = dot(singles, of_singles) + dot(waves, of_waves.reshape(n_columns, -1, n_sums))
-        return Surface(self.axes, curves.at[0].add(one), of_pairs, of_singles[:, :2, 0])
+        curves = xp.concatenate([curves[:1] + one[None], curves[1:]])
+        return Surface(self.axes, curves, of_pairs, of_singles[:, :2, 0])
 
 
 class Surface(NamedTuple):
@@ -92,15 +100,15 @@ class Surface(NamedTuple):
         for j, value in enumerate(x):
             axis: Axis = jax.tree.map(lambda a, j=j: a[j], self.axes)
             free = axis.coordinate(value)
-            inside.append(jnp.clip(free, *axis.ends))
+            inside.append(xp.clip(free, *axis.ends))
             shares.append(axis.share(free))
-            ratio = jnp.clip(value / jnp.where(axis.is_log, axis.median, 1), 0, 1e9)
-            past, past_ratio = free - inside[j], ratio - jnp.clip(ratio, *jnp.exp(axis.log_ends))
+            ratio = xp.clip(value / xp.where(axis.is_log, axis.median, 1), 0, 1e9)
+            past, past_ratio = free - inside[j], ratio - xp.clip(ratio, *xp.exp(axis.log_ends))
             in_logs = past_ratio * self.slopes[j, 0] + past * axis.spread * self.slopes[j, 1]
-            beyond.append(jnp.where(axis.is_log, in_logs, past * self.slopes[j, 0]))
-        values = [sum(map(_between, curves, shares)) for curves in jnp.moveaxis(self.curves, 2, 0)]
+            beyond.append(xp.where(axis.is_log, in_logs, past * self.slopes[j, 0]))
+        values = [sum(map(_between, curves, shares)) for curves in xp.moveaxis(self.curves, 2, 0)]
         if len(x) > 1:
-            joint = dot(_of_pairs(jnp.stack(inside), jnp.stack(shares)), self.pair_weights)
+            joint = dot(_of_pairs(xp.stack(inside), xp.stack(shares)), self.pair_weights)
             values = [value + more for value, more in zip(values, joint, strict=True)]
         return values, sum(beyond), shares  # type: ignore[return-value]
 
@@ -111,13 +119,15 @@ def _pairs(n_columns: int) -> np.ndarray:
 
 def _of_pairs(inside: Array, shares: Array) -> Array:
     u = 2 * shares - 1
-    chebyshev = [jnp.ones_like(u), u]
+    chebyshev = [xp.ones_like(u), u]
     for _ in range(size_for(len(u)).pair_degree - 1):
         chebyshev.append(2 * u * chebyshev[-1] - chebyshev[-2])
-    polynomials = jnp.stack(chebyshev[1:], axis=1)
-    terms = [inside[a, None] * inside[b, None] for a, b in _pairs(len(u))]
-    terms += [jnp.outer(polynomials[a], polynomials[b]).ravel() for a, b in _pairs(len(u))]
-    return jnp.concatenate([inside[:0], *terms])
+    polynomials, pairs = xp.stack(chebyshev[1:], axis=1), _pairs(len(u))
+    terms = [inside[a, None] * inside[b, None] for a, b in pairs]
+    terms += [
+        (polynomials[a, :, None] * polynomials[b, None]).reshape(-1, *u.shape[1:]) for a, b in pairs
+    ]
+    return xp.concatenate([inside[:0], *terms])
 
 
 @functools.cache
@@ -125,15 +135,10 @@ def _waves(count: int) -> np.ndarray:
     return np.cos(np.pi * np.outer(np.linspace(0, 1, 513), np.arange(1, count + 1)))
 
 
-def entry(table: Array, index: Array) -> Array:
-    """Return an entry that is known to be there; checking would take longer than reading."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _between(table: Array, share: Array) -> Array:
     place = share * (len(table) - 1)
-    below = jnp.clip(place.astype(jnp.int32), 0, len(table) - 2)
-    low, high = (entry(table, below + k) for k in (0, 1))
+    below = xp.as_index(place, len(table) - 2)
+    low, high = (xp.entry(table, below + k) for k in (0, 1))
     return low + (place - below.astype(place.dtype)) * (high - low)
 
 

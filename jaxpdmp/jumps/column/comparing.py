@@ -1,10 +1,9 @@
 """Quick measures of residuals, by which the parts of a frame are compared."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpdmp.base.arrays import xp
 from jaxpdmp.jumps.column.trend import Sample, Trend, residuals
 from jaxpdmp.tuning.relevance import dot
 
@@ -19,22 +18,22 @@ _CHANCE = 45  # χ² on the product of those, which chance passes one time in 10
 
 def _histogram(z: Array, weight: Array) -> tuple[Array, Array, Array]:
     """Return each residual's bin, the weight in each bin, and each bin's width."""
-    share = weight / jnp.maximum(weight.sum(), 1e-9)
+    share = weight / xp.maximum(weight.sum(), 1e-9)
     centre = dot(share, z.clip(-5, 5))
-    spread = jnp.maximum(dot(share, jnp.abs(z - centre).clip(0, 5)), 1e-9)
+    spread = xp.maximum(dot(share, xp.abs(z - centre).clip(0, 5)), 1e-9)
     # Small samples fill fewer bins.
-    step = 4 * jnp.maximum(1 / _BINS, jnp.maximum(weight.sum(), 1) ** (-1 / 3) / 4)
-    place = jnp.arcsinh((z - centre) / (3 * spread)) / step + _BINS / 2
-    bins = jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
-    walls = jnp.sinh((jnp.arange(_BINS + 1, dtype=z.dtype) - _BINS / 2) * step)
-    return bins, jax.ops.segment_sum(weight, bins, _BINS), 3 * spread * jnp.diff(walls)
+    step = 4 * xp.maximum(1 / _BINS, xp.maximum(weight.sum(), 1) ** (-1 / 3) / 4)
+    place = xp.arcsinh((z - centre) / (3 * spread)) / step + _BINS / 2
+    bins = xp.as_index(place, _BINS - 1)
+    walls = xp.sinh((xp.arange(_BINS + 1, dtype=z.dtype) - _BINS / 2) * step)
+    return bins, xp.segment_sum(weight, bins, _BINS), 3 * spread * xp.diff(walls)
 
 
 def entropy(z: Array, scale: Array, weight: Array) -> Array:
     """Return the entropy of scale × z, taking z to be independent of x."""
     bins, counts, widths = _histogram(z, weight)
-    density = jnp.maximum(counts, 1e-9) / (widths * weight.sum())
-    return dot(weight, jnp.log(scale) - jnp.log(density)[bins]) / weight.sum()
+    density = xp.maximum(counts, 1e-9) / (widths * weight.sum())
+    return dot(weight, xp.log(scale) - xp.log(density)[bins]) / weight.sum()
 
 
 def plainer(trend: Trend, design: Array, sample: Sample, shares: Array) -> Trend:
@@ -44,41 +43,38 @@ def plainer(trend: Trend, design: Array, sample: Sample, shares: Array) -> Trend
     """
     weight, n_columns = sample.weight, shares.shape[1]
     n, lines = weight.sum(), design[:, : 1 + n_columns]
-    gram = dot(lines.T * weight[None], lines) + 1e-6 * n * jnp.eye(1 + n_columns, dtype=n.dtype)
-    mean = dot(design, trend.weights[0])
-    line = jnp.pad(
-        jnp.linalg.solve(gram, dot(weight * mean, lines)), (0, design.shape[1] - 1 - n_columns)
+    gram = dot(lines.T * weight[None], lines) + 1e-6 * n * xp.eye(1 + n_columns, dtype=n.dtype)
+    mean, root = dot(design, trend.weights[0]), xp.inverse_root(gram)
+    line = xp.pad(
+        dot(root.T, dot(root, dot(weight * mean, lines))), (0, design.shape[1] - 1 - n_columns)
     )
-    level = jnp.zeros_like(line).at[0].set(dot(weight, mean) / n)
+    level = xp.pad(dot(weight, mean)[None] / n, (0, len(line) - 1))
 
     def with_one_scale(weights: Array) -> Array:
-        size = dot(weight, jnp.abs(sample.values - dot(design, weights)).clip(0, 5)) / n
-        return jnp.stack([weights, jnp.zeros_like(weights).at[0].set(jnp.log(size + 1e-9))])
+        size = dot(weight, xp.abs(sample.values - dot(design, weights)).clip(0, 5)) / n
+        return xp.stack([weights, xp.pad(xp.log(size + 1e-9)[None], (0, len(line) - 1))])
 
-    n_rows = jnp.clip(jnp.sqrt(n) / 4, 1, _ROWS).astype(jnp.int32)
-    rows = jnp.minimum((shares * n_rows).astype(jnp.int32), n_rows - 1)
+    n_rows = xp.floor(xp.clip(xp.sqrt(n) / 4, 1, _ROWS))
+    rows = xp.as_index(shares * n_rows, n_rows - 1)
 
     def conditional_entropy(weights: Array) -> Array:
         z, scale = residuals(design, sample.values, weights)
         bins, _, widths = _histogram(z, weight)
 
         def along(row: Array) -> Array:
-            cells = jnp.zeros((_ROWS, _BINS), z.dtype).at[row, bins].add(weight)
-            chances = jnp.maximum(cells, 1e-9) / jnp.maximum(cells.sum(axis=1, keepdims=True), 1e-9)
-            return jnp.sum(cells > 0) / 2 - jnp.sum(cells * jnp.log(chances / widths[None]))
+            cells = xp.segment_sum(weight, row * _BINS + bins, _ROWS * _BINS).reshape(_ROWS, _BINS)
+            chances = xp.maximum(cells, 1e-9) / xp.maximum(cells.sum(axis=1, keepdims=True), 1e-9)
+            return xp.sum(cells > 0) / 2 - xp.sum(cells * xp.log(chances / widths[None]))
 
-        return (jax.vmap(along, 1)(rows).min() + dot(weight, jnp.log(scale))) / n
+        return (xp.vmap(along, 1)(rows).min() + dot(weight, xp.log(scale))) / n
 
-    candidates = jnp.concatenate(
-        [trend.weights[None], jax.vmap(with_one_scale)(jnp.stack([line, level]))]
+    candidates = xp.concatenate(
+        [trend.weights[None], xp.vmap(with_one_scale)(xp.stack([line, level]))]
     )
-    entropies = (
-        jax.vmap(conditional_entropy)(candidates)
-        .at[1:]
-        .add(_PLAINER + _PLAINER_BY_CHANCE / jnp.sqrt(n))
-    )
-    best = jnp.argmin(jnp.nan_to_num(entropies, nan=jnp.inf))
-    return trend._replace(weights=candidates[best], freedom=jnp.where(best == 0, trend.freedom, 0))
+    handicap = xp.where(np.arange(3) > 0, _PLAINER + _PLAINER_BY_CHANCE / xp.sqrt(n), 0)
+    entropies = xp.vmap(conditional_entropy)(candidates) + handicap
+    best = xp.argmin(xp.nan_to_num(entropies, nan=np.inf))
+    return trend._replace(weights=candidates[best], freedom=xp.where(best == 0, trend.freedom, 0))
 
 
 def choose_index(shares: Array, z: Array, weight: Array) -> tuple[Array, Array]:
@@ -88,25 +84,25 @@ def choose_index(shares: Array, z: Array, weight: Array) -> tuple[Array, Array]:
     """
     n = weight.sum()
     if shares.shape[1] == 1:
-        return jnp.int32(0), jnp.zeros_like(n)
+        return np.int32(0), xp.zeros_like(n)
 
     def waves(share: Array, count: int) -> Array:
-        values = jnp.cos(np.pi * share[:, None] * jnp.arange(1, count + 1, dtype=z.dtype)[None])
-        return (values - dot(weight / n, values)[None]) * jnp.sqrt(weight / n)[:, None]
+        values = xp.cos(np.pi * share[:, None] * xp.arange(1, count + 1, dtype=z.dtype)[None])
+        return (values - dot(weight / n, values)[None]) * xp.sqrt(weight / n)[:, None]
 
     def orthonormal(values: Array) -> Array:
-        gram = dot(values.T, values) + 1e-4 * jnp.eye(values.shape[1], dtype=z.dtype)
-        return dot(values, jnp.linalg.inv(jnp.linalg.cholesky(gram)).T)
+        gram = dot(values.T, values) + 1e-4 * xp.eye(values.shape[1], dtype=z.dtype)
+        return dot(values, xp.inverse_root(gram).T)
 
     def explained(of_z: Array) -> Array:
-        return jnp.sum(dot(of_columns.mT, of_z[None]) ** 2, axis=(1, 2))
+        return xp.sum(dot(of_columns.mT, of_z[None]) ** 2, axis=(1, 2))
 
-    of_columns = jax.vmap(lambda share: orthonormal(waves(share, _OF_COLUMN)), 1)(shares)
-    of_z = orthonormal(waves(jax.nn.sigmoid(1.7 * z), _OF_RESIDUAL))
-    index = jnp.argmax(explained(of_z)).astype(jnp.int32)
+    of_columns = xp.vmap(lambda share: orthonormal(waves(share, _OF_COLUMN)), 1)(shares)
+    of_z = orthonormal(waves(xp.sigmoid(1.7 * z), _OF_RESIDUAL))
+    index = xp.argmax(explained(of_z)).astype(np.int32)
     chosen = orthonormal(waves(shares[:, index], 3 * _OF_COLUMN))
     left = explained(of_z - dot(chosen, dot(chosen.T, of_z))).max()
-    return index, jnp.maximum(left - _CHANCE / n, 0)
+    return index, xp.maximum(left - _CHANCE / n, 0)
 
 
 def compare_trends(trend: Trend, design: Array, sample: Sample) -> tuple[Array, Array]:
@@ -114,24 +110,24 @@ def compare_trends(trend: Trend, design: Array, sample: Sample) -> tuple[Array, 
     weight, n_columns = sample.weight, sample.states.shape[1]
     z, scale = residuals(design, sample.values, trend.weights)
     is_line = np.isin(np.arange(design.shape[1]), np.arange(1 + n_columns))
-    parts = jnp.stack([is_line * trend.weights[0], ~is_line * trend.weights[0], trend.weights[1]])
+    parts = xp.stack([is_line * trend.weights[0], ~is_line * trend.weights[0], trend.weights[1]])
     parts = dot(parts, design.T)
     parts -= (dot(parts, weight) / weight.sum())[:, None]
-    sizes = dot((parts / jnp.stack([scale, scale, jnp.full_like(scale, 0.7)])) ** 2, weight)
-    choice = jnp.where(sizes[1:].max() > _SEEN, 2, sizes[0] > _SEEN / 2)
+    sizes = dot((parts / xp.stack([scale, scale, xp.full_like(scale, 0.7)])) ** 2, weight)
+    choice = xp.where(sizes[1:].max() > _SEEN, 2, sizes[0] > _SEEN / 2)
 
     def loss(residual: Array, unit: Array) -> Array:
         bins, counts, widths = _histogram(residual, weight)
         n = weight.sum()
-        squares = jnp.sum(counts**2 / widths) / n**2
+        squares = xp.sum(counts**2 / widths) / n**2
         return dot(weight, (squares - 2 * ((counts - 1) / widths)[bins] / (n - 1)) / unit) / n
 
-    typical = jnp.full_like(scale, jnp.exp(dot(weight, jnp.log(scale)) / weight.sum()))
+    typical = xp.full_like(scale, xp.exp(dot(weight, xp.log(scale)) / weight.sum()))
     straight = z * scale + parts[1]
-    residuals_of = jnp.stack([straight + parts[0], straight / typical, z])
-    units = jnp.stack([jnp.ones_like(scale), typical, scale])
-    losses = jax.vmap(loss)(residuals_of, units)
-    return choice.astype(jnp.int32), losses[jnp.minimum(jnp.arange(3), jnp.maximum(choice, 1))]
+    residuals_of = xp.stack([straight + parts[0], straight / typical, z])
+    units = xp.stack([xp.ones_like(scale), typical, scale])
+    losses = xp.vmap(loss)(residuals_of, units)
+    return choice.astype(np.int32), losses[xp.minimum(xp.arange(3), xp.maximum(choice, 1))]
 
 
 def missed_trend(shares: Array, z: Array, weight: Array) -> Array:
@@ -139,18 +135,18 @@ def missed_trend(shares: Array, z: Array, weight: Array) -> Array:
 
     What wider stretches explain is left to the table.
     """
-    n, level = weight.sum(), jnp.tanh(z)
-    sums = jnp.column_stack([weight, weight * (level - dot(weight, level) / n)])
+    n, level = weight.sum(), xp.tanh(z)
+    sums = xp.column_stack([weight, weight * (level - dot(weight, level) / n)])
 
     def explained(share: Array) -> Array:
-        bins = jnp.minimum(share * _NARROW, _NARROW - 1).astype(jnp.int32)
-        narrow = jax.ops.segment_sum(sums, bins, _NARROW)
+        bins = xp.as_index(share * _NARROW, _NARROW - 1)
+        narrow = xp.segment_sum(sums, bins, _NARROW)
         wide = narrow.reshape(_WIDE, -1, 2).sum(axis=1)
         squares = [
-            jnp.sum(part[:, 1] ** 2 / jnp.maximum(part[:, 0], 1e-9)) for part in (narrow, wide)
+            xp.sum(part[:, 1] ** 2 / xp.maximum(part[:, 0], 1e-9)) for part in (narrow, wide)
         ]
-        freedom = jnp.sum(narrow[:, 0] > 0) - jnp.sum(wide[:, 0] > 0)
+        freedom = xp.sum(narrow[:, 0] > 0) - xp.sum(wide[:, 0] > 0)
         variance = dot(weight, level**2) / n - (dot(weight, level) / n) ** 2
-        return ((squares[0] - squares[1]) / variance - freedom - 5 * jnp.sqrt(2.0 * freedom)) / n
+        return ((squares[0] - squares[1]) / variance - freedom - 5 * xp.sqrt(2.0 * freedom)) / n
 
-    return jnp.maximum(jax.vmap(explained, 1)(shares).max(), 0).astype(z.dtype)
+    return xp.maximum(xp.vmap(explained, 1)(shares).max(), 0).astype(z.dtype)

@@ -4,11 +4,10 @@ A density that stops abruptly shows its edge to within about 1/N, where a trend 
 Measuring `post` from the edge keeps it sharp, which no smoothing across it could.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxpdmp.base.arrays import xp
 from jaxpdmp.jumps.column.trend import Sample, Trend, information_of
 from jaxpdmp.tuning import relevance
 from jaxpdmp.tuning.profile import ordered
@@ -30,11 +29,11 @@ def fit_edges(
 ) -> tuple[Array, Array, Array]:
     """Return the weights of the lower and the upper edge, whether each is hard, and its blur."""
     weight, dtype = sample.weight, scale.dtype
-    n = jnp.maximum(weight.sum(), 1)
+    n = xp.maximum(weight.sum(), 1)
     terms = design / scale[:, None]
     # An edge shows far finer curves than m and s do, and needs any term that either has.
     is_curve = prior.is_curve
-    first = jnp.where(is_curve | (trend.freedom.max(axis=0) > 0.3), 1e3, 0.1)
+    first = xp.where(is_curve | (trend.freedom.max(axis=0) > 0.3), 1e3, 0.1)
 
     def fit(side: Array) -> tuple[Array, Array, Array]:
         def inside(weights: Array) -> Array:
@@ -42,10 +41,10 @@ def fit_edges(
 
         def improve(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             weights, amplitudes, blur, freedom = carry
-            last = jnp.minimum((_OUTSIDE + 2 * freedom) / n, _FIRST_LEVEL)
-            progress = jnp.minimum(count.astype(dtype) / _FALLING, 1)
+            last = xp.minimum((_OUTSIDE + 2 * freedom) / n, _FIRST_LEVEL)
+            progress = xp.minimum(count.astype(dtype) / _FALLING, 1)
             level = _FIRST_LEVEL * (last / _FIRST_LEVEL) ** progress
-            outside = jax.nn.sigmoid(-inside(weights) / blur)
+            outside = xp.sigmoid(-inside(weights) / blur)
             # With this blur, the smoothed quantile of a flat density lies on its edge.
             wanted = level / (2 * np.log(2))
             near = outside * (1 - outside)
@@ -53,32 +52,32 @@ def fit_edges(
             information = information_of(terms, unit * (near + _DAMPING * wanted) / blur)
             score = side * dot(unit * (level - outside), terms)
             # Detail shows only as the blur shrinks, so no curve is given up until then.
-            least = prior.amplitudes(information, jnp.where((count == 0) | is_curve, first, 0))
-            amplitudes = jnp.where(count < _FALLING, jnp.maximum(amplitudes, least), amplitudes)
+            least = prior.amplitudes(information, xp.where((count == 0) | is_curve, first, 0))
+            amplitudes = xp.where(count < _FALLING, xp.maximum(amplitudes, least), amplitudes)
             update = relevance.newton(prior, amplitudes, weights, score, information)
-            size = jnp.sqrt(dot(weight, dot(terms, update.step) ** 2) / n) / blur
-            weights += update.step * jnp.minimum(1, _LONGEST_STEP / jnp.maximum(size, 1e-9))
+            size = xp.sqrt(dot(weight, dot(terms, update.step) ** 2) / n) / blur
+            weights = weights + update.step * xp.minimum(1, _LONGEST_STEP / xp.maximum(size, 1e-9))
             # This is one for a flat density, and higher the more the blur exceeds a thin tail.
-            crowding = dot(weight, near) / jnp.maximum(dot(weight, outside), 1e-9) * 2 * np.log(2)
-            blur *= (
-                jnp.clip(level * n / jnp.maximum(dot(weight, outside), 1e-9), 0.6, 1.2) ** 0.5
+            crowding = dot(weight, near) / xp.maximum(dot(weight, outside), 1e-9) * 2 * np.log(2)
+            blur = blur * (
+                xp.clip(level * n / xp.maximum(dot(weight, outside), 1e-9), 0.6, 1.2) ** 0.5
                 * crowding**-2
             )
             amplitudes = relevance.relearn(prior, weights, update, information)
             return weights, amplitudes, blur.astype(dtype), update.freedom.sum()
 
-        begun = trend.weights[0], trend.amplitudes[0], jnp.asarray(0.8, dtype), jnp.zeros((), dtype)
-        weights, _, blur, _ = lax.fori_loop(0, _STEPS, improve, begun)
+        begun = trend.weights[0], trend.amplitudes[0], xp.asarray(0.8, dtype), xp.zeros((), dtype)
+        weights, _, blur, _ = xp.fori_loop(0, _STEPS, improve, begun)
         return weights, _is_hard(inside(weights), weight), blur
 
-    return jax.vmap(fit)(jnp.array([1, -1], dtype))
+    return xp.vmap(fit)(xp.array([1, -1], dtype))
 
 
 def _is_hard(distances: Array, weight: Array) -> Array:
-    n, count = weight.sum(), jnp.sum(weight > 0)
-    few = jnp.clip(_SHARE * n, _FEWEST, _MOST)
-    ranks = jnp.array([0.5, 2, 8], few.dtype) * few * count / jnp.maximum(n, 1)
-    first, second = jnp.diff(ordered(distances, weight > 0)[ranks.astype(jnp.int32)])
-    doubt = jnp.sqrt(1 / (1.5 * few) + 1 / (6 * few))
-    least = jnp.maximum(_HARD, _NORMAL * jnp.exp(_DOUBT * doubt))
+    n, count = weight.sum(), xp.sum(weight > 0)
+    few = xp.clip(_SHARE * n, _FEWEST, _MOST)
+    ranks = xp.array([0.5, 2, 8], few.dtype) * few * count / xp.maximum(n, 1)
+    first, second = xp.diff(ordered(distances, weight > 0)[xp.as_index(ranks, len(weight) - 1)])
+    doubt = xp.sqrt(1 / (1.5 * few) + 1 / (6 * few))
+    least = xp.maximum(_HARD, _NORMAL * xp.exp(_DOUBT * doubt))
     return (second > least * first) & (n >= 16 * few)

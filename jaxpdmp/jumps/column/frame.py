@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpdmp.base.arrays import xp
 from jaxpdmp.jumps.column.axes import Axis, coordinates_of, is_logarithmic
 from jaxpdmp.jumps.column.basis import Surface, basis_prior
 from jaxpdmp.jumps.column.breaks import find_breaks
@@ -19,7 +18,7 @@ from jaxpdmp.jumps.column.comparing import (
     plainer,
 )
 from jaxpdmp.jumps.column.edges import fit_edges
-from jaxpdmp.jumps.column.trend import Sample, Trend, design_of, fit_trend, residuals
+from jaxpdmp.jumps.column.trend import Sample, Trend, fit_trend, residuals
 from jaxpdmp.tuning.profile import ordered, quantile
 from jaxpdmp.tuning.relevance import dot
 
@@ -46,14 +45,14 @@ class Warp(NamedTuple):
 
     def forward(self, y: Array) -> tuple[Array, Array]:
         """Return the warped value, and the logarithm of its derivative."""
-        ratio = jnp.clip(y / self.floor, -1e18, 1e18)
-        slope = jnp.where(self.is_log, -jnp.log(self.floor) - jnp.log1p(ratio**2) / 2, 0)
-        value = jnp.where(self.is_log, jnp.arcsinh(ratio), y)
-        return ((value - self.centre) / self.spread).clip(-1e18, 1e18), slope - jnp.log(self.spread)
+        ratio = xp.clip(y / self.floor, -1e18, 1e18)
+        slope = xp.where(self.is_log, -xp.log(self.floor) - xp.log1p(ratio**2) / 2, 0)
+        value = xp.where(self.is_log, xp.arcsinh(ratio), y)
+        return ((value - self.centre) / self.spread).clip(-1e18, 1e18), slope - xp.log(self.spread)
 
     def backward(self, value: Array) -> Array:
         value = self.centre + self.spread * value
-        return jnp.where(self.is_log, self.floor * jnp.sinh(jnp.clip(value, -80, 80)), value)
+        return xp.where(self.is_log, self.floor * xp.sinh(xp.clip(value, -80, 80)), value)
 
 
 class Site(NamedTuple):
@@ -94,26 +93,26 @@ class Frame(NamedTuple):
     def place(self, site: Site, y: Array) -> tuple[Array, Array]:
         """Return the place of y among the table's columns, and the logarithm of its derivative."""
         value, slope = self.warp.forward(y)
-        z = jnp.clip((value - site.location) / (site.scale * BEND), -1e18, 1e18)
-        slope -= jnp.log(site.scale * BEND * self.step) + jnp.log1p(z**2) / 2
-        place = (jnp.arcsinh(z) - self.ends[0]) / self.step
+        z = xp.clip((value - site.location) / (site.scale * BEND), -1e18, 1e18)
+        slope -= xp.log(site.scale * BEND * self.step) + xp.log1p(z**2) / 2
+        place = (xp.arcsinh(z) - self.ends[0]) / self.step
         end, inward, half = self._nearer_end(place)
         depth = inward * (place - end) + half
-        ramp = jnp.clip(depth / jnp.maximum(2 * half, 1e-9), 0, 1)
-        eased = end + inward * jnp.where(depth > 0, depth * ramp / 2, depth)
+        ramp = xp.clip(depth / xp.maximum(2 * half, 1e-9), 0, 1)
+        eased = end + inward * xp.where(depth > 0, depth * ramp / 2, depth)
         is_eased = (depth < 2 * half) & (half > 0)
-        easing = jnp.where(is_eased & (depth > 0), jnp.maximum(ramp, 1e-6), 1)
-        return jnp.where(is_eased, eased, place), slope + jnp.log(easing)
+        easing = xp.where(is_eased & (depth > 0), xp.maximum(ramp, 1e-6), 1)
+        return xp.where(is_eased, eased, place), slope + xp.log(easing)
 
     def _nearer_end(self, place: Array) -> tuple[Array, Array, Array]:
         """Return the nearer end, the way inwards from it, and the half-width of its ramp.
 
         An edge is known only so well, and the density falls to zero across that doubt.
         """
-        is_low, one = place < COLUMNS / 2, jnp.ones_like(place)
-        half = _RAMP * jnp.where(is_low, self.slack[0], self.slack[1])
-        end, inward = jnp.where(is_low, 0, (COLUMNS - 1) * one), jnp.where(is_low, one, -one)
-        return end, inward, jnp.minimum(half, COLUMNS / 4)
+        is_low, one = place < COLUMNS / 2, xp.ones_like(place)
+        half = _RAMP * xp.where(is_low, self.slack[0], self.slack[1])
+        end, inward = xp.where(is_low, 0, (COLUMNS - 1) * one), xp.where(is_low, one, -one)
+        return end, inward, xp.minimum(half, COLUMNS / 4)
 
     def residual(self, site: Site, y: Array) -> Array:
         """Return the residual on which later columns are conditioned."""
@@ -123,15 +122,15 @@ class Frame(NamedTuple):
         """Invert `place`."""
         end, inward, half = self._nearer_end(place)
         eased = inward * (place - end)
-        depth = jnp.where(eased > 0, 2 * jnp.sqrt(jnp.maximum(eased * half, 1e-18)), eased)
-        place = jnp.where(eased < half, end + inward * (depth - half), place)
-        z = BEND * jnp.sinh(jnp.clip(self.ends[0] + self.step * place, -40, 40))
+        depth = xp.where(eased > 0, 2 * xp.sqrt(xp.maximum(eased * half, 1e-18)), eased)
+        place = xp.where(eased < half, end + inward * (depth - half), place)
+        z = BEND * xp.sinh(xp.clip(self.ends[0] + self.step * place, -40, 40))
         return self.warp.backward(site.location + site.scale * z)
 
 
 def _scale(is_hard: Array, low: Array, log_scale: Array, high: Array) -> Array:
-    scale = jnp.exp(jnp.clip(log_scale, -28, 28))
-    return jnp.where(is_hard.all(), jnp.maximum(high - low, 0.1 * scale), scale)
+    scale = xp.exp(xp.clip(log_scale, -28, 28))
+    return xp.where(is_hard.all(), xp.maximum(high - low, 0.1 * scale), scale)
 
 
 class Findings(NamedTuple):
@@ -150,30 +149,28 @@ def make_frame(axes: Axis, states: Array, y: Array, weight: Array) -> tuple[Fram
     within = (coordinates >= axes.ends[None, :, 0] - 1e-3) & (
         coordinates <= axes.ends[None, :, 1] + 1e-3
     )
-    weight = jnp.where(within.all(axis=1), weight, 0)
+    weight = xp.where(within.all(axis=1), weight, 0)
     warp, trend = _warp_and_trend(axes, states, y, weight)
 
     sample = Sample(states, warp.forward(y)[0], weight)
-    design = design_of(trend.basis, states)
-    shares = jax.vmap(trend.basis.shares)(states)
+    design = trend.basis.design(states)
+    shares = trend.basis.shares(states)
     trend = plainer(trend, design, sample, shares)
     z, scale = residuals(design, sample.values, trend.weights)
     prior = basis_prior(states.shape[1])
     (lower, upper), is_hard, blurs = fit_edges(prior, design, sample, trend, scale)
 
     def framed(is_hard: Array) -> tuple[Array, Array, Array]:
-        location = jnp.select(list(is_hard), [lower, upper], trend.weights[0])
-        weights = jnp.column_stack([location, trend.weights[1], upper])
+        location = xp.select(list(is_hard), [lower, upper], trend.weights[0])
+        weights = xp.column_stack([location, trend.weights[1], upper])
         low, log_scale, high = dot(design, weights).T
         unit = _scale(is_hard, low, log_scale, high)
         return weights, (sample.values - low) / unit, unit
 
     # An edge that holds for some x only would spoil the shape of the residuals everywhere.
     _, raw, unit = framed(is_hard)
-    entropies = jax.vmap(entropy, (0, 0, None))(
-        jnp.stack([raw, z]), jnp.stack([unit, scale]), weight
-    )
-    is_hard &= entropies[0] < entropies[1] + _EDGE_TOLERANCE
+    entropies = xp.vmap(entropy, (0, 0, None))(xp.stack([raw, z]), xp.stack([unit, scale]), weight)
+    is_hard = is_hard & (entropies[0] < entropies[1] + _EDGE_TOLERANCE)
     weights, raw, unit = framed(is_hard)
     slack = _BLURS * blurs * dot(weight, scale / unit) / weight.sum()
     centre, spread, ends, slack = _extent(raw, weight, is_hard, slack)
@@ -182,9 +179,9 @@ def make_frame(axes: Axis, states: Array, y: Array, weight: Array) -> tuple[Fram
     index, unexplained = choose_index(shares, standard, weight)
     missed = missed_trend(shares, standard, weight)
     share = weight / weight.sum()
-    typical = jnp.exp(dot(share, jnp.log(unit)))
+    typical = xp.exp(dot(share, xp.log(unit)))
     profile = _profile(shares[:, index], sample.values / unit - raw, unit / typical, weight)
-    to_y = jnp.exp(-dot(share, warp.forward(y)[1]))
+    to_y = xp.exp(-dot(share, warp.forward(y)[1]))
     frame = Frame(
         warp,
         trend.basis.tabulated(weights),
@@ -202,59 +199,54 @@ def make_frame(axes: Axis, states: Array, y: Array, weight: Array) -> tuple[Fram
 
 
 def _profile(share: Array, location: Array, scale: Array, weight: Array) -> Array:
-    values = jnp.column_stack([jnp.log(scale), 1 / scale - 1, location, (2 * share - 1) / scale])
-    distance = jnp.abs(jnp.arange(ROWS, dtype=share.dtype)[:, None] - (ROWS - 1) * share[None])
+    values = xp.column_stack([xp.log(scale), 1 / scale - 1, location, (2 * share - 1) / scale])
+    distance = xp.abs(xp.arange(ROWS, dtype=share.dtype)[:, None] - (ROWS - 1) * share[None])
     # The second term lends an empty row the values of the nearest pairs.
-    near = weight[None] * (jnp.maximum(1 - distance, 0) + 1e-4 / (1 + distance**2) ** 2)
+    near = weight[None] * (xp.maximum(1 - distance, 0) + 1e-4 / (1 + distance**2) ** 2)
     return dot(near, values) / near.sum(axis=1, keepdims=True)
 
 
 def _warp_and_trend(axes: Axis, states: Array, y: Array, weight: Array) -> tuple[Warp, Trend]:
     """Fit a trend to y and, if it spans decades, to its logarithm; keep the better one."""
-    values, count = ordered(y, weight > 0), jnp.sum(weight > 0)
-    floor = jnp.maximum(values[0], -values[-1]) / 10
-    floor = jnp.where(floor > 0, floor, 1)
-    marks = quantile(values, count, jnp.array([0, 0.1, 0.5, 0.9, 1]))
+    values, count = ordered(y, weight > 0), xp.sum(weight > 0)
+    floor = xp.maximum(values[0], -values[-1]) / 10
+    floor = xp.where(floor > 0, floor, 1)
+    marks = quantile(values, count, xp.array([0, 0.1, 0.5, 0.9, 1]))
 
-    def attempt(in_logs: Array) -> tuple[Warp, Trend, Array]:
-        least, low, centre, high, most = jnp.where(in_logs, jnp.arcsinh(marks / floor), marks)
-        spread = jnp.where(high > low, high - low, most - least) / 2.5
-        spread = jnp.where(spread > 0, spread, jnp.where(centre == 0, 1, jnp.abs(centre)))
+    def attempt(number: Array) -> tuple[Warp, Trend, Array]:
+        in_logs = number == 1
+        least, low, centre, high, most = xp.where(in_logs, xp.arcsinh(marks / floor), marks)
+        spread = xp.where(high > low, high - low, most - least) / 2.5
+        spread = xp.where(spread > 0, spread, xp.where(centre == 0, 1, xp.abs(centre)))
         warp = Warp(in_logs, floor, centre, spread)
         warped, slope = warp.forward(y)
         sample = Sample(states, warped, weight)
         trend = fit_trend(find_breaks(axes, sample), sample, in_logs)
-        z, scale = residuals(design_of(trend.basis, states), warped, trend.weights)
+        z, scale = residuals(trend.basis.design(states), warped, trend.weights)
         # Of two that fit alike, the one that is nearer normal leaves less for the table to learn.
-        tails = dot(weight, jnp.log1p(jnp.minimum(z**2, 100) / 30) * 15.5 + jnp.log(scale) - slope)
+        tails = dot(weight, xp.log1p(xp.minimum(z**2, 100) / 30) * 15.5 + xp.log(scale) - slope)
         loss = (0.1 * tails + trend.freedom.sum()) / weight.sum()
-        return warp, trend, loss + 0.9 * entropy(z, scale * jnp.exp(-slope), weight)
+        return warp, trend, loss + 0.9 * entropy(z, scale * xp.exp(-slope), weight)
 
-    def keep_better(number: Array, best: tuple[Warp, Trend, Array]) -> tuple[Warp, Trend, Array]:
-        new = attempt(number == 1)
-        is_better = (number == 0) | (new[2] < best[2])
-        return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, False))
-    return lax.fori_loop(0, 1 + is_logarithmic(values, count), keep_better, blank)[:2]
+    return xp.best_of(attempt, 1 + is_logarithmic(values, count))[:2]
 
 
 def _extent(raw: Array, weight: Array, is_hard: Array, slack: Array) -> tuple[Array, ...]:
     """Return the centre and spread of the raw residuals, and a table's ends with their slack."""
-    values, count = ordered(raw, weight > 0), jnp.sum(weight > 0)
-    levels = jnp.array([0.16, 0.5, 0.84, 2e-4, 1 - 2e-4, _LEFT_OUT, 1 - _LEFT_OUT])
+    values, count = ordered(raw, weight > 0), xp.sum(weight > 0)
+    levels = xp.array([0.16, 0.5, 0.84, 2e-4, 1 - 2e-4, _LEFT_OUT, 1 - _LEFT_OUT])
     marks = quantile(values, count, levels)
-    centre, spread = marks[1], jnp.maximum((marks[2] - marks[0]) / 2, 1e-3)
-    sides = jnp.array([-1, 1], raw.dtype)
+    centre, spread = marks[1], xp.maximum((marks[2] - marks[0]) / 2, 1e-3)
+    sides = xp.array([-1, 1], raw.dtype)
 
     def bent(residual: Array) -> Array:
-        return jnp.arcsinh((residual - centre) / (spread * BEND))
+        return xp.arcsinh((residual - centre) / (spread * BEND))
 
-    farthest = jnp.maximum(_FARTHEST, sides * bent(marks[5:]))
+    farthest = xp.maximum(_FARTHEST, sides * bent(marks[5:]))
     # The fewer the pairs, the farther the law may go beyond them.
-    soft = jnp.maximum(jnp.minimum(sides * bent(marks[3:5]), farthest), 0.5) + _MARGIN
-    soft += 2 / jnp.sqrt(jnp.maximum(weight.sum(), 1))
-    edges = jnp.stack([jnp.zeros_like(centre), is_hard[0].astype(raw.dtype)])
-    ends = jnp.where(is_hard, bent(edges), sides * soft)
-    beyond = jnp.abs(bent(edges + sides * slack) - bent(edges)) * (COLUMNS - 1) / jnp.diff(ends)
-    return centre, spread, ends, jnp.where(is_hard, beyond, 0)
+    soft = xp.maximum(xp.minimum(sides * bent(marks[3:5]), farthest), 0.5) + _MARGIN
+    soft += 2 / xp.sqrt(xp.maximum(weight.sum(), 1))
+    edges = xp.stack([xp.zeros_like(centre), is_hard[0].astype(raw.dtype)])
+    ends = xp.where(is_hard, bent(edges), sides * soft)
+    beyond = xp.abs(bent(edges + sides * slack) - bent(edges)) * (COLUMNS - 1) / xp.diff(ends)
+    return centre, spread, ends, xp.where(is_hard, beyond, 0)

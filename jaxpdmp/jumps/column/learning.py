@@ -1,20 +1,21 @@
 """The three stages of a column's fit: choose a frame from a sample, count all pairs, and smooth.
 
-Outside `jit` each stage sees arrays of one fixed length, so it is compiled once for all data.
+Outside `jit` NumPy chooses the frame, and the other stages see arrays of one fixed length, so they
+are compiled once for all data.
 """
 
 import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpdmp.base import chunks
+from jaxpdmp.base.arrays import uncompiled, xp
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jumps.column.axes import Axis, bins_of, coordinates_of, make_axes
+from jaxpdmp.jumps.column.axes import bins_of, coordinates_of, make_axes
 from jaxpdmp.jumps.column.frame import BEND, COLUMNS, ROWS, Frame, make_frame
 from jaxpdmp.jumps.column.law import Setting, TabulatedLaw, Tally, Tuning
 from jaxpdmp.jumps.column.smoothing import smooth_counts
@@ -29,15 +30,14 @@ _ASTRAY = 0.25  # spreads beyond the end of an axis, from which a pair is outsid
 
 def learn(x: Any, y: Any, mask: Any, kernel: Kernel) -> TabulatedLaw:
     """Learn the law of y, of shape (N,), given x, of shape (N, k), from the rows in `mask`."""
-    states, values, kept = chunks.sample(x, y, mask)
-    setting, tally = _choose(
-        make_axes(states, kept), states, values, kept, mask.sum(dtype=np.int32)
-    )
+    setting = _choose(*chunks.sample(x, y, mask, filled=False), mask.sum(dtype=np.int32))
+    ends, none = np.zeros(2, x.dtype), np.zeros((), jax.dtypes.canonicalize_dtype(int))
+    tally = Tally(Counts(np.zeros((ROWS, COLUMNS), x.dtype), ends, ends), none, none)  # type: ignore[arg-type]
     if not is_concrete(y):
         # This adds nothing but a derivative: a frame follows its data as a whole.
-        warp, moved = setting.frame.warp, y - lax.stop_gradient(y)
-        shift = jnp.where(warp.is_log, 0, jnp.mean(moved, where=mask & ~jnp.isnan(moved)))
-        warp = warp._replace(centre=warp.centre + jnp.nan_to_num(shift))
+        warp, moved = setting.frame.warp, y - xp.stop_gradient(y)
+        shift = xp.where(warp.is_log, 0, xp.mean(moved, where=mask & ~xp.isnan(moved)))
+        warp = warp._replace(centre=warp.centre + xp.nan_to_num(shift))
         setting = setting._replace(frame=setting.frame._replace(warp=warp))
     return extend(setting, tally, x, y, mask, kernel)
 
@@ -57,48 +57,48 @@ def _unrounded(y: Array, step: Array, after: Array | int) -> Array:
     return y + (scattered(len(y), 1, y.dtype, after)[:, 0] - 0.5) * step
 
 
-@compiled(is_large=True)
-def _choose(axes: Axis, x: Array, y: Array, mask: Array, n_pairs: Array) -> tuple[Setting, Tally]:
-    """Choose the frame from a sample of so many pairs, and return it with an empty tally."""
-    mask = lax.optimization_barrier(mask)  # or XLA would work out a constant one, slowly
+@uncompiled
+def _choose(x: Array, y: Array, mask: Array, n_pairs: Array) -> Setting:
+    """Choose the frame from a sample of so many pairs."""
+    axes = make_axes(x, mask)
+    mask = xp.optimization_barrier(mask)  # or XLA would work out a constant one, slowly
     # Rows that do not count take the values of one that does, which can overflow nothing.
-    first = jnp.argmax(mask)
-    x, post = (jnp.nan_to_num(jnp.where(mask[:, None], a, a[first][None])) for a in (x, y[:, None]))
+    first = xp.argmax(mask)
+    x, post = (xp.nan_to_num(xp.where(mask[:, None], a, a[first][None])) for a in (x, y[:, None]))
     of_x, of_y = profiles(x, post, mask)
-    flaw = diagnose(x, post, mask, of_x, of_y, jnp.ones((), bool))[0]
+    flaw = diagnose(x, post, mask, of_x, of_y, xp.ones((), bool))[0]
     centre, spread, _, _, step, on_atom = (a[..., 0] for a in of_y)
     # Two copies of a row meet in the sample only as often as it holds either.
     in_sample = repeats(x, post, mask & ~on_atom)
-    overall = 1 + (in_sample - 1) * (n_pairs / jnp.maximum(mask.sum(), 1)).astype(x.dtype)
+    overall = 1 + (in_sample - 1) * (n_pairs / xp.maximum(mask.sum(), 1)).astype(x.dtype)
 
     # A column with no noise is given a trace of it, so that its trend can be fitted as any other.
-    trace = jnp.maximum(1e-4 * spread, 64 * jnp.finfo(x.dtype).eps * jnp.abs(centre))
-    step = jnp.where(flaw != 0, jnp.maximum(step, trace), step)
+    trace = xp.maximum(1e-4 * spread, 64 * xp.finfo(x.dtype).eps * xp.abs(centre))
+    step = xp.where(flaw != 0, xp.maximum(step, trace), step)
     weight = mask.astype(x.dtype) / in_sample
-    frame, findings = make_frame(axes, x, _unrounded(post[:, 0], step, 0), weight)
-    ends, none = jnp.zeros(2, x.dtype), jnp.zeros((), int)
-    tally = Tally(Counts(jnp.zeros((ROWS, COLUMNS), x.dtype), ends, ends), none, none)
-    on_atoms = jnp.mean(on_atom, where=mask, dtype=x.dtype)
-    return Setting(frame, findings, flaw, step, on_atoms, overall), tally
+    sample = axes, x, _unrounded(post[:, 0], step, 0), weight
+    frame, findings = make_frame(*xp.widened(sample))
+    on_atoms = xp.mean(on_atom, where=mask, dtype=x.dtype)
+    return Setting(frame, findings, flaw, step, on_atoms, overall)
 
 
 @compiled(is_large=True)
 def _add(setting: Setting, tally: Tally, x: Array, y: Array, mask: Array) -> Tally:
     frame, axes = setting.frame, setting.frame.surface.axes
-    x, y = jnp.where(mask[:, None], x, axes.median[None]), jnp.where(mask, y, 0)
-    sites = jax.vmap(lambda state: frame.site(list(state)))(x)
-    places = jax.vmap(frame.place)(sites, _unrounded(y, setting.step, tally.n_pairs))[0]
+    x, y = xp.where(mask[:, None], x, axes.median[None]), xp.where(mask, y, 0)
+    sites = xp.vmap(lambda state: frame.site(list(state)))(x)
+    places = xp.vmap(frame.place)(sites, _unrounded(y, setting.step, tally.n_pairs))[0]
     new = count(sites.row, places, mask.astype(x.dtype), frame.slack)
 
-    x, places = lax.stop_gradient((x, places))
+    x, places = xp.stop_gradient((x, places))
     coordinates = coordinates_of(axes, x)
-    off_axis = jnp.abs(coordinates - jnp.clip(coordinates, *axes.ends.T[:, None])) > _ASTRAY
+    off_axis = xp.abs(coordinates - xp.clip(coordinates, *axes.ends.T[:, None])) > _ASTRAY
     off_axis |= bins_of(axes, x) == 0
     off_table = (places < -frame.slack[0]) | (places > COLUMNS - 1 + frame.slack[1])
     return Tally(
-        counts=jax.tree.map(jnp.add, tally.counts, new),
+        counts=jax.tree.map(xp.add, tally.counts, new),
         n_pairs=tally.n_pairs + mask.sum(),
-        n_strays=tally.n_strays + jnp.sum(mask & (off_axis.any(axis=1) | off_table)),
+        n_strays=tally.n_strays + xp.sum(mask & (off_axis.any(axis=1) | off_table)),
     )
 
 
@@ -106,6 +106,6 @@ def _add(setting: Setting, tally: Tally, x: Array, y: Array, mask: Array) -> Tal
 def _smooth(
     frame: Frame, counts: Counts, step: Array, copies: Array, kernel: Kernel
 ) -> tuple[Table, Tuning]:
-    frame, counts = lax.stop_gradient(frame), jax.tree.map(lambda a: a / copies, counts)
+    frame, counts = xp.stop_gradient(frame), jax.tree.map(lambda a: a / copies, counts)
     found = smooth_counts(frame, counts.cells, step / (frame.unit * BEND * frame.step), kernel)
     return make_table(frame, counts, found.chances), Tuning(*found[1:])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.jumps.column.basis import entry
+from jaxpdmp.base.arrays import xp
 from jaxpdmp.jumps.column.frame import CELLS, COLUMNS, ROWS, Frame
 
 _LAST = COLUMNS - 1
@@ -88,7 +88,7 @@ class Table(NamedTuple):
 
 def _mixed(values: Array, row: Array, column: Array) -> Array:
     i, up = _split(row, ROWS)
-    first, second = (entry(values.ravel(), (i + k) * COLUMNS + column) for k in (0, 1))
+    first, second = (xp.entry(values.ravel(), (i + k) * COLUMNS + column) for k in (0, 1))
     return first + up * (second - first)
 
 
