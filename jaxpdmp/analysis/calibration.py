@@ -119,7 +119,7 @@ def _check_start(terms: tuple[Array, Array], data: Path | Pairs) -> None:
             )
 
 
-@compiled(4, 5, is_large=True)
+@compiled(4, 5, is_brief=True)
 def _calibrate(
     model: PDMP, rows: Rows, low: Array, high: Array, free: Free, waits_only: bool
 ) -> tuple[Calibration, Summit]:

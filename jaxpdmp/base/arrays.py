@@ -56,9 +56,20 @@ def _segment_sum(values: Any, segments: Any, size: int) -> Any:
     return np.bincount(segments, values, size).astype(values.dtype)
 
 
+def _inverse_of_lower(matrix: Any) -> Any:
+    """Invert a lower triangle by halves, since NumPy's `inv` would work on its zeros too."""
+    if (half := len(matrix) // 2) < 24:
+        return np.linalg.inv(matrix)
+    inverse = np.zeros_like(matrix)
+    first = inverse[:half, :half] = _inverse_of_lower(matrix[:half, :half])
+    second = inverse[half:, half:] = _inverse_of_lower(matrix[half:, half:])
+    inverse[half:, :half] = -second @ matrix[half:, :half] @ first
+    return inverse
+
+
 def _inverse_root(matrix: Any) -> Any:
     try:
-        return np.linalg.inv(np.linalg.cholesky(matrix))
+        return _inverse_of_lower(np.linalg.cholesky(matrix.astype(float))).astype(matrix.dtype)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
 

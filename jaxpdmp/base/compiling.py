@@ -13,18 +13,18 @@ from jaxpdmp.base.memory import unbatched
 from jaxpdmp.base.placement import on_auto_axes
 from jaxpdmp.base.pytree import is_concrete
 
-# XLA's older code generator for CPUs compiles `fit` in half the time, and runs it as fast.
+# XLA's older code generator for CPUs compiles in two thirds of the time, for a slower program.
 _QUICKER_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(
-    *static: int, is_large: bool = False
+    *static: int, is_brief: bool | Callable[..., bool] = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like `jax.jit` with these static arguments, but a call waits for its result.
 
     Waiting raises JAX's error if an allocation failed. Reading such a result would hang for ever.
     Inside, types promote and arrays are sharded by JAX's default rules, whatever the user has set.
-    A function that `is_large` takes far longer to compile than to run.
+    A call `is_brief`, always or by a test of its arguments, if it runs far faster than it compiles.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,7 +33,8 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            chosen = plainer if is_large and _takes_options(args) else jitted
+            is_plain = _takes_options() and (is_brief(*args) if callable(is_brief) else is_brief)
+            chosen = plainer if is_plain else jitted
 
             def given(traced: dict[int, Any]) -> Any:
                 return chosen(*(traced.get(i, arg) for i, arg in enumerate(args)))
@@ -48,11 +49,10 @@ def compiled(
     return decorate
 
 
-def _takes_options(args: Any) -> bool:
+def _takes_options() -> bool:
     """Only an outermost `jit` takes options, and JAX 0.11 dropped this one."""
-    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
-        return False
-    return is_concrete(args) and not _is_under_jit()
+    is_known = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    return is_known and not is_transformed()
 
 
 def _is_under_jit() -> bool:

@@ -89,7 +89,7 @@ def _add(estimator: Estimator, sums: Sums, piece: Jumps, n_rows: Array, after: A
     return lax.fori_loop(0, -(-n_rows // BLOCK), add, sums)
 
 
-@compiled(0)
+@compiled(0, is_brief=True)
 def _read(read: Callable[..., Any], estimator: Estimator, sums: Sums, *args: Any) -> Any:
     return read(estimator, sums, *args)
 

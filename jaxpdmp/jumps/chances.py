@@ -112,7 +112,7 @@ def add_choices(chances: Chances, pre: Any, modes: list[Any], branch: Any, mask:
     return Chances(inputs, basis, logits, xp.asarray(chances.counts) + counts)
 
 
-@compiled(is_large=True)
+@compiled(is_brief=True)
 def _add(basis: Basis, past: Logit, states: Array, is_taken: Array, mask: Array) -> Logit:
     states = jnp.where(mask[:, None], lax.stop_gradient(states), basis.axes.median[None])
     hits, trials = (a.astype(states.dtype) for a in (is_taken & mask, mask))

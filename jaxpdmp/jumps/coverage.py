@@ -44,7 +44,7 @@ def add_states(coverage: Coverage, states: Any, mask: Any) -> Coverage:
     return chunks.fold(_with_states, coverage, states, mask)
 
 
-@compiled(is_large=True)
+@compiled(is_brief=True)
 def _with_states(coverage: Coverage, states: Array, mask: Array) -> Coverage:
     states = xp.where(mask[:, None], xp.stop_gradient(states), coverage.axes.median[None])
     bins = bins_of(coverage.axes, states)

@@ -1,6 +1,7 @@
 """Evaluate a learned jump at many points, compiled and in bounded memory."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,10 @@ from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
 from jaxpdmp.jumps.law import Atoms
 from jaxpdmp.jumps.learned_jump import LearnedJump
+
+
+def _are_few(jump: LearnedJump, x: Points, forced: Any, others: Any, *_: Any) -> bool:
+    return math.prod(x.shape + others.shape) <= 10**4
 
 
 def _with_flags(jump: LearnedJump, x: Points, forced: Any) -> tuple[Array, Array]:
@@ -42,26 +47,26 @@ def _every_pair(
     return in_batches(at, _with_flags(jump, x, forced), size // max(len(others), 1))
 
 
-@compiled()
+@compiled(is_brief=_are_few)
 def density(jump: LearnedJump, x: Points, forced: Any, y: Points) -> Array:
     landings = flat(y, jump.walls.dtype)
     return _every_pair(jump, x, forced, landings, lambda law, a, b: jnp.exp(law.log_density(a, b)))
 
 
-@compiled()
+@compiled(is_brief=_are_few)
 def cdf(jump: LearnedJump, x: Points, forced: Any, y: Points) -> Array:
     bounds, cost = flat(y, jump.walls.dtype), max(law.cdf_cost for law in jump.laws)
     return _every_pair(jump, x, forced, bounds, lambda law, a, b: law.cdf(a, b), cost)
 
 
-@compiled()
+@compiled(is_brief=_are_few)
 def quantile(jump: LearnedJump, x: Points, forced: Any, levels: Array) -> Array:
     levels = levels.astype(jump.walls.dtype)
     found = _every_pair(jump, x, forced, levels, lambda law, a, level: law.quantile(a, level))
     return jnp.where(((levels >= 0) & (levels <= 1))[None], found, jnp.nan)
 
 
-@compiled()
+@compiled(is_brief=_are_few)
 def interval(
     jump: LearnedJump, x: Points, forced: Any, y: Points, level: Array, undersmooth: Any
 ) -> Interval:

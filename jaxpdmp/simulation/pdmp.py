@@ -121,7 +121,7 @@ class PDMP:
         return q.reshape(axes)
 
 
-@compiled()
+@compiled(is_brief=lambda model, x, y: len(x) * len(y) <= 10**4)
 def _density(model: PDMP, x: Array, y: Array) -> Array:
     density: Any = kinds.mixed(model, "density")
     return jax.vmap(lambda a: jax.vmap(lambda b: density(a, b))(y))(x)

@@ -11,7 +11,7 @@ from jaxpdmp.base.checks import check_count, check_key, check_positive
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.simulation.blocks import Cursor, Timer, begin
+from jaxpdmp.simulation.blocks import BLOCK, Cursor, Timer, begin
 from jaxpdmp.simulation.columns import count_lanes, run_blocks
 from jaxpdmp.simulation.leaps import watch
 from jaxpdmp.simulation.path import NO_JUMP, Path
@@ -107,7 +107,11 @@ def run_path(key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: A
     return _run_path(key, model, x0, n_jumps, horizon, n_lanes)
 
 
-@compiled(3, 5)
+def _is_short(key: Array, model: PDMP, x0: Any, n_jumps: int, *_: Any) -> bool:
+    return n_jumps <= 8 * BLOCK
+
+
+@compiled(3, 5, is_brief=_is_short)
 def _run_path(
     key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: Any, n_lanes: int
 ) -> Path:

@@ -74,7 +74,7 @@ def atom_times(waits: Waits) -> Any:
     )
 
 
-@compiled(3, is_large=True)
+@compiled(3, is_brief=True)
 def lay_out(sample: Waits, atoms: Array, extremes: Array, is_guess: bool) -> tuple[Layout, Tally]:
     """Choose the layout from a sample, and the shortest random wait and longest wait of all."""
     start, dwell, forced, mask = lax.optimization_barrier(sample)
@@ -114,7 +114,7 @@ def lay_out(sample: Waits, atoms: Array, extremes: Array, is_guess: bool) -> tup
     return layout._replace(edges=edges, places=places), tally
 
 
-@compiled(is_large=True)
+@compiled(is_brief=True)
 def add_waits(
     layout: Layout, tally: Tally, start: Array, dwell: Array, forced: Array, mask: Array
 ) -> Tally:

@@ -57,7 +57,7 @@ def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
     return _smooth(layout, tally, sample, sound, kernel)
 
 
-@compiled(4, is_large=True)
+@compiled(4, is_brief=True)
 def _smooth(layout: Layout, tally: Tally, sample: Waits, sound: Array, kernel: Kernel) -> Learned:
     events, exposure = counting.events_and_exposure(layout, tally)
     risks = Risks(events.sum(axis=2), exposure.sum(axis=2), tally.atom_events, tally.atom_trials)

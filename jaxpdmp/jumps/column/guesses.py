@@ -5,12 +5,12 @@ at the rate of a parametric one.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxpdmp.base.arrays import uncompiled, xp
 from jaxpdmp.jumps.column.frame import BEND, CELLS, COLUMNS, ROWS, Frame
-from jaxpdmp.jumps.column.rowwise import Family, Guess, fit_rows
+from jaxpdmp.jumps.column.rowwise import Family, Guess, fit_rows, log_sum
 from jaxpdmp.tuning.relevance import dot, make_prior
 
 _WAVES = 32  # cosines along the residual, in the log-spline
@@ -32,32 +32,35 @@ _N_PARTS = np.array([2, 2, 3, 3], np.int32)
 _PER_FREEDOM, _PER_MIXTURE, _TEMPERATURE = 1.5, 8, 2
 
 
+@uncompiled
 def guess(frame: Frame, counts: Array) -> tuple[Array, Array]:
     """Return each row's probabilities, and whether the search for them settled."""
-    bent = jnp.linspace(frame.ends[0], frame.ends[1], COLUMNS, dtype=counts.dtype)
-    log_widths = jnp.log(jnp.cosh(bent) * CELLS.astype(counts.dtype))
+    bent = xp.linspace(frame.ends[0], frame.ends[1], COLUMNS, dtype=counts.dtype)
+    log_widths = xp.log(xp.cosh(bent) * CELLS.astype(counts.dtype))
     spline = _log_spline(counts, bent, log_widths)
-    mixtures = jax.vmap(lambda start, n: _mixture(frame, counts, bent, log_widths, start, n))(
-        jnp.asarray(_STARTS, counts.dtype), _N_PARTS
+    mixtures = xp.vmap(lambda start, n: _mixture(frame, counts, bent, log_widths, start, n))(
+        xp.asarray(_STARTS, counts.dtype), _N_PARTS
     )
-    found = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), spline, mixtures)
-    merit = (found.log_likelihood - _PER_FREEDOM * found.freedom).at[1:].add(-_PER_MIXTURE)
-    weights = jax.nn.softmax(jnp.nan_to_num(lax.stop_gradient(merit), nan=-jnp.inf) / _TEMPERATURE)
-    chances = jnp.sum(weights[:, None, None] * jnp.nan_to_num(found.chances), axis=0)
-    return chances, found.settled[jnp.argmax(weights)]
+    found = jax.tree.map(lambda one, rest: xp.concatenate([one[None], rest]), spline, mixtures)
+    merit = found.log_likelihood - _PER_FREEDOM * found.freedom
+    merit -= xp.where(np.arange(len(merit)) > 0, _PER_MIXTURE, 0).astype(merit.dtype)
+    merit = xp.nan_to_num(xp.stop_gradient(merit), nan=-np.inf) / _TEMPERATURE
+    weights = xp.exp(merit - log_sum(merit, axis=0))
+    chances = xp.sum(weights[:, None, None] * xp.nan_to_num(found.chances), axis=0)
+    return chances, found.settled[xp.argmax(weights)]
 
 
 def _polynomials(degree: int, dtype: np.dtype) -> Array:
-    return jnp.asarray(np.polynomial.legendre.legvander(np.linspace(-1, 1, ROWS), degree), dtype)
+    return xp.asarray(np.polynomial.legendre.legvander(np.linspace(-1, 1, ROWS), degree), dtype)
 
 
 def _log_spline(counts: Array, bent: Array, log_widths: Array) -> Guess:
-    z, dtype = BEND * jnp.sinh(bent), counts.dtype
+    z, dtype = BEND * xp.sinh(bent), counts.dtype
     # The normal law; Student's tails and a skew; then waves.
-    plain = [z, z**2, jnp.log(jnp.cosh(bent)), bent]
+    plain = [z, z**2, xp.log(xp.cosh(bent)), bent]
     waves = np.cos(np.pi * np.outer(np.linspace(0, 1, COLUMNS), np.arange(1, _WAVES + 1)))
-    terms = jnp.column_stack([*plain, waves.astype(dtype)])
-    pooled = lax.stop_gradient(counts.sum(axis=0) / jnp.maximum(counts.sum(), 1e-9))
+    terms = xp.column_stack([*plain, waves.astype(dtype)])
+    pooled = xp.stop_gradient(counts.sum(axis=0) / xp.maximum(counts.sum(), 1e-9))
     terms -= dot(pooled, terms)[None]  # so that their covariances lose no digits
 
     degree, term = np.indices((_SPLINE_DEGREE + 1, terms.shape[1]))
@@ -68,35 +71,47 @@ def _log_spline(counts: Array, bent: Array, log_widths: Array) -> Guess:
     prior = make_prior(labels, shape, (degree == 0) & (term < 2))
 
     across = _polynomials(_SPLINE_DEGREE, dtype)
-    family = Family(lambda row: dot(terms, row) + log_widths, lambda row: terms, across, prior)
-    variance = jnp.maximum(dot(pooled, terms[:, 0] ** 2), 0.1)
-    return fit_rows(family, counts, jnp.zeros_like(terms[0]).at[1].set(-0.5 / variance))
+    family = Family(
+        lambda rows: dot(rows, terms.T) + log_widths[None],
+        lambda rows: xp.broadcast_to(terms.T, (len(rows), *terms.T.shape)),
+        across,
+        prior,
+    )
+    variance = xp.maximum(dot(pooled, terms[:, 0] ** 2), 0.1)
+    return fit_rows(family, counts, xp.pad(-0.5 / variance[None], (1, terms.shape[1] - 2)))
 
 
 def _mixture(
     frame: Frame, counts: Array, bent: Array, log_widths: Array, start: Array, n_parts: Array
 ) -> Guess:
-    z = BEND * jnp.sinh(bent)
-    absent = jnp.where(jnp.arange(3) < n_parts, 0, -1e4).astype(z.dtype)
+    z = BEND * xp.sinh(bent)
+    absent = xp.where(xp.arange(3) < n_parts, 0, -1e4).astype(z.dtype)
 
-    def parts(row: Array) -> tuple[Array, Array, Array]:
-        means, log_scales, log_odds = row[:3], row[3:6], jnp.append(0, row[6:])
-        sharpness = jnp.exp(-log_scales.clip(-8, 8))[:, None]
-        standard = (z[None] - means[:, None]) * sharpness
-        return standard, sharpness, (log_odds + absent - log_scales)[:, None] - standard**2 / 2
+    def parts(rows: Array) -> tuple[Array, Array, Array]:
+        means, log_scales, log_odds = (
+            rows[:, :3],
+            rows[:, 3:6],
+            xp.pad(rows[:, 6:], ((0, 0), (1, 0))),
+        )
+        sharpness = xp.exp(-log_scales.clip(-8, 8))[..., None]
+        standard = (z[None, None] - means[..., None]) * sharpness
+        return (
+            standard,
+            sharpness,
+            (log_odds + absent[None] - log_scales)[..., None] - standard**2 / 2,
+        )
 
-    def log_weights(row: Array) -> Array:
-        return jax.nn.logsumexp(parts(row)[2], axis=0) + log_widths
+    def log_weights(rows: Array) -> Array:
+        return log_sum(parts(rows)[2], axis=1) + log_widths[None]
 
-    def gradients(row: Array) -> Array:
-        standard, sharpness, logs = parts(row)
-        shares = jax.nn.softmax(logs, axis=0)
-        return jnp.concatenate(
-            [shares * standard * sharpness, shares * (standard**2 - 1), shares[1:]]
-        ).T
+    def gradients(rows: Array) -> Array:
+        standard, sharpness, logs = parts(rows)
+        shares = xp.exp(logs - log_sum(logs, axis=1)[:, None])
+        of_means, of_scales = shares * standard * sharpness, shares * (standard**2 - 1)
+        return xp.concatenate([of_means, of_scales, shares[:, 1:]], axis=1)
 
     # A part that is plain in y is not so in the frame, unless it may undo what the frame did.
-    across = jnp.column_stack([_polynomials(_MIXTURE_DEGREE, z.dtype), frame.profile])
+    across = xp.column_stack([_polynomials(_MIXTURE_DEGREE, z.dtype), frame.profile])
     degree, parameter = np.indices((across.shape[1], len(start)))
     is_curve = (degree >= 3) & (degree <= _MIXTURE_DEGREE)
     shape = np.where(is_curve, np.maximum(degree / 3, 1) ** -_DEGREE_DECAY, 1)

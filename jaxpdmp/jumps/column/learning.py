@@ -14,9 +14,12 @@ from jax import Array
 from jaxpdmp.base import chunks
 from jaxpdmp.base.arrays import uncompiled, xp
 from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.derivatives import frozen
+from jaxpdmp.base.placement import nearby
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jumps.column.axes import bins_of, coordinates_of, make_axes
 from jaxpdmp.jumps.column.frame import BEND, COLUMNS, ROWS, Frame, make_frame
+from jaxpdmp.jumps.column.guesses import guess
 from jaxpdmp.jumps.column.law import Setting, TabulatedLaw, Tally, Tuning
 from jaxpdmp.jumps.column.smoothing import smooth_counts
 from jaxpdmp.jumps.column.table import Counts, Table, count, make_table
@@ -48,8 +51,9 @@ def extend(
     """Add the rows in `mask` to a tally, and learn its law anew."""
     tally = chunks.fold(functools.partial(_add, setting), tally, x, y, mask)
     # Without its surface a frame has one shape for any number of columns, and so one program.
-    frame = setting.frame._replace(surface=None)  # type: ignore[arg-type]
-    table, tuning = _smooth(frame, tally.counts, setting.step, setting.repeats, kernel)
+    frame = frozen(setting.frame._replace(surface=None))  # type: ignore[arg-type]
+    counts = jax.tree.map(lambda a: nearby(a) / nearby(setting.repeats), tally.counts)
+    table, tuning = _smooth(frame, counts, *guess(frame, counts.cells), setting.step, kernel)
     return TabulatedLaw(setting, tally, table, tuning)
 
 
@@ -82,7 +86,7 @@ def _choose(x: Array, y: Array, mask: Array, n_pairs: Array) -> Setting:
     return Setting(frame, findings, flaw, step, on_atoms, overall)
 
 
-@compiled(is_large=True)
+@compiled(is_brief=True)
 def _add(setting: Setting, tally: Tally, x: Array, y: Array, mask: Array) -> Tally:
     frame, axes = setting.frame, setting.frame.surface.axes
     x, y = xp.where(mask[:, None], x, axes.median[None]), xp.where(mask, y, 0)
@@ -102,10 +106,10 @@ def _add(setting: Setting, tally: Tally, x: Array, y: Array, mask: Array) -> Tal
     )
 
 
-@compiled(4, is_large=True)
+@compiled(5, is_brief=True)
 def _smooth(
-    frame: Frame, counts: Counts, step: Array, copies: Array, kernel: Kernel
+    frame: Frame, counts: Counts, start_law: Array, settled: Array, step: Array, kernel: Kernel
 ) -> tuple[Table, Tuning]:
-    frame, counts = xp.stop_gradient(frame), jax.tree.map(lambda a: a / copies, counts)
-    found = smooth_counts(frame, counts.cells, step / (frame.unit * BEND * frame.step), kernel)
-    return make_table(frame, counts, found.chances), Tuning(*found[1:])
+    found = smooth_counts(counts.cells, start_law, step / (frame.unit * BEND * frame.step), kernel)
+    tuning = Tuning(found.widths, found.history, found.converged & settled)
+    return make_table(frame, counts, found.chances), tuning

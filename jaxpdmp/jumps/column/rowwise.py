@@ -3,23 +3,23 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jaxpdmp.base.arrays import xp
 from jaxpdmp.tuning import relevance
 from jaxpdmp.tuning.relevance import Prior, dot
 
 _STEPS = 30
 _OPEN_STEPS = 4  # before any group of terms may be shrunk away
-_LENGTHS = 1, 0.3, 0.05, 0  # of Fisher's step, among which the best is taken
+_LENGTHS = 1, 0.3, 0.05  # of Fisher's step, among which the best is taken, if it gains
 
 
 class Family(NamedTuple):
     """Laws over a table's columns, with parameters `across @ terms` in each row."""
 
-    log_weights: Callable[[Array], Array]  # of one row's nodes, up to a constant
-    gradients: Callable[[Array], Array]  # of those in the parameters, a row a node
+    log_weights: Callable[[Array], Array]  # by row and node, up to a constant in each row
+    gradients: Callable[[Array], Array]  # of those, by row, parameter and node
     across: Array
     prior: Prior
 
@@ -33,57 +33,79 @@ class Guess(NamedTuple):
     settled: Array
 
 
+class _Climb(NamedTuple):
+    terms: Array
+    log_chances: Array
+    amplitudes: Array
+    covariance: Array
+    gain: Array  # of the last step
+    freedom: Array
+
+
+def log_sum(logs: Array, axis: int) -> Array:
+    """Return the logarithm of a sum along an axis, given those of its terms."""
+    top = xp.stop_gradient(logs.max(axis, keepdims=True))
+    return top.squeeze(axis) + xp.log(xp.exp(logs - top).sum(axis))
+
+
 def fit_rows(family: Family, counts: Array, start: Array) -> Guess:
     """Climb from the parameters `start` by Fisher's scoring. Derivatives hold the prior fixed."""
-    prior, across, fixed = family.prior, family.across, lax.stop_gradient(counts)
+    prior, across, fixed = family.prior, family.across, xp.stop_gradient(counts)
     in_row, shape = fixed.sum(axis=1), (across.shape[1], len(start))
 
     def log_chances(terms: Array) -> Array:
-        return jax.nn.log_softmax(jax.vmap(family.log_weights)(dot(across, terms.reshape(shape))))
+        logs = family.log_weights(dot(across, terms.reshape(shape)))
+        return logs - log_sum(logs, axis=1)[:, None]
 
     def gradients(terms: Array, chances: Array) -> Array:
-        raw = jax.vmap(family.gradients)(dot(across, terms.reshape(shape)))
-        return raw - dot(chances[:, None], raw)
+        raw = family.gradients(dot(across, terms.reshape(shape)))
+        return raw - dot(raw, chances[..., None])
 
     def score(counts: Array, gradients: Array) -> Array:
-        return dot(across.T, dot(counts[:, None], gradients)[:, 0]).ravel()
+        return dot(across.T, dot(gradients, counts[..., None])[..., 0]).ravel()
 
-    def improve(carry: tuple[Array, ...], count: Array) -> tuple[tuple[Array, ...], tuple]:
-        terms, amplitudes, _ = carry
-        before = log_chances(terms)
-        chances = jnp.exp(before)
+    def improve(count: Array, now: _Climb) -> _Climb:
+        terms, amplitudes, before = now.terms, now.amplitudes, now.log_chances
+        chances = xp.exp(before)
         slopes = gradients(terms, chances)
-        by_row = dot(slopes.mT * (in_row[:, None] * chances)[:, None], slopes)
+        by_row = dot(slopes * (in_row[:, None] * chances)[:, None], slopes.mT)
         pairs = (across[:, :, None] * across[:, None]).reshape(len(across), -1)
         information = dot(pairs.T, by_row.reshape(len(across), -1))
         information = information.reshape(shape[0], shape[0], shape[1], -1).swapaxes(1, 2)
         information = information.reshape(len(terms), -1)
-        amplitudes = jnp.where(
+        amplitudes = xp.where(
             count < _OPEN_STEPS, prior.amplitudes(information, 3.0**count), amplitudes
         )
         update = relevance.newton(prior, amplitudes, terms, score(fixed, slopes), information)
 
-        def gain(length: Array) -> Array:
+        def attempt(length: Array) -> tuple[Array, Array]:
             step = length * update.step
             penalty = dot(prior.precision(amplitudes), step * (terms + step / 2))
-            return jnp.sum(fixed * (log_chances(terms + step) - before)) - penalty
+            after = log_chances(terms + step)
+            return xp.sum(fixed * (after - before)) - penalty, after
 
-        lengths = jnp.array(_LENGTHS, terms.dtype)
-        gains = jnp.nan_to_num(jnp.append(jax.vmap(gain)(lengths[:-1]), 0), nan=-jnp.inf)
-        terms += jnp.nan_to_num(lengths[jnp.argmax(gains)] * update.step)
-        amplitudes = relevance.relearn(prior, terms, update, information)
-        return (terms, amplitudes, update.covariance), (gains.max(), update.freedom.sum())
+        lengths = xp.array(_LENGTHS, terms.dtype)
+        gains, afters = xp.vmap(attempt)(lengths)
+        gains = xp.nan_to_num(gains, nan=-np.inf)
+        best, is_better = xp.argmax(gains), gains.max() >= 0
+        terms = xp.where(is_better, terms + lengths[best] * update.step, terms)
+        return _Climb(
+            terms,
+            xp.where(is_better, afters[best], before),
+            relevance.relearn(prior, terms, update, information),
+            update.covariance,
+            xp.maximum(gains.max(), 0),
+            update.freedom.sum(),
+        )
 
-    terms = jnp.zeros(shape, counts.dtype).at[0].set(start).ravel()
-    begun: tuple[Array, ...] = (
-        terms,
-        jnp.ones_like(terms[: len(prior.is_free)]),
-        jnp.zeros_like(jnp.outer(terms, terms)),
-    )
-    (terms, _, covariance), (gains, freedom) = lax.scan(improve, begun, jnp.arange(_STEPS))
-    found = log_chances(terms)
+    terms, zero = xp.pad(start, (0, (shape[0] - 1) * shape[1])), xp.zeros((), counts.dtype)
+    amplitudes, covariance = xp.ones_like(terms[: len(prior.is_free)]), 0 * xp.outer(terms, terms)
+    begun = _Climb(terms, log_chances(terms), amplitudes, covariance, zero, zero)
+    top = xp.fori_loop(0, _STEPS, improve, begun)
     # This adds nothing but the derivative in the counts.
-    slopes = gradients(terms, jnp.exp(found))
-    shift = dot(across, dot(covariance, score(counts - fixed, slopes)).reshape(shape))
-    chances = jnp.exp(found) * (1 + dot(slopes, shift[:, :, None])[..., 0])
-    return Guess(chances, jnp.sum(fixed * found), freedom[-1], gains[-1] < 1 + 1e-4 * in_row.sum())
+    chances = xp.exp(top.log_chances)
+    slopes = gradients(top.terms, chances)
+    shift = dot(across, dot(top.covariance, score(counts - fixed, slopes)).reshape(shape))
+    chances = chances * (1 + dot(shift[:, None], slopes)[:, 0])
+    settled = top.gain < 1 + 1e-4 * in_row.sum()
+    return Guess(chances, xp.sum(fixed * top.log_chances), top.freedom, settled)

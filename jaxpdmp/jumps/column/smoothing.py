@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.jumps.column.frame import CELLS, COLUMNS, ROWS, Frame
-from jaxpdmp.jumps.column.guesses import guess
+from jaxpdmp.jumps.column.frame import CELLS, COLUMNS, ROWS
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.tuning.descent import minimise
 from jaxpdmp.tuning.lattice import offsets, smooth
@@ -79,9 +78,8 @@ def local_sums(counts: Array, chances: Array, kernel: Kernel, widths: Array) -> 
     )
 
 
-def smooth_counts(frame: Frame, counts: Array, finest: Array, kernel: Kernel) -> Smoothed:
-    """Learn the law of each row. No kernel is narrower than `finest` nodes along the residual."""
-    start_law, settled = guess(frame, counts)
+def smooth_counts(counts: Array, start_law: Array, finest: Array, kernel: Kernel) -> Smoothed:
+    """Correct a guess at each row. No kernel is narrower than `finest` nodes along the residual."""
     fixed, dtype = lax.stop_gradient(counts), counts.dtype
     n, sizes = jnp.maximum(fixed.sum(), 1), np.array([ROWS, COLUMNS], dtype)
     least = jnp.stack([jnp.full_like(finest, _NARROWEST), jnp.maximum(finest, _NARROWEST)])
@@ -109,4 +107,4 @@ def smooth_counts(frame: Frame, counts: Array, finest: Array, kernel: Kernel) ->
     is_resolved = (widths[1] * kernel.radius > 1.5 * _NARROWEST) | (share < 0.5)
     is_level = jnp.ptp(descent.history[-5:]) < _LEVEL * jnp.abs(descent.loss)
     chances /= chances.sum(axis=1, keepdims=True)
-    return Smoothed(chances, widths, descent.history, settled & is_level & is_resolved)
+    return Smoothed(chances, widths, descent.history, is_level & is_resolved)
