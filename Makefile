@@ -15,7 +15,7 @@ test: .venv/has-dev
 test-all: test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
-# For some parts only: make bench PARTS="estimating simulating"
+# The headline table. For more: make bench PARTS="estimating simulating", or PARTS=all
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(PARTS)
 

@@ -11,8 +11,18 @@ import jax
 
 from benchmarks.harness import Row
 
+HEADLINE = "starting", "simulating", "estimating"
 PARTS = (
-    *("estimating", "simulating", "tuning", "studies", "scaling", "accelerator", "reading"),
+    *(
+        "starting",
+        "estimating",
+        "simulating",
+        "tuning",
+        "studies",
+        "scaling",
+        "accelerator",
+        "reading",
+    ),
     *("accuracy", "fitting", "columns", "waiting", "chains", "gradients", "coverage"),
 )
 
@@ -32,15 +42,21 @@ def machine() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    parts = parser.parse_args().parts or PARTS
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        help=f"`all`, or any of {', '.join(PARTS)}; by default the headline rows",
+    )
+    named = parser.parse_args().parts
+    parts = PARTS if named == ["all"] else named or HEADLINE
     if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     print(machine(), end="\n\n")
     print("| " + " | ".join(name.capitalize() for name in Row._fields) + " |")
     print("|---" * len(Row._fields) + "|")
     for part in parts:
-        for row in importlib.import_module(f"benchmarks.{part}").run():
+        module = importlib.import_module(f"benchmarks.{part}")
+        for row in module.run() if named else module.headline():
             print("| " + " | ".join(row) + " |", flush=True)
 
 

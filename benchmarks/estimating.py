@@ -44,17 +44,21 @@ def beside_numba(
     )
 
 
-def run() -> Iterator[Row]:
+def headline() -> Iterator[Row]:
     cell = pdmp.simulate(KEY, pdmp.models.cell_growth(), 1.0, N)
-    yield beside_numba("`estimate`, 10⁶ jumps, 256 × 256", cell, X, Y, PAPER, "≤ 1, aim 0.33")
-    yield beside_numba("… inside `jit`, so on one core", cell, X, Y, PAPER, jit=True)
+    yield beside_numba("`estimate`, 10⁶ jumps, 256 × 256", cell, X, Y, PAPER, "≤ 0.5, aim 0.33")
+    with jax.enable_x64(True):
+        cell = pdmp.simulate(KEY, pdmp.models.cell_growth(), 1.0, N)
+        yield beside_numba("… in float64", cell, X, Y, PAPER, "≤ 1, aim 0.66")
+
+
+def run() -> Iterator[Row]:
+    yield from headline()
+    cell = pdmp.simulate(KEY, pdmp.models.cell_growth(), 1.0, N)
+    yield beside_numba("… in float32 inside `jit`, so on one core", cell, X, Y, PAPER, jit=True)
     yield beside_numba("… triweight kernel", cell, X, Y, PAPER, kernel="triweight")
     gene, wide = pdmp.simulate(KEY, pdmp.models.bursty_gene(), 1.0, N), pdmp.Grid(0.0, 12.0, 256)
     yield beside_numba("… bursty gene", gene, wide, wide, PAPER.scaled(5))
-    with jax.enable_x64(True):
-        yield beside_numba(
-            "… float64", pdmp.simulate(KEY, pdmp.models.cell_growth(), 1.0, N), X, Y, PAPER
-        )
 
     plane, square = (
         pdmp.simulate(KEY, pdmp.models.spiral(), np.zeros(2), N),

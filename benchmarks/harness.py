@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxpdmp as pdmp
 
+TOP = pathlib.Path(__file__).parent.parent
 PAPER = pdmp.Bandwidth(v1=0.1, alpha=0.125, w1=0.1, beta=0.1)
 
 
@@ -71,8 +72,7 @@ def relative_error(ours: Any, reference: Any) -> str:
 
 def in_new_process(code: str, **environment: str) -> str:
     """Run Python code from the top of the checkout, and return the last line that it prints."""
-    top = pathlib.Path(__file__).parent.parent
-    options = {"capture_output": True, "text": True, "check": True, "cwd": top}
+    options = {"capture_output": True, "text": True, "check": True, "cwd": TOP}
     done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, **options)
     return done.stdout.splitlines()[-1]
 

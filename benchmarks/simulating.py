@@ -14,7 +14,8 @@ from scipy.integrate import solve_ivp
 
 import jaxpdmp as pdmp
 from benchmarks import baselines
-from benchmarks.harness import Row, once, race, seconds, versus, working_memory
+from benchmarks.harness import Row, once, race, relative_error, seconds, versus, working_memory
+from jaxpdmp.simulation.simulate import _run_path
 
 RTOL, ATOL = 1e-6, 1e-9
 
@@ -24,12 +25,27 @@ def batched(model: pdmp.PDMP, x0: Any, n_paths: int, n_jumps: int) -> Callable[[
     return functools.partial(run, jax.random.split(jax.random.key(0), n_paths))
 
 
-def beside_numba(work: str, model: pdmp.PDMP, x0: Any, target: str = "") -> Row:
+def alone(model: pdmp.PDMP, x0: Any, n_jumps: int) -> Callable[[], pdmp.Path]:
+    return functools.partial(pdmp.simulate, jax.random.key(0), model, x0, n_jumps)
+
+
+def beside_numba(
+    work: str, model: pdmp.PDMP, x0: Any, shape: tuple[int, int] = (100, 50_000), target: str = ""
+) -> Row:
     """Numba's time is always that of the cell model in float64, and it returns two arrays."""
-    run = batched(model, x0, 100, 50_000)
-    ours, theirs = race(run, lambda: baselines.simulate_cells(100, 50_000))
+    run = alone(model, x0, shape[1]) if shape[0] == 1 else batched(model, x0, *shape)
+    ours, theirs = race(run, lambda: baselines.simulate_cells(*shape), repeats=15)
     error = f"atom {run().forced.mean():.4f}, exactly 0.1541" if target else ""
     return versus(work, ours, "Numba's cell", theirs.steady, target, error)
+
+
+def beside_plain_loop(work: str, model: pdmp.PDMP, x0: Any, n_jumps: int, target: str = "") -> Row:
+    plain = functools.partial(
+        _run_path, jax.random.key(0), model, jnp.asarray(x0), n_jumps, None, 1
+    )
+    ours, theirs = race(run := alone(model, x0, n_jumps), plain, repeats=5)
+    error = relative_error(run().post, plain().post)
+    return versus(work, ours, "its blocks in turn", theirs.steady, target, error)
 
 
 def logistic(solver: pdmp.Solver) -> pdmp.PDMP:
@@ -141,12 +157,39 @@ def searched() -> Iterator[Row]:
     yield versus("fifty kinds of jump, 128 × 1,024", ours, "two kinds", theirs.steady)
 
 
+def headline() -> Iterator[Row]:
+    cell, neuron = pdmp.models.cell_growth(), pdmp.models.leaky_neuron()
+    yield beside_numba("`simulate`, cell, 1 × 10⁶", cell, 1.0, (1, 10**6), "≤ 0.7, aim 0.33")
+    ours, theirs = race(alone(neuron, 0.0, 2**17), batched(neuron, 0.0, 128, 1024))
+    work = "`simulate`, a searched rate, 1 × 131,072"
+    yield versus(work, ours, "the same jumps as 128 paths", theirs.steady, "≤ 1.5, aim 1.1")
+    yield beside_numba("`simulate`, cell, 100 × 50,000", cell, 1.0, target="≤ 0.4, aim 0.25")
+    with jax.enable_x64(True):
+        yield beside_numba("… in float64", cell, 1.0, target="≤ 1.5, aim 1")
+
+
+def long_paths() -> Iterator[Row]:
+    yield beside_plain_loop("bursty gene, 1 × 10⁶", pdmp.models.bursty_gene(), 1.0, 10**6)
+    yield beside_plain_loop("an ODE flow, 1 × 131,072", logistic(pdmp.Solver()), 1.0, 2**17)
+    walk = pdmp.PDMP(
+        flow=lambda x, t, _: x,
+        inverse_hazard=lambda x, e, _: e,
+        jump=pdmp.Law(lambda u, x, _: x + u - 0.5),
+    )
+    yield beside_plain_loop("a walk that never forgets, 1 × 10⁶", walk, 0.0, 10**6, "≤ 1.3")
+    aging = pdmp.PDMP(
+        flow=lambda x, t, _: x + t,
+        rate=lambda x, _: x[0] * (1.5 + jnp.sin(x[1] / 100)),
+        jump=pdmp.Law(lambda u, x, _: x.at[0].mul(u[0])),
+    )
+    yield beside_plain_loop("a rate with a clock, 1 × 65,536", aging, [1.0, 0.0], 2**16, "≤ 1.3")
+
+
 def run() -> Iterator[Row]:
-    cell = pdmp.models.cell_growth()
-    yield beside_numba("`simulate`, 100 × 50,000", cell, 1.0, "≤ 0.5, aim 0.25")
-    yield beside_numba("… bursty gene", pdmp.models.bursty_gene(), 1.0)
-    yield beside_numba("… spiral (d = 2)", pdmp.models.spiral(), np.zeros(2))
+    yield from headline()
+    yield beside_numba("bursty gene, 100 × 50,000", pdmp.models.bursty_gene(), 1.0)
+    yield beside_numba("spiral (d = 2), 100 × 50,000", pdmp.models.spiral(), np.zeros(2))
+    yield from long_paths()
     yield from searched()
     with jax.enable_x64(True):
-        yield beside_numba("… cell, float64", cell, 1.0)
         yield from ode()

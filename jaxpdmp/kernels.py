@@ -101,6 +101,9 @@ class _Builtin(Kernel):
     def __repr__(self) -> str:
         return self.name
 
+    def __reduce__(self) -> tuple[Callable[[str], Kernel], tuple[str]]:
+        return as_kernel, (self.name,)
+
     def _area(self, u: Array | float, power: int) -> Array | float:
         """Return the integral of (1 − t^order)^power from 0 to u."""
         degrees = {k: self.order * k + 1 for k in range(power + 1)}

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import diffrax
 import jax
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ X, Y, CELL = Grid(0.1, 2.9, 32), Grid(0.0, 1.6, 32), pdmp.models.cell_growth()
 ODE = dataclasses.replace(
     pdmp.models.leaky_neuron(), flow=None, vector_field=lambda x, _: 1.5 - x, exit_time=None
 )
+DOPRI = pdmp.Solver(diffrax.Dopri5())  # whose dense output names no precision
 DATA = [z.astype(np.float32) for z in halving()]
 PROGRAMS = {
     "auto": lambda *data: pdmp.estimate(*data, X, Y, PAPER).q,
@@ -22,6 +24,10 @@ PROGRAMS = {
     "interval": lambda *data: pdmp.confidence_interval(*data, X, Y, PAPER).upper,
     "simulate": lambda pre, _: pdmp.simulate(KEY, CELL, pre[0], 2000).pre,
     "ode": lambda pre, _: pdmp.simulate(KEY, ODE, pre[0], 10).pre,
+    "long": lambda pre, _: pdmp.simulate(KEY, CELL, pre[0], 200_000).pre,
+    "dopri": lambda pre, _: (
+        pdmp.simulate(KEY, dataclasses.replace(ODE, solver=DOPRI), pre[0], 10).pre
+    ),
     "select": lambda *data: pdmp.select_bandwidth(*data).bandwidth.w1,
     "fit": lambda *data: pdmp.fit(*data).density(X, Y),
     "dwell": lambda *data: pdmp.fit_dwell(*data).hazard(X, Y),
@@ -40,12 +46,19 @@ def test_lowers_for_cuda_at_full_precision_with_no_callback(name):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-def test_new_values_are_not_compiled_again():
-    compilations = []
+@pytest.fixture
+def compilations():
+    events = []
 
     def listen(event, *_, **__):
-        compilations.extend([event] * event.endswith("backend_compile_duration"))
+        events.extend([event] * event.endswith("backend_compile_duration"))
 
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_new_values_are_not_compiled_again(compilations):
     def work(scale):
         path = pdmp.simulate(KEY, pdmp.models.cell_growth(growth=scale), scale, N + 7)
         grid, bandwidth = Grid(0.0, 3 * scale, 19), PAPER.scaled(scale)
@@ -53,8 +66,15 @@ def test_new_values_are_not_compiled_again():
         online.result(online.update(online.init(grid, grid, bandwidth), *halving(int(100 * scale))))
         return len(compilations)
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        assert 0 < work(0.9) == work(1.7)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    assert 0 < work(0.9) == work(1.7)
+
+
+@pytest.mark.parametrize("function", [pdmp.estimate, pdmp.confidence_interval])
+def test_new_lengths_are_not_compiled_again(function, compilations):
+    def work(n):
+        pre, post = (z.astype(np.float32) for z in halving(n))
+        data = jax.device_put((pre, post, pre > 2, post > 0.5))
+        function(*data[:2], Grid(0.0, 3.0, 17), Y, PAPER, forced=data[2], mask=data[3])
+        return len(compilations)
+
+    assert 0 < work(4000) == work(1) == work(40_001) == work(300_000)

@@ -1,6 +1,7 @@
 """The `jit` behind every public function."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,11 @@ from jaxpdmp.base.pytree import is_concrete
 
 # XLA's older code generator for CPUs compiles in two thirds of the time, for a slower program.
 _QUICKER_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+
+# Where the command keeps programs from one run to the next. The library alone keeps none.
+SHELF: contextvars.ContextVar[Callable[..., Any] | None] = contextvars.ContextVar(
+    "shelf", default=None
+)
 
 
 def compiled(
@@ -36,11 +42,14 @@ def compiled(
             is_plain = _takes_options() and (is_brief(*args) if callable(is_brief) else is_brief)
             chosen = plainer if is_plain else jitted
 
-            def given(traced: dict[int, Any]) -> Any:
-                return chosen(*(traced.get(i, arg) for i, arg in enumerate(args)))
+            def run(traced: dict[int, Any]) -> Any:
+                given = tuple(traced.get(i, arg) for i, arg in enumerate(args))
+                if (shelf := SHELF.get()) is None or is_transformed():
+                    return chosen(*given)
+                return shelf(f"{function.__module__}.{function.__name__}", chosen, given, traced)
 
             with jax.numpy_dtype_promotion("standard"):
-                result = on_auto_axes(given, {i: a for i, a in enumerate(args) if i not in static})
+                result = on_auto_axes(run, {i: a for i, a in enumerate(args) if i not in static})
             jax.block_until_ready([unbatched(leaf) for leaf in jax.tree.leaves(result)])
             return result
 

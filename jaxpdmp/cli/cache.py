@@ -10,6 +10,9 @@ import sys
 
 import jax
 
+from jaxpdmp.base.compiling import SHELF
+from jaxpdmp.cli.programs import Shelf
+
 MOST_BYTES = 500_000_000
 
 _WORTH_KEEPING = 0.05  # seconds of compiling
@@ -17,33 +20,38 @@ _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache ent
 
 
 def start(is_wanted: bool) -> pathlib.Path | None:
-    """Set up JAX's cache, and return its folder if that is ours and not one the user has set."""
+    """Set up JAX's cache and our shelf, and return their folder unless the user has set it."""
     if not is_wanted:
         jax.config.update("jax_enable_compilation_cache", False)
     if not jax.config.values["jax_enable_compilation_cache"]:
         return None
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
+    if (chosen := jax.config.values["jax_compilation_cache_dir"]) is not None:
+        with contextlib.suppress(OSError):  # it may be the address of a bucket
+            if "://" not in chosen and _is_private(pathlib.Path(chosen)):
+                SHELF.set(Shelf(pathlib.Path(chosen), _processor()))
         return None
     if folder := private_folder():
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        SHELF.set(Shelf(folder, _processor()))
     return folder
+
+
+def _is_private(folder: pathlib.Path) -> bool:
+    """Make the folder if need be. Whoever can write a compiled program there can have it run."""
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    about = folder.stat()
+    return sys.platform == "win32" or (about.st_uid == os.getuid() and not about.st_mode & 0o022)
 
 
 def private_folder() -> pathlib.Path | None:
     """The folder for this processor, unless none can be made that only this user can write in."""
     try:
         top = _user_cache() / "jaxpdmp"
-        for folder in top, top / _processor():
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            about = folder.stat()
-            # Whoever can write a compiled program there can have it run.
-            if sys.platform != "win32" and (about.st_uid != os.getuid() or about.st_mode & 0o022):
-                return None
+        return top / _processor() if _is_private(top) and _is_private(top / _processor()) else None
     except (OSError, RuntimeError):  # the second is for a user with no home
         return None
-    return folder
 
 
 def _user_cache() -> pathlib.Path:

@@ -71,6 +71,9 @@ def advance(cursor: Cursor, lapse: Array) -> Cursor:
 
 def block_noise(model: PDMP, key: Array, block: Array, length: int, like: Array) -> tuple[Any, Any]:
     """Return the noise of a block's first `length` waits, and that of its jumps."""
+    if length < BLOCK and not jax.config.values.get("jax_threefry_partitionable", True):
+        # With that setting, a key's first draws depend on how many are asked for.
+        return jax.tree.map(lambda a: a[:length], block_noise(model, key, block, BLOCK, like))
     wait_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
     waits = draw_noise(model, wait_key, length, like.dtype)
     return waits, kinds.draw_noise(model, jump_key, length, like)

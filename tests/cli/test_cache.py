@@ -1,12 +1,17 @@
 """The command's cache is private, bounded, optional, and never in the way."""
 
+import functools
 import os
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 
-from jaxpdmp.cli import cache
+from jaxpdmp.base.compiling import SHELF, compiled
+from jaxpdmp.cli import cache, programs
+from jaxpdmp.cli.programs import Shelf
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs permissions of POSIX")
 
@@ -56,3 +61,33 @@ def test_the_oldest_programs_go_first(tmp_path, monkeypatch):
         os.utime(entry, (used, used))
     cache.prune(tmp_path / "cpu")
     assert sorted(os.listdir(tmp_path / "cpu")) == ["2-cache", "3-cache"]
+
+
+TRACES = []
+
+
+def halve(state, times):
+    TRACES.append(times)
+    return {"halved": state["x"] / 2**times}
+
+
+def test_a_shelved_program_is_not_traced_again_unless_something_differs(tmp_path, monkeypatch):
+    def run(x=8.0, times=1, processor="ours"):
+        TRACES.clear()
+        token = SHELF.set(Shelf(tmp_path, processor))
+        try:  # a new function each time, as in a new process
+            fresh = compiled(1)(functools.wraps(halve)(lambda *args: halve(*args)))
+            np.testing.assert_array_equal(fresh({"x": x}, times)["halved"], x / 2**times)
+        finally:
+            SHELF.reset(token)
+        return len(TRACES)
+
+    assert (run(), run(6.0)) == (1, 0)
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:-9])
+    assert (run(), run()) == (1, 0)
+    assert run(times=2) == run(np.ones(3, np.float32)) == run(processor="another") == 1
+    with jax.default_matmul_precision("highest"):
+        assert run() == 1
+    monkeypatch.setattr(programs, "_sources", lambda: "edited")
+    assert run() == 1

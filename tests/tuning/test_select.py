@@ -65,6 +65,13 @@ def test_lbfgs_finds_the_same_minimum(plain):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [optax.sgd(2.0, 0.5), optax.rmsprop(0.05)])
+def test_other_optimisers_find_it_too(plain, optimizer):
+    found = pdmp.select_bandwidth(*DATA, optimizer=optimizer, n_steps=100)
+    assert found.loss == approx(plain.loss, rel=1e-3)
+
+
+@pytest.mark.slow
 def test_a_wild_optimiser_stays_in_bounds_and_admits_it():
     options = {"optimizer": optax.sgd(1e9), "n_steps": 4, "resolution": 32}
     found = pdmp.select_bandwidth(*DATA, sizes=[500, N], **options)

@@ -55,7 +55,8 @@ def fit_rows(family: Family, counts: Array, start: Array) -> Guess:
 
     def log_chances(terms: Array) -> Array:
         logs = family.log_weights(dot(across, terms.reshape(shape)))
-        return logs - log_sum(logs, axis=1)[:, None]
+        logs = logs - xp.stop_gradient(logs.max(axis=1, keepdims=True))  # which saves digits
+        return logs - xp.log(xp.exp(logs).sum(axis=1, keepdims=True))
 
     def gradients(terms: Array, chances: Array) -> Array:
         raw = family.gradients(dot(across, terms.reshape(shape)))

@@ -1,0 +1,60 @@
+"""Files of format version 2 keep opening. Those in `format_2` are never to be written anew."""
+
+import json
+import pathlib
+
+import numpy as np
+import pytest
+
+import jaxpdmp as pdmp
+from jaxpdmp import Grid, online
+from tests.reference import KEY, PAPER, assert_same, halving
+
+FOLDER = pathlib.Path(__file__).parents[1] / "format_2"
+X, Y = Grid(1.0, 2.0, 3), Grid(0.4, 1.0, 4)
+PRE, POST = halving(200)
+STUDY = KEY, pdmp.models.cell_growth(), 1.0, X, Y, [PAPER.scaled(5)], [20, 50]
+PAIRS = np.array([[0, 1.2], [1, 1.7]])
+
+# What each file answers. `fit` has an atom and forced jumps, and `modes` a discrete column.
+ANSWERS = {
+    "state": lambda s: online.confidence_interval(online.update(s, PRE, POST)).upper,
+    "fit": lambda f: np.column_stack(
+        [
+            f.density([1.2, 1.8, 2.0], Y),
+            f.interval([1.2, 1.8, 2.0], Y).upper,
+            f.atoms([1.2, 1.8, 2.0]).masses,
+        ]
+    ),
+    "modes": lambda f: f.log_density(PAIRS, np.array([[1, 0.6], [0, 0.8]])),
+    "migrated": lambda f: f.density([1.0, 2.5], Y),
+    "chain": lambda c: c.simulate(KEY, 3).pre,
+    "dwell": lambda w: np.column_stack([w.survival(X, Y), w.interval(X, Y).lower]),
+    "rate": lambda r: r(X),
+    "study": lambda s: s.interval.upper + s.ise(0.0)[..., None, None],
+}
+
+
+@pytest.mark.parametrize("kind", ANSWERS)
+def test_a_file_gives_its_answers_and_survives_another_round(kind, tmp_path):
+    value = pdmp.load(FOLDER / f"{kind}.npz")
+    expected = json.loads((FOLDER / "answers.json").read_text())[kind]
+    np.testing.assert_allclose(ANSWERS[kind](value), expected, rtol=1e-3, atol=1e-5)
+    pdmp.save(tmp_path / "again", value)
+    assert_same(pdmp.load(tmp_path / "again"), value)
+
+
+def test_a_fit_goes_on_from_its_counts():
+    fit = pdmp.load(FOLDER / "modes.npz")
+    pre = np.tile(PAIRS, (5, 1)).astype(np.float32) + np.linspace(0, 0.1, 10)[:, None] * [[0, 1]]
+    more = fit.update(pre, np.column_stack([1 - pre[:, 0], pre[:, 1] / 2]))
+    assert more.n_jumps == fit.n_jumps + 10
+    np.testing.assert_allclose(ANSWERS["modes"](more), ANSWERS["modes"](fit), atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:.*only by a probe")  # as it does under another JAX
+def test_a_checkpoint_resumes(tmp_path):
+    file = tmp_path / "checkpoint.npz"
+    file.write_bytes((FOLDER / "checkpoint.npz").read_bytes())
+    study = pdmp.monte_carlo(*STUDY, 3, intervals=True, checkpoint=file)
+    assert_same(study.q[:2], pdmp.load(FOLDER / "study.npz").q)

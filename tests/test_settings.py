@@ -1,0 +1,121 @@
+"""The results do not depend on JAX's settings, or on where the arrays lie."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpdmp as pdmp
+from jaxpdmp import Grid, online
+from jaxpdmp.base import checks, placement
+from jaxpdmp.estimation import batch
+from tests.reference import KEY, PAPER, assert_same, halving
+
+CELL, GENE = pdmp.models.cell_growth(), pdmp.models.bursty_gene()
+X, Y, WIDE = Grid(1.0, 2.0, 6), Grid(0.4, 1.0, 6), PAPER.scaled(3)
+PRE, POST = (z.astype(np.float32) for z in halving(600))
+POINTS = np.linspace(1, 2, 6, dtype=np.float32)
+
+
+def q(pre, post):
+    return pdmp.estimate(pre, post, X, Y, WIDE, mask=pre > 1.1).q
+
+
+def paths(model, n_jumps, **options):
+    run = jax.vmap(lambda key: pdmp.simulate(key, model, 0.5, n_jumps, **options).pre)
+    return lambda put: run(put(jax.random.split(KEY, 6)))
+
+
+def gene_path():
+    return pdmp.simulate(KEY, GENE, 1.0, 200)
+
+
+# Each job passes its arrays through `put`.
+JOBS = {
+    "paths": paths(CELL, 8),
+    "estimate": lambda put: q(put(PRE), put(POST)),
+    "estimate in jit": lambda put: jax.jit(q)(put(PRE), put(POST)),
+    "study": lambda put: pdmp.monte_carlo(KEY, CELL, 1.0, put(POINTS), Y, [WIDE], [200], 2).q,
+    "fit": lambda put: pdmp.fit(put(PRE), put(POST)).interval(put(POINTS), put(POINTS / 2)),
+    "horizon": paths(CELL, 30, horizon=3.0),
+    "search": paths(pdmp.models.leaky_neuron(), 8),
+    "lanes": paths(CELL, 40_000),
+    "estimates": lambda put: jax.vmap(q)(put(PRE.reshape(6, -1)), put(POST.reshape(6, -1))),
+    "intervals": lambda put: pdmp.confidence_interval(
+        PRE, POST, put(POINTS), put(POINTS / 2), WIDE
+    ),
+    "stream": lambda put: online.result(
+        online.update(online.init(X, Y, WIDE), put(PRE), put(POST))
+    ),
+    "sharded": lambda put: pdmp.estimate_sharded(put(PRE), put(POST), X, Y, WIDE).q,
+    "density": lambda put: CELL.density(put(POINTS), put(POINTS / 2)),
+    "states": lambda put: pdmp.state_at(GENE, gene_path(), put(POINTS)),
+    "fit in jit": lambda put: jax.jit(lambda *data: pdmp.fit(*data).cdf(X, Y))(put(PRE), put(POST)),
+    "atoms": lambda put: pdmp.fit(put(PRE), put(np.maximum(POST, 0.6))).quantile(put(POINTS), 0.5),
+    "waits": lambda put: pdmp.fit_dwell(put(PRE), put(POST)).survival(put(POINTS), 0.7),
+    "bandwidth": lambda put: pdmp.select_bandwidth(put(PRE), put(POST), n_steps=5).bandwidth,
+    "likelihood": lambda put: pdmp.log_likelihood(GENE, gene_path()),
+    "expectation": lambda put: pdmp.expectation(KEY, GENE, 1.0, lambda path: path.end, 5, 12).mean,
+}
+
+
+@pytest.mark.slow_after(4)
+@pytest.mark.parametrize("name", JOBS)
+def test_arrays_on_a_mesh_and_a_mesh_that_is_set(name):
+    mesh = jax.make_mesh((3,), ("i",))
+    expected = jax.device_get(JOBS[name](jnp.asarray))
+    for setting in contextlib.nullcontext, lambda: jax.set_mesh(mesh):
+        with setting():
+            found = JOBS[name](lambda a: jax.device_put(a, jax.NamedSharding(mesh, jax.P("i"))))
+        assert_same(jax.device_get(found), expected, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.slow_after(6)
+@pytest.mark.parametrize("name", JOBS)
+def test_strict_promotion(name):
+    expected = JOBS[name](jnp.asarray)
+    with jax.numpy_dtype_promotion("strict"):
+        found = JOBS[name](jnp.asarray)
+    assert_same(found, expected, rtol=2e-3, atol=1e-4)
+
+
+def test_a_longer_path_extends_a_shorter_one_with_the_older_generator():
+    model = pdmp.PDMP(
+        flow=lambda x, t, _: x + t,
+        inverse_hazard=lambda x, e, _: e,
+        jump=lambda key, x, _: x * jax.random.uniform(key),
+    )
+    with jax.threefry_partitionable(False):
+        short, long = (pdmp.simulate(KEY, model, 1.0, n).post[:8] for n in (8, 2000))
+    np.testing.assert_allclose(short, long, 1e-6)
+
+
+def test_an_estimate_stays_on_the_device_of_its_data():
+    device = jax.devices()[1]
+    assert q(*jax.device_put((PRE, POST), device)).devices() == {device}
+
+
+def test_data_on_an_accelerator_are_checked_and_summed_there(x64, monkeypatch):
+    pre, post = halving(5000)
+    flags = {"forced": (pre > 1.9).astype(int), "mask": post > 0.5}
+    expected = pdmp.estimate(pre, post, X, Y, WIDE, **flags)
+    pre, post, flags = jax.device_put((pre, post, flags))
+
+    def spied(function):
+        def call(array, *args, **options):
+            assert not isinstance(array, jax.Array) or array.size <= 1024, "copied to the host"
+            return function(array, *args, **options)
+
+        return call
+
+    for module in placement, checks, batch:
+        monkeypatch.setattr(module, "is_far", lambda array: isinstance(array, jax.Array))
+    for name in "asarray", "array", "atleast_1d", "isfinite", "isin", "count_nonzero", "quantile":
+        monkeypatch.setattr(np, name, spied(getattr(np, name)))
+    assert_same(pdmp.estimate(pre, post, X, Y, WIDE, **flags), expected, rtol=1e-12)
+    with pytest.raises(ValueError, match=r"post is nan at row 4321 .* 1 of its 5000"):
+        pdmp.estimate(pre, post.at[4321].set(np.nan), X, Y, WIDE)
+    with pytest.warns(pdmp.PrecisionWarning):
+        checks.as_jumps(pre + 1e7, post, mask=flags["mask"], dtype=np.dtype("float32"))
