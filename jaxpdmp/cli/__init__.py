@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -28,6 +29,8 @@ def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     stage("Starting")
+    if is_command:  # importing and tracing make many objects that live on, and few cycles
+        gc.set_threshold(200_000)
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
     import jax
 

@@ -30,12 +30,17 @@ def start(is_wanted: bool) -> pathlib.Path | None:
     if (chosen := jax.config.values["jax_compilation_cache_dir"]) is not None:
         with contextlib.suppress(OSError):  # it may be the address of a bucket
             if "://" not in chosen and _is_private(pathlib.Path(chosen)):
-                SHELF.set(Shelf(pathlib.Path(chosen), _processor()))
+                _shelve_in(pathlib.Path(chosen))
         return None
     if folder := private_folder():
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        SHELF.set(Shelf(folder, _processor()))
+        _shelve_in(folder)
     return folder
+
+
+def _shelve_in(folder: pathlib.Path) -> None:
+    if jax.default_backend() == "cpu":  # the only kind of device on which it is tested
+        SHELF.set(Shelf(folder, _processor()))
 
 
 def _is_private(folder: pathlib.Path) -> bool:

@@ -18,6 +18,7 @@ from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxpdmp.base.atomic import replacing
 
@@ -28,6 +29,8 @@ class Shelf:
     def __init__(self, folder: pathlib.Path, processor: str) -> None:
         self._folder, self._setting = folder, _setting(processor)
         self._loaded: dict[str, Callable[..., Any]] = {}
+        # JAX looks LAPACK up when it first lowers a call to it. Before that, such a call crashes.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
     def __call__(
         self, name: str, jitted: Any, args: tuple[Any, ...], traced: dict[int, Any]
@@ -42,7 +45,7 @@ class Shelf:
             return jitted(*args)
         if key not in self._loaded:
             file = self._folder / f"{name}-{key}-cache"
-            self._loaded[key] = _read(file) or _write(file, jitted.lower(*args).compile())
+            self._loaded[key] = _read(file) or _write(file, _compile(jitted.lower(*args)))
         return self._loaded[key](*traced.values())
 
 
@@ -73,6 +76,18 @@ def _setting(processor: str) -> str:
         (sys.version, versions, processor, devices),
         (sorted(settings.items()), os.environ.get("XLA_FLAGS")),
     )
+
+
+def _compile(lowered: Any) -> Any:
+    """Compile past JAX's cache: a program that came from there loses its code when it is saved."""
+    was_on = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    reset_cache()
+    try:
+        return lowered.compile()
+    finally:
+        jax.config.update("jax_enable_compilation_cache", was_on)
+        reset_cache()
 
 
 def _read(file: pathlib.Path) -> Any:
