@@ -43,7 +43,7 @@ def row(work: str, turns: list[tuple[float, float]], peer: str, target: str) -> 
 
 def beside_release(folder: str, release: pathlib.Path) -> Iterator[Row]:
     example = re.findall(r"```python\n(.*?)```", (TOP / "README.md").read_text("utf-8"), re.S)[0]
-    turns = [tuple(python(p, folder, "-c", example) for p in (TOP, release)) for _ in range(3)]
+    turns = [tuple(python(p, folder, "-c", example) for p in (TOP, release)) for _ in range(2)]
     yield row("the README's first example, new process", turns, RELEASE, "≤ 0.66, aim 0.33")
 
     def fit(package: pathlib.Path, file: str) -> float:

@@ -55,6 +55,9 @@ JOBS = {
     "fit in jit": lambda put: jax.jit(lambda *data: pdmp.fit(*data).cdf(X, Y))(put(PRE), put(POST)),
     "atoms": lambda put: pdmp.fit(put(PRE), put(np.maximum(POST, 0.6))).quantile(put(POINTS), 0.5),
     "waits": lambda put: pdmp.fit_dwell(put(PRE), put(POST)).survival(put(POINTS), 0.7),
+    "update": lambda put: (
+        pdmp.fit(PRE, POST).update(put(PRE[:60] + 0.01), put(POST[:60])).converged
+    ),
     "bandwidth": lambda put: pdmp.select_bandwidth(put(PRE), put(POST), n_steps=5).bandwidth,
     "likelihood": lambda put: pdmp.log_likelihood(GENE, gene_path()),
     "expectation": lambda put: pdmp.expectation(KEY, GENE, 1.0, lambda path: path.end, 5, 12).mean,

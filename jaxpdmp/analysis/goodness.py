@@ -59,7 +59,7 @@ class FitCheck:
     def passed(self) -> Array:
         """Whether no test rejects, at 1% for all together, and most jumps could be checked."""
         least = jnp.stack(list(self.p_values.values()), axis=-1).min(axis=(-1, -2))
-        covered = (self.n_uncovered < self.uniforms.shape[-2] / 2).all(axis=-1)
+        covered = (2 * self.n_uncovered < self.uniforms.shape[-2]).all(axis=-1)
         return (least > _LEVEL / (len(TESTS) * len(self.names))) & covered
 
     def __str__(self) -> str:

@@ -115,8 +115,10 @@ def check_finite(name: str, array: Any, mask: Any = None) -> None:
 
 def _glance(array: Any, mask: Any = None) -> np.ndarray:
     """Return on the host some evenly spaced rows, of those that `mask` keeps."""
-    array = array if mask is None else array[mask if is_far(array) else np.asarray(mask)]
-    return np.asarray(array[:: len(array) // _GLANCE + 1])
+    if mask is not None and not is_far(array):
+        array, mask = array[np.asarray(mask)], None
+    rows = slice(None, None, len(array) // _GLANCE + 1)
+    return np.asarray(array[rows])[slice(None) if mask is None else np.asarray(mask[rows])]
 
 
 def check_precision(name: str, array: Any, dtype: np.dtype, resolution: Any) -> None:

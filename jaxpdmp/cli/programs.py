@@ -93,9 +93,9 @@ def _compile(lowered: Any) -> Any:
 def _read(file: pathlib.Path) -> Any:
     # Whatever is wrong with an entry, compiling anew mends it. zlib checks that it is whole.
     with contextlib.suppress(Exception):
-        parts = pickle.loads(zlib.decompress(file.read_bytes()))
+        code, inputs, outputs = pickle.loads(zlib.decompress(file.read_bytes()))
         return serialize_executable.deserialize_and_load(
-            *parts, execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=jax.devices()[:1]
         )
     return None
 

@@ -59,7 +59,8 @@ class Grid:
     @property
     def points(self) -> Array:
         """The points, of shape (size,) or (*size, d)."""
-        dtype = jnp.result_type(self.low, self.high, 1.0)
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(self.low, self.high, 1.0)
         check_table(dtype, self, arrays=3 * len(self.shape))
         points = jax.block_until_ready(flat(self, dtype))
         return points.reshape(*self.shape, -1) if isinstance(self.size, tuple) else points[:, 0]

@@ -206,8 +206,14 @@ class Fit:
         rows, flags, shapes = as_rows(pre, post, forced, mask, kind, self.atom.dtype)
         flags = self._matched(shapes, flags, forced, kind)
         n_jumps = self.n_jumps + rows.mask.sum()
-        n_forced = self.atom * self.n_jumps + (0 if flags is None else (flags & rows.mask).sum())
-        counts = n_jumps.astype(self.n_jumps.dtype), (n_forced / n_jumps).astype(self.atom.dtype)
+        with jax.numpy_dtype_promotion("standard"):
+            n_forced = self.atom * self.n_jumps + (
+                0 if flags is None else (flags & rows.mask).sum()
+            )
+            counts = (
+                n_jumps.astype(self.n_jumps.dtype),
+                (n_forced / n_jumps).astype(self.atom.dtype),
+            )
         return Fit(*counts, update_jump(self._jump, rows, flags), self._shapes)
 
     def _matched(self, shapes: Shapes, flags: Any, forced: Any, kind: Any) -> Any:

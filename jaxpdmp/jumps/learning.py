@@ -136,7 +136,8 @@ def assemble(
         ]
     )
     if earlier is None:
-        flaws = xp.where(n_misfits > MOST_MISFITS * n_pairs, np.int32(Flaw.STRUCTURE), flaws)
+        is_unlike = n_misfits.astype(float) > MOST_MISFITS * n_pairs.astype(float)
+        flaws = xp.where(is_unlike, np.int32(Flaw.STRUCTURE), flaws)
         flaws = xp.where(n_pairs < MIN_JUMPS, np.int32(Flaw.TOO_FEW), flaws)
     else:
         flaws, n_pairs, n_misfits = (

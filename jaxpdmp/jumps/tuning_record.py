@@ -39,7 +39,9 @@ def record_of(law: LearnedLaw) -> TuningRecord:
 def _record(law: BranchedLaw) -> TuningRecord:
     n_given, dtype = len(law.spread), law.spread.dtype
     choice, losses, history = jnp.int32(0), jnp.ones(len(TRENDS), dtype), jnp.ones(1, dtype)
-    converged = (law.flaws == 0).all() & (law.n_misfits <= MOST_MISFITS * law.n_pairs)
+    converged = (law.flaws == 0).all() & (
+        law.n_misfits.astype(float) <= MOST_MISFITS * law.n_pairs.astype(float)
+    )
     shares = jnp.full(n_given, 3 / law.kernel.radius, dtype)
     widths = jnp.zeros(len(law.columns), dtype)
     for j, column in enumerate(law.columns):
@@ -47,7 +49,7 @@ def _record(law: BranchedLaw) -> TuningRecord:
             continue
         main: Any = jax.tree.map(lambda a: a[0], column.laws)
         numbers, findings = np.array(column.inputs.numbers, np.int32), main.setting.findings
-        choice = jnp.maximum(choice, findings.trend * (numbers.min() < n_given))
+        choice = jnp.maximum(choice, jnp.where(numbers.min() < n_given, findings.trend, 0))
         losses *= jnp.abs(findings.losses)
         history *= jnp.abs(main.tuning.history / main.node)
         converged &= column.laws.converged.all()

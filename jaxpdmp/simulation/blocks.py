@@ -150,7 +150,9 @@ def _run_in_two_passes(
 
     # Rank and code share an integer, so that one reduction finds the first fault and its kind.
     length, codes = len(post), len(Status)
-    first = jnp.min(jnp.where(faults != 0, jnp.arange(length) * codes + faults, length * codes))
+    first = jnp.min(
+        jnp.where(faults != 0, jnp.arange(length) * codes + faults.astype(int), length * codes)
+    )
     is_live = (cursor.status == 0) & ~cursor.stopped
     wanted = jnp.where(is_live, jnp.clip(n_jumps - cursor.n_made, 0, length), 0)
     to_stop = length + 1

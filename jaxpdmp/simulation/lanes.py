@@ -31,6 +31,16 @@ class _Lanes(NamedTuple):
     columns: Record
 
 
+class _Progress(NamedTuple):
+    """Where a round has got to. `n_right` exceeds the number of lanes until it is over."""
+
+    sweep: Array
+    stride: Array
+    states: Array
+    lanes: _Lanes
+    n_right: Array
+
+
 @jax.custom_batching.custom_vmap
 def least(count: Array) -> Array:
     """Return `count`; under `vmap`, the least of the batch.
@@ -115,8 +125,8 @@ def _run_round(
 
     # Sweeps 0 and 1 are a trial of one stride, and the second goes on if the trial promises well.
     # They share this loop with the mending sweeps, so that the step is compiled once.
-    def add_stride(carry: Any) -> Any:
-        sweep, stride, states, before, _ = carry
+    def add_stride(progress: _Progress) -> _Progress:
+        sweep, stride, states, before, _ = progress
         within = stride * _STRIDE
         drawn = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, _STRIDE, 1), noise)
         ends, is_calm, rows = _run_stride(model, cursor, states, drawn, lane + stride == 0)
@@ -135,14 +145,15 @@ def _run_round(
         count = jnp.where(is_hopeless, 0, jnp.where(is_over, count, n_lanes + 1))
         starts = _next_starts(cursor, jnp.where(sweep == 0, ends, now.ends[-1]))
         states = jnp.where(is_swept, starts, ends)
-        return sweep + is_swept, jnp.where(is_swept, 0, stride + 1), states, now, least(count)
+        stride = jnp.where(is_swept, 0, stride + 1)
+        return _Progress(sweep + is_swept, stride, states, now, least(count))
 
     states = jnp.broadcast_to(cursor.state, (n_lanes, *cursor.state.shape))
     by_stride = jnp.zeros((_STRIDES, n_lanes), states.dtype)
     ends = jnp.broadcast_to(states, (_STRIDES, *states.shape))
     lanes, zero = _Lanes(states, ends, by_stride, by_stride > 0, columns), jnp.zeros((), int)
-    begun = zero, zero, states, lanes, zero + n_lanes + 1
-    *_, lanes, count = lax.while_loop(lambda carry: carry[-1] > n_lanes, add_stride, begun)
+    begun = _Progress(zero, zero, states, lanes, zero + n_lanes + 1)
+    *_, lanes, count = lax.while_loop(lambda now: now.n_right > n_lanes, add_stride, begun)
 
     state = jnp.concatenate([cursor.state[None], lanes.ends[-1]])[count]
     after = cursor._replace(state=state, n_made=cursor.n_made + count * BLOCK)

@@ -35,6 +35,7 @@ def simulate(
     Raises:
         SimulationError: if the path fails. Under `jit` and `vmap`, `Path.status` tells instead.
 
+    >>> import jax
     >>> from jaxpdmp import models
     >>> path = simulate(jax.random.key(0), models.cell_growth(), 1.0, 100)
     >>> path.pre.shape, bool(path.status)

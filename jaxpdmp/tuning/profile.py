@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.base.arrays import xp
+from jaxpdmp.base.compiling import compiled
 
 _SAMPLE = 4096  # order statistics come from this many rows, so their cost does not grow with N
 _ATOM = 8  # a value is an atom if it is this many times as frequent as both its neighbours
@@ -113,7 +114,7 @@ def profiles(first: Array, second: Array, mask: Array) -> tuple[Profile, Profile
     trim = 0.0 if dim == 1 else 0.002
 
     def summarise(column: Array) -> Profile:
-        atom, step = _ties(*xp.stop_gradient((column, column[rows])), valid)
+        atom, step = _ties(xp.stop_gradient(column), xp.stop_gradient(column[rows]), valid)
         off_atoms = valid & ~atom[rows]
         centre, spread, low, high = extent(column[rows], off_atoms, trim)
         pitch = _pitch(*xp.stop_gradient((column[rows], off_atoms, spread, low, high)))
@@ -141,6 +142,7 @@ def unrounded(data: Array, summary: Profile) -> Array:
     return data + xp.where(summary.atom, 0, shift)
 
 
+@compiled()
 def share_on_rules(pre: Array, post: Array, mask: Array) -> Array:
     """Return, for each column of `post`, the largest share of the rows that are on atoms.
 

@@ -84,7 +84,7 @@ def choose_index(shares: Array, z: Array, weight: Array) -> tuple[Array, Array]:
     """
     n = weight.sum()
     if shares.shape[1] == 1:
-        return np.int32(0), xp.zeros_like(n)
+        return xp.zeros((), np.int32), xp.zeros_like(n)
 
     def waves(share: Array, count: int) -> Array:
         values = xp.cos(np.pi * share[:, None] * xp.arange(1, count + 1, dtype=z.dtype)[None])

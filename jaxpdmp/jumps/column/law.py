@@ -64,6 +64,6 @@ class TabulatedLaw(NamedTuple):
             setting.findings.missed < MOST_MISSED,
             setting.on_atoms < MOST_ON_ATOMS,
             setting.repeats <= MOST_REPEATS,
-            tally.n_strays <= MOST_STRAYS * tally.n_pairs,
+            tally.n_strays.astype(float) <= MOST_STRAYS * tally.n_pairs.astype(float),
         ]
         return jnp.stack(conditions).all(axis=0)
