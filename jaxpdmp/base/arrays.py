@@ -74,8 +74,24 @@ def _inverse_root(matrix: Any) -> Any:
         return np.full_like(matrix, np.nan)
 
 
+def _eliminated(matrix: Any, identity: Any) -> Any:
+    """Do without LAPACK: jaxlib 0.10 can hang when several CPU devices each factor a batch."""
+
+    def eliminate(k: Any, both: Any) -> Any:
+        row, index = both[k] * both[k, k] ** -0.5, jnp.arange(len(matrix))
+        return both.at[k].set(row) - jnp.outer(jnp.where(index > k, row[index], 0), row)
+
+    root = lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, identity]))[
+        :, len(matrix) :
+    ]
+    return jnp.where(jnp.isfinite(root).all(), root, jnp.nan)
+
+
 def _traced_inverse_root(matrix: Any) -> Any:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    is_shared = jax.sharding.get_abstract_mesh().size > 1 and jax.default_backend() == "cpu"
+    if is_shared and jax.__version_info__ < (0, 12):
+        return _eliminated(matrix, identity)
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.jumps.column.axes import Axis
@@ -35,13 +36,11 @@ def record_of(law: LearnedLaw) -> TuningRecord:
     return jax.vmap(record_of)(law) if law.n_pairs.ndim else _record(law)
 
 
-@jax.jit
+@compiled(is_brief=True)
 def _record(law: BranchedLaw) -> TuningRecord:
     n_given, dtype = len(law.spread), law.spread.dtype
     choice, losses, history = jnp.int32(0), jnp.ones(len(TRENDS), dtype), jnp.ones(1, dtype)
-    converged = (law.flaws == 0).all() & (
-        law.n_misfits.astype(float) <= MOST_MISFITS * law.n_pairs.astype(float)
-    )
+    converged = (law.flaws == 0).all() & (law.n_misfits <= MOST_MISFITS * law.n_pairs)
     shares = jnp.full(n_given, 3 / law.kernel.radius, dtype)
     widths = jnp.zeros(len(law.columns), dtype)
     for j, column in enumerate(law.columns):
@@ -49,7 +48,7 @@ def _record(law: BranchedLaw) -> TuningRecord:
             continue
         main: Any = jax.tree.map(lambda a: a[0], column.laws)
         numbers, findings = np.array(column.inputs.numbers, np.int32), main.setting.findings
-        choice = jnp.maximum(choice, jnp.where(numbers.min() < n_given, findings.trend, 0))
+        choice = jnp.maximum(choice, findings.trend * (numbers.min() < n_given))
         losses *= jnp.abs(findings.losses)
         history *= jnp.abs(main.tuning.history / main.node)
         converged &= column.laws.converged.all()

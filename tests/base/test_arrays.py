@@ -35,6 +35,10 @@ def test_the_inverse_root_of_a_matrix_or_nan(x64, size):
     root = uncompiled(lambda matrix: xp.inverse_root(matrix))
     np.testing.assert_allclose(root(factor @ factor.T), np.linalg.inv(factor), atol=1e-12)
     assert np.isnan(root(-np.eye(size))).all()
+    with jax.set_mesh(jax.make_mesh((3,), ("i",))):
+        good, bad = jax.vmap(root)(np.stack([factor @ factor.T, -np.eye(size)]))
+    np.testing.assert_allclose(good, np.linalg.inv(factor), atol=1e-12)
+    assert np.isnan(np.diag(bad)).all()
 
 
 def test_an_error_leaves_later_code_to_jax():
