@@ -31,8 +31,8 @@ def home(*trees: Any) -> Any:
 
 def gathered(array: Any) -> Any:
     """Return whole, on each device, an array that is split along explicit axes of a mesh."""
-    sharding = jax.typeof(array).sharding if isinstance(array, jax.Array) else None
-    if sharding is None or not any(sharding.spec):
+    sharding = array.aval.sharding if isinstance(array, jax.Array) else None  # type: ignore[attr-defined]
+    if sharding is None or sharding.mesh.empty or not any(sharding.spec):
         return array
     if is_concrete(array):
         return jax.device_put(array, array.sharding.update(spec=jax.P()))
@@ -45,7 +45,7 @@ def on_auto_axes(function: Callable[..., Any], *inputs: Any) -> Any:
     Along explicit axes, which are those of `jax.make_mesh`, each operation must name its own.
     """
     arrays = [unbatched(a) for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array)]
-    meshes = [get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    meshes = [get_abstract_mesh(), *(a.aval.sharding.mesh for a in arrays)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         return function(*inputs)

@@ -36,27 +36,28 @@ def read_sums(
     """Return `read(estimator, sums, *args)` for the sums over all the jumps, on this `device`."""
     if is_transformed() or not is_concrete(estimator, jumps):
         return _read_whole(read, estimator, jumps, *args)
-    estimator = jax.device_put(estimator, device)
+    if device is not None:  # the rest follows it there
+        estimator = jax.device_put(estimator, device)
     n_blocks, n_parts = math.ceil(len(jumps.pre) / BLOCK), 1
     if n_blocks >= 4 and math.prod(estimator.x.shape + estimator.y.shape) <= _CELLS:
-        n_parts = min(threads.count(estimator.bandwidth.v1.devices()), n_blocks // 2)
+        n_parts = min(threads.count(jax.device_put(0, device).devices()), n_blocks // 2)
     each = math.ceil(n_blocks / n_parts) * BLOCK
 
     def part(i: int) -> Sums:
         first = i * each
         after = first if jumps.mask is None else int(jumps.mask[:first].sum())
         rows = jax.tree.map(lambda a: a[first : first + each], jumps) if n_parts > 1 else jumps
-        return _sum_pieces(estimator, rows, after, device)
+        return _sum_pieces(estimator, rows, after)
 
     if n_parts == 1:
         return _read(read, estimator, part(0), *args)
     # NumPy merges the parts, so that no program depends on their number.
     sums = functools.reduce(merge_sums, jax.device_get(threads.run(part, n_parts)))
-    return _read(read, estimator, jax.device_put(sums, device), *args)
+    return _read(read, estimator, sums, *args)
 
 
-def _sum_pieces(estimator: Estimator, jumps: Jumps, after: int, device: Any) -> Sums:
-    sums = jax.device_put(empty_sums(estimator, np), device)
+def _sum_pieces(estimator: Estimator, jumps: Jumps, after: int) -> Sums:
+    sums = empty_sums(estimator, np)
     for first in range(0, len(jumps.pre), _PIECE):
         piece = jax.tree.map(functools.partial(_piece, first), jumps)
         sums = _add(estimator, sums, piece, min(len(jumps.pre) - first, _PIECE), after)
