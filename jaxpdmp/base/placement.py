@@ -45,7 +45,7 @@ def on_auto_axes(function: Callable[..., Any], *inputs: Any) -> Any:
     Along explicit axes, which are those of `jax.make_mesh`, each operation must name its own.
     """
     arrays = [unbatched(a) for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array)]
-    meshes = [get_abstract_mesh(), *(a.aval.sharding.mesh for a in arrays)]
+    meshes = [get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         return function(*inputs)
