@@ -1,8 +1,9 @@
 """Use a CPU's other cores, which XLA leaves idle while it runs a loop of small steps."""
 
+import contextvars
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -32,11 +33,20 @@ def _context() -> tuple[Any, ...]:
 
 def run(function: Callable[[int], Any], n_threads: int) -> list[Any]:
     """Return `function(i)` for each i below `n_threads`, all computed at once."""
+    futures = [start(function, i) for i in range(n_threads)]
+    wait(futures)
+    return [future.result() for future in futures]
+
+
+def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
+    """Begin a call in a new thread, at this thread's precision."""
     x64 = jax.config.values["jax_enable_x64"]
 
-    def work(i: int) -> Any:
+    def work() -> Any:
         with jax.enable_x64(x64):
-            return jax.block_until_ready(function(i))
+            return jax.block_until_ready(function(*args))
 
-    with ThreadPoolExecutor(n_threads) as pool:
-        return list(pool.map(work, range(n_threads)))
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(contextvars.copy_context().run, work)
+    pool.shutdown(wait=False)
+    return future

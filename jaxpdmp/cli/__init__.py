@@ -64,4 +64,6 @@ def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     finally:
         if folder:
             cache.prune(folder)
+        if is_command:  # spares a last search for cycles, of half a second
+            gc.freeze()
     return 0

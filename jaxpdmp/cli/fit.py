@@ -43,10 +43,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.drop_suspects:
         pairs = pairs.select(~is_suspect, "suspected tracking error")
     learned = learn(pairs)
+    contents = results.contents(arguments.out, learned) if outputs else {}
     summary = summarise(learned)
     if not summary["converged"]:
         doubts.append("the fit did not settle, so compare it with the pairs before you rely on it")
-    contents = results.contents(arguments.out, learned) if outputs else {}
     summary |= {
         "warnings": doubts,
         "n_suspects": int(is_suspect.sum()),

@@ -1,10 +1,12 @@
 """All that `jaxpdmp fit` learns from the pairs."""
 
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
 
 import jaxpdmp as pdmp
+from jaxpdmp.base import threads
 from jaxpdmp.cli.size_control import Slope, slope_of
 from jaxpdmp.cli.terminal import stage
 from jaxpdmp.jumps.finding.options import Names
@@ -26,9 +28,16 @@ class Learned(NamedTuple):
     states: np.ndarray  # `pre`, and beside it the given columns
     fit: pdmp.Fit
     trusted: Trusted
-    waits: pdmp.DwellFit | None
     slope: Slope | None
-    notes: list[str]
+    of_waits: Future[tuple[pdmp.DwellFit | None, list[str]]]  # learned meanwhile, on another core
+
+    @property
+    def waits(self) -> pdmp.DwellFit | None:
+        return self.of_waits.result()[0]
+
+    @property
+    def notes(self) -> list[str]:
+        return self.of_waits.result()[1]
 
     @property
     def names(self) -> Names:
@@ -53,14 +62,18 @@ def learn(pairs: pdmp.io.Pairs) -> Learned:
     except ValueError as error:
         others = " and the other files" * (len(pairs.files) > 1)
         raise ValueError(printable(f"{pairs.files[0]}{others}: {error}")) from None
-    trusted, waits, notes = _trusted(pairs, states, fit), None, []
-    if pairs.start is not None and pairs.dwell is not None:
-        stage("Learning the waits")
-        try:
-            waits = pdmp.fit_dwell(pairs.start, pairs.dwell, pairs.forced, mask=timed(pairs))
-        except ValueError as error:
-            notes.append(f"the waiting time was not learned: {error}")
-    return Learned(pairs, states, fit, trusted, waits, slope_of(pairs), notes)
+    of_waits = threads.start(_learn_waits, pairs)
+    return Learned(pairs, states, fit, _trusted(pairs, states, fit), slope_of(pairs), of_waits)
+
+
+def _learn_waits(pairs: pdmp.io.Pairs) -> tuple[pdmp.DwellFit | None, list[str]]:
+    if pairs.start is None or pairs.dwell is None:
+        return None, []
+    stage("Learning the waits")
+    try:
+        return pdmp.fit_dwell(pairs.start, pairs.dwell, pairs.forced, mask=timed(pairs)), []
+    except ValueError as error:
+        return None, [f"the waiting time was not learned: {error}"]
 
 
 def timed(pairs: pdmp.io.Pairs) -> np.ndarray:

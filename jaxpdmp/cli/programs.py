@@ -5,6 +5,7 @@ by a function's name instead is safe only for the package's own, which are all t
 """
 
 import contextlib
+import functools
 import hashlib
 import importlib.metadata
 import io
@@ -12,6 +13,7 @@ import os
 import pathlib
 import pickle
 import sys
+import threading
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +24,8 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxpdmp.base.atomic import replacing
 
+_COMPILING = threading.Lock()  # since it changes a setting of the whole process
+
 
 class Shelf:
     """The programs in a folder. What cannot be named, read or written is compiled as usual."""
@@ -29,8 +33,6 @@ class Shelf:
     def __init__(self, folder: pathlib.Path, processor: str) -> None:
         self._folder, self._setting = folder, _setting(processor)
         self._loaded: dict[str, Callable[..., Any]] = {}
-        # JAX looks LAPACK up when it first lowers a call to it. Before that, such a call crashes.
-        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
     def __call__(
         self, name: str, jitted: Any, args: tuple[Any, ...], traced: dict[int, Any]
@@ -80,20 +82,28 @@ def _setting(processor: str) -> str:
 
 def _compile(lowered: Any) -> Any:
     """Compile past JAX's cache: a program that came from there loses its code when it is saved."""
-    was_on = jax.config.values["jax_enable_compilation_cache"]
-    jax.config.update("jax_enable_compilation_cache", False)
-    reset_cache()
-    try:
-        return lowered.compile()
-    finally:
-        jax.config.update("jax_enable_compilation_cache", was_on)
+    with _COMPILING:
+        was_on = jax.config.values["jax_enable_compilation_cache"]
+        jax.config.update("jax_enable_compilation_cache", False)
         reset_cache()
+        try:
+            return lowered.compile()
+        finally:
+            jax.config.update("jax_enable_compilation_cache", was_on)
+            reset_cache()
+
+
+@functools.cache
+def _find_lapack() -> None:
+    """JAX looks LAPACK up when it first lowers a call to it. Before that, such a call crashes."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
 def _read(file: pathlib.Path) -> Any:
     # Whatever is wrong with an entry, compiling anew mends it. zlib checks that it is whole.
     with contextlib.suppress(Exception):
         code, inputs, outputs = pickle.loads(zlib.decompress(file.read_bytes()))
+        _find_lapack()
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=jax.devices()[:1]
         )

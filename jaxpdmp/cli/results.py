@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import jaxpdmp as pdmp
+from jaxpdmp.base.extras import require
 from jaxpdmp.cli import interrupt, points
 from jaxpdmp.cli.figure import draw
 from jaxpdmp.cli.files import as_csv, as_picture
@@ -20,7 +21,7 @@ FILES = ("density.csv", "fit.npz", "figure.png", "atoms.csv", "dwell.csv", "dwel
 def contents(folder: pathlib.Path, learned: Learned) -> dict[pathlib.Path, list[bytes] | None]:
     """Return each file's bytes, or None if this result has no such file."""
     stage("Making the tables")
-    pairs, fit, waits = learned.pairs, learned.fit, learned.waits
+    pairs, fit = learned.pairs, learned.fit
     x, y = points.of_fit(learned.states, pairs.post, fit)
     pre, given = np.hsplit(x.reshape(len(x), -1), [pairs.pre[0].size])
     states = {"pre": pre} | ({"given": given} if given.size else {})
@@ -37,7 +38,8 @@ def contents(folder: pathlib.Path, learned: Learned) -> dict[pathlib.Path, list[
     if atoms.masses.size:
         landings = atoms.locations.reshape(atoms.masses.size, -1)
         found["atoms.csv"] = _table(states, {"post": landings}, {"chance": atoms.masses})
-    if waits is not None:
+    require("matplotlib.figure", "plot")  # a slow import, while the waits are still being learned
+    if (waits := learned.waits) is not None:
         z, t = points.of_starts(pairs.start), points.of_times(pairs.dwell)
         laws = {name: getattr(waits, name)(z, t) for name in ("survival", "density", "hazard")}
         found["dwell.csv"] = _table({"start": z}, {"time": np.tile(t, len(z))}, laws)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpdmp.base.arrays import uncompiled, xp
 from jaxpdmp.jumps.column.frame import BEND, CELLS, COLUMNS, ROWS, Frame
-from jaxpdmp.jumps.column.rowwise import Family, Guess, fit_rows, log_sum
+from jaxpdmp.jumps.column.rowwise import Family, Guess, fit_rows
 from jaxpdmp.tuning.relevance import dot, make_prior
 
 _WAVES = 32  # cosines along the residual, in the log-spline
@@ -45,9 +45,20 @@ def guess(frame: Frame, counts: Array) -> tuple[Array, Array]:
     merit = found.log_likelihood - _PER_FREEDOM * found.freedom
     merit -= xp.where(np.arange(len(merit)) > 0, _PER_MIXTURE, 0).astype(merit.dtype)
     merit = xp.nan_to_num(xp.stop_gradient(merit), nan=-np.inf) / _TEMPERATURE
-    weights = xp.exp(merit - log_sum(merit, axis=0))
+    weights = _shares(merit, axis=0)
     chances = xp.sum(weights[:, None, None] * xp.nan_to_num(found.chances), axis=0)
     return chances, found.settled[xp.argmax(weights)]
+
+
+def _relative(logs: Array, axis: int) -> tuple[Array, Array]:
+    """Given their logarithms, return terms as ratios to the largest, and that one's logarithm."""
+    top = xp.stop_gradient(logs.max(axis, keepdims=True))
+    return xp.exp(logs - top), top.squeeze(axis)
+
+
+def _shares(logs: Array, axis: int) -> Array:
+    terms, _ = _relative(logs, axis)
+    return terms / terms.sum(axis, keepdims=True)
 
 
 def _polynomials(degree: int, dtype: np.dtype) -> Array:
@@ -102,11 +113,12 @@ def _mixture(
         )
 
     def log_weights(rows: Array) -> Array:
-        return log_sum(parts(rows)[2], axis=1) + log_widths[None]
+        terms, top = _relative(parts(rows)[2], axis=1)
+        return top + xp.log(terms.sum(axis=1)) + log_widths[None]
 
     def gradients(rows: Array) -> Array:
         standard, sharpness, logs = parts(rows)
-        shares = xp.exp(logs - log_sum(logs, axis=1)[:, None])
+        shares = _shares(logs, axis=1)
         of_means, of_scales = shares * standard * sharpness, shares * (standard**2 - 1)
         return xp.concatenate([of_means, of_scales, shares[:, 1:]], axis=1)
 

@@ -42,12 +42,6 @@ class _Climb(NamedTuple):
     freedom: Array
 
 
-def log_sum(logs: Array, axis: int) -> Array:
-    """Return the logarithm of a sum along an axis, given those of its terms."""
-    top = xp.stop_gradient(logs.max(axis, keepdims=True))
-    return top.squeeze(axis) + xp.log(xp.exp(logs - top).sum(axis))
-
-
 def fit_rows(family: Family, counts: Array, start: Array) -> Guess:
     """Climb from the parameters `start` by Fisher's scoring. Derivatives hold the prior fixed."""
     prior, across, fixed = family.prior, family.across, xp.stop_gradient(counts)
