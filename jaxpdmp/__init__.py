@@ -24,7 +24,8 @@ _NAMES = {
     "simulation.simulate": ("simulate",),
     "tuning.surrogate": ("surrogate_loss",),
     "tuning.select": ("Selection", "select_bandwidth"),
-    "jumps.fit": ("Fit", "fit"),
+    "jumps.fit": ("Fit",),
+    "jumps.fitting": ("fit",),
     "jumps.law": ("Atoms",),
     "waits.dwell": ("DwellFit", "fit_dwell"),
     "waits.rate": ("RateFit", "fit_rate"),
@@ -85,7 +86,8 @@ if TYPE_CHECKING:
     from jaxpdmp.experiments.devices import estimate_sharded as estimate_sharded
     from jaxpdmp.experiments.monte_carlo import monte_carlo as monte_carlo
     from jaxpdmp.experiments.study import Study as Study
-    from jaxpdmp.jumps.fit import Fit as Fit, fit as fit
+    from jaxpdmp.jumps.fit import Fit as Fit
+    from jaxpdmp.jumps.fitting import fit as fit
     from jaxpdmp.jumps.law import Atoms as Atoms
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save

@@ -18,9 +18,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float_type
-from jaxpdmp.base.compiling import compiled
+from jaxpdmp.base.compiling import compiled, is_transformed
+from jaxpdmp.base.placement import home
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, finest
+from jaxpdmp.estimation.batch import sum_known
 from jaxpdmp.estimation.estimate import Estimate, read_estimate
 from jaxpdmp.estimation.intervals import (
     Interval,
@@ -44,9 +46,9 @@ from jaxpdmp.kernels import Kernel, epanechnikov
 __all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
 
 # Outside `jit`, short chunks wait until this many jumps can be added in one compiled call.
-# That spares a pass over the grid for every chunk, and a compilation for every new length.
+# That spares a pass over the grid for every chunk.
 _QUEUE = 16_384
-_SHORT = 4 * _QUEUE  # a longer chunk is worth a compilation of its own, and skips the queue
+_SHORT = 4 * _QUEUE  # a longer chunk skips the queue
 
 
 @pytree
@@ -125,7 +127,8 @@ def _from_sums(
 ) -> State:
     """Return the state that holds these sums, with no jump waiting."""
     width = estimators[0].bandwidth.v1
-    states, index = np.zeros((_QUEUE, len(width)), width.dtype), np.zeros(_QUEUE, last.dtype)
+    states = np.zeros((_QUEUE, len(width)), width.dtype)
+    index = np.zeros(_QUEUE, last.dtype)
     queue = Block(states, states, index.astype(bool), index)
     return State(offset, last, estimators, sums, queue, np.zeros((), last.dtype), state_shape)
 
@@ -157,7 +160,10 @@ def update(
     if len(jumps.pre) <= _SHORT:
         return _enqueue(state, jumps)
     _as_index(int(state.last) + len(jumps.pre))
-    return _add(state, jumps)
+    if is_transformed() or not is_concrete(state):
+        return _add(state, jumps)
+    new = tuple(sum_known(e, jumps, home(e), int(state.last)) for e in state._estimators)
+    return _take_in(state, new)
 
 
 def _on_host(array: Any) -> Any:
@@ -174,6 +180,12 @@ def _add(state: State, jumps: Jumps) -> State:
     )
     count = len(jumps.pre) if jumps.mask is None else jumps.mask.sum()
     return dataclasses.replace(state, last=state.last + count, _sums=sums)
+
+
+@compiled()
+def _take_in(state: State, new: tuple[Sums, ...]) -> State:
+    sums = tuple(map(merge_sums, state._sums, new))
+    return dataclasses.replace(state, last=state.last + new[0].count, _sums=sums)
 
 
 def _enqueue(state: State, jumps: Jumps) -> State:

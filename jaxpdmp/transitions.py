@@ -111,7 +111,8 @@ class TruncatedNormal(_ReadyMade):
         return TruncatedNormal, self._is_whole
 
     def _apply(self, noise: Array, x: Array, params: Any) -> Array:
-        standard, cuts = self._standard(x, params), [_at(cut, x, params) for cut in self._cuts]
+        standard = self._standard(x, params)
+        cuts = [_at(cut, x, params) for cut in self._cuts]
         with seamless():
             return self._quantile(noise, cuts, *standard)
 
@@ -257,7 +258,8 @@ class Mixture(Sampler):
 
     def _weight(self, noise: Any, x: Array, params: Any) -> Array:
         (choice, noises), shares = noise, self._shares(x, params)
-        chosen, pairs = self._choose(choice, shares), zip(self.components, noises, strict=True)
+        chosen = self._choose(choice, shares)
+        pairs = zip(self.components, noises, strict=True)
         within = jnp.stack([law._weight(u, x, params) for law, u in pairs])
         return weight_of(shares, chosen) + within[chosen]
 

@@ -78,3 +78,16 @@ def test_new_lengths_are_not_compiled_again(function, compilations):
         return len(compilations)
 
     assert 0 < work(4000) == work(1) == work(40_001) == work(300_000)
+
+
+def test_a_stream_compiles_once_for_long_chunks_and_numbers_them_in_turn(compilations):
+    pre, post = (z.astype(np.float32) for z in halving(450_000))
+    flags = {"forced": pre > 2.5, "mask": post > 0.5}
+    state, counts = pdmp.online.init(Grid(0.0, 3.0, 17), Y, PAPER), []
+    for rows in slice(70_000), slice(70_000, 150_000), slice(150_000, None):
+        chunk = {name: column[rows] for name, column in flags.items()}
+        state = pdmp.online.update(state, pre[rows], post[rows], **chunk)
+        counts.append(len(compilations))
+    assert counts[0] == counts[-1]
+    whole = pdmp.estimate(pre, post, Grid(0.0, 3.0, 17), Y, PAPER, **flags)
+    np.testing.assert_allclose(pdmp.online.result(state).h, whole.h, rtol=1e-4)

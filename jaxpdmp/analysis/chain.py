@@ -131,7 +131,9 @@ def _log_likelihood(law: BranchedLaw, x: Array, y: Array) -> Array:
 @compiled(3)
 def _simulate(chain: Chain, key: Array, x0: Any, n_jumps: int) -> Path:
     origins, shape, (cycle, jump) = chain._origins, chain._state_shape, chain._parts
-    dim, dtype, keys = math.prod(shape), origins.dtype, jax.random.split(key, 3)
+    dim = math.prod(shape)
+    dtype = origins.dtype
+    keys = jax.random.split(key, 3)
     first = origins[jax.random.randint(keys[0], (), 0, len(origins))]
     if x0 is not None:
         x0 = jnp.ravel(x0).astype(dtype)

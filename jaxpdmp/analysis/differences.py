@@ -75,10 +75,8 @@ def difference_slopes(replicate: Replicate, values: Array, batches: Batches) -> 
 
 def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _Trial:
     size = jnp.abs(value)
-    least, first = (
-        _LEAST_ULPS * jnp.finfo(value.dtype).eps * size,
-        share * jnp.where(size > 0, size, 1),
-    )
+    least = _LEAST_ULPS * jnp.finfo(value.dtype).eps * size
+    first = share * jnp.where(size > 0, size, 1)
 
     def improve(now: _Trial) -> _Trial:
         statistic, status, found = run(now.step * jnp.array([-1, 0, 1], value.dtype))

@@ -124,7 +124,9 @@ def _chosen(index: Array, branches: Sequence[Callable[[], Array]], is_large: boo
 
 def wait_term(model: PDMP, survey: Survey | None, row: Rows) -> Array:
     """Return the log-likelihood of one row's wait."""
-    is_random, end, zero = row.is_jump & ~row.forced, None, jnp.zeros_like(row.dwell)
+    is_random = row.is_jump & ~row.forced
+    end = None
+    zero = jnp.zeros_like(row.dwell)
     if model.rate is not None:
         area, end = rate_integral(model, survey, row.start, row.dwell, row.is_wait)
         value = lax.cond(is_random, lambda: _log_rate(model, row), lambda: zero) - area

@@ -67,10 +67,8 @@ def as_cycles(
     dtype, shape = float_type(start, dwell, pre, post) if dtype is None else dtype, pre.shape[1:]
     mask = np.asarray(as_flags("mask", np.ones(length, bool) if mask is None else mask, length))
     is_known = mask & ~np.isnan(np.column_stack([start, dwell])).any(axis=1)
-    start, dwell = (
-        as_column("start", start, dtype, is_known),
-        as_column("dwell", dwell, dtype, is_known),
-    )
+    start = as_column("start", start, dtype, is_known)
+    dwell = as_column("dwell", dwell, dtype, is_known)
     pre, post = as_column("pre", pre, dtype, mask), as_column("post", post, dtype, mask)
     for row in np.flatnonzero(is_known & (dwell[:, 0] < 0)):
         raise ValueError(f"dwell is negative at row {row} (counting from 0): {dwell[row, 0]:g}")

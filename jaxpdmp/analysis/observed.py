@@ -81,7 +81,8 @@ def rows_of_columns(model: PDMP, pre: Any, post: Any, forced: Any, start: Any, d
             f"start and dwell must have shapes {pre.shape} and {(n,)}; got {np.shape(start)} and "
             f"{np.shape(dwell)}"
         )
-    start, dwell = cast(as_array("start", start), dtype), cast(as_array("dwell", dwell), dtype)
+    start = cast(as_array("start", start), dtype)
+    dwell = cast(as_array("dwell", dwell), dtype)
     isnan = module_for(start, dwell).isnan
     is_known = ~isnan(dwell) & ~isnan(start).reshape(n, -1).any(axis=1)
     return rows._replace(start=start, dwell=dwell, is_wait=is_known)

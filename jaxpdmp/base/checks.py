@@ -97,13 +97,13 @@ def check_finite(name: str, array: Any, mask: Any = None) -> None:
     """Refuse concrete rows, among those that `mask` keeps, that hold a NaN or an infinity."""
     if isinstance(array, jax.core.Tracer) or isinstance(mask, jax.core.Tracer):
         return
-    xp: Any = jnp if is_far(array) else np  # an accelerator sends back only the verdict
-    array = xp.atleast_1d(array)
-    finite = xp.isfinite(array)
+    lib: Any = jnp if is_far(array) else np  # an accelerator sends back only the verdict
+    array = lib.atleast_1d(array)
+    finite = lib.isfinite(array)
     if finite.all():
         return
     bad = ~finite.reshape(len(array), -1).all(axis=1)
-    bad = bad if mask is None else bad & xp.asarray(mask)
+    bad = bad if mask is None else bad & lib.asarray(mask)
     if bad.any():
         row = int(bad.argmax())
         raise ValueError(

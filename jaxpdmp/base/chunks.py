@@ -35,14 +35,14 @@ def sampled_rows(mask: Any) -> Any:
 
     Those in `mask` are preferred.
     """
-    xp = module_for(mask)
+    lib = module_for(mask)
     if len(mask) <= SAMPLE:
         return np.arange(len(mask))
-    hashed = xp.arange(1, len(mask) + 1, dtype=np.uint32)
+    hashed = lib.arange(1, len(mask) + 1, dtype=np.uint32)
     for multiplier in 0x85EBCA6B, 0xC2B2AE35:  # the last steps of MurmurHash3
         hashed = (hashed ^ (hashed >> 16)) * np.uint32(multiplier)
-    priority = xp.where(mask, ((hashed ^ (hashed >> 16)) >> 1).astype(np.int32), -1)
-    if xp is np:
+    priority = lib.where(mask, ((hashed ^ (hashed >> 16)) >> 1).astype(np.int32), -1)
+    if lib is np:
         return np.sort(np.argpartition(priority, -SAMPLE)[-SAMPLE:])
     return jnp.sort(lax.top_k(priority, SAMPLE)[1])
 

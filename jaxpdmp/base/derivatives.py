@@ -153,7 +153,8 @@ def _zeros(tree: Any) -> Any:
 
 def jacobian(function: Callable[..., Any], *at: Array) -> Any:
     """Return the Jacobian in each argument, by whichever mode suits the sizes."""
-    n_inputs, arguments = sum(a.size for a in at), tuple(range(len(at))) if len(at) > 1 else 0
+    n_inputs = sum(a.size for a in at)
+    arguments = tuple(range(len(at))) if len(at) > 1 else 0
     is_forward = n_inputs <= _FEW_INPUTS or n_inputs <= sum(
         a.size for a in jax.tree.leaves(jax.eval_shape(function, *at))
     )

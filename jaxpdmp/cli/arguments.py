@@ -69,10 +69,8 @@ def _add_fit(add: Any) -> None:
     fit.add_argument(
         "files", nargs="+", metavar="FILE", help="text, .xlsx, .gz or Parquet; or *.txt"
     )
-    one, several = (
-        {"metavar": "COL"},
-        {"metavar": "COL[,COL]", "type": _columns, "action": "extend"},
-    )
+    one = {"metavar": "COL"}
+    several = {"metavar": "COL[,COL]", "type": _columns, "action": "extend"}
 
     option = fit.add_argument_group("a row a jump").add_argument
     option("--pre", **several, help="the state just before the jump")

@@ -27,7 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
     fit = pdmp.fit(path.pre, path.post)
     x, y = pdmp.Grid(0.1, 2.9, 141), pdmp.Grid(0.0, 1.6, 321)
     paper = np.asarray(pdmp.estimate(path.pre, path.post, x, y, bandwidth).q)
-    fitted, truth = np.asarray(fit.density(x, y)), np.asarray(model.density(x.points, y.points))
+    fitted = np.asarray(fit.density(x, y))
+    truth = np.asarray(model.density(x.points, y.points))
     xs, ys = np.asarray(x), np.asarray(y)
 
     print(f"\n{'':14}{'truth':>8}{'paper’s settings':>19}{'fit':>8}")

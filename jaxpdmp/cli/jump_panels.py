@@ -23,7 +23,8 @@ def scatter(ax: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
     if n_outside := np.count_nonzero((x < left) | (x > right) | (y < bottom) | (y > top)):
         label += f" ({n_outside:,} beyond the axes)"
     shown = slice(None, None, len(x) // _MOST_DOTS + 1)
-    size, opacity = np.interp(np.log10(len(x)), [2, 4], [5, 2]), min(0.8, 25 / len(x[shown]) ** 0.5)
+    size = np.interp(np.log10(len(x)), [2, 4], [5, 2])
+    opacity = min(0.8, 25 / len(x[shown]) ** 0.5)
     ax.plot(x[shown], y[shown], "o", ms=size, mew=0, color="0.15", alpha=opacity, zorder=1)
     ax.plot([], [], "o", ms=4, mew=0, color="0.15", label=label)
     ax.set(xlim=(left, right), ylim=(bottom, top))
@@ -107,7 +108,8 @@ def draw_density(ax: Any, learned: Learned) -> None:
         ax.figure.colorbar(scale, ax=ax, label="density", alpha=_OPACITY)
     if atoms.masses.size:
         few = slice(None, None, len(x) // 25 + 1)
-        at, areas = np.repeat(x[few], atoms.masses.shape[1]), 90 * np.nan_to_num(atoms.masses[few])
+        at = np.repeat(x[few], atoms.masses.shape[1])
+        areas = 90 * np.nan_to_num(atoms.masses[few])
         label = "atoms; area is chance"
         ax.scatter(at, atoms.locations[few], areas, "C0", linewidths=0, zorder=3, label=label)
     _mark_trusted(ax, learned)

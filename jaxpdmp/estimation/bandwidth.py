@@ -57,8 +57,8 @@ def per_axis(bandwidth: Bandwidth, dim: int, dtype: np.dtype) -> Bandwidth:
     """Check a bandwidth, and return it with its three widths as arrays of shape (dim,)."""
     if not isinstance(bandwidth, Bandwidth):
         raise TypeError(f"expected a Bandwidth(v1, alpha, w1, beta); got {bandwidth!r}")
-    xp = np if is_concrete(bandwidth) else jnp
-    arrays = jax.tree.map(lambda value: cast(xp.asarray(value), dtype), bandwidth)
+    lib = np if is_concrete(bandwidth) else jnp
+    arrays = jax.tree.map(lambda value: cast(lib.asarray(value), dtype), bandwidth)
     fields = dict(vars(arrays))
     if fields["w1_post"] is None:
         fields["w1_post"] = fields["w1"]
@@ -67,7 +67,7 @@ def per_axis(bandwidth: Bandwidth, dim: int, dtype: np.dtype) -> Bandwidth:
         if value.shape not in ((), shape):
             wanted = f"a number or have shape {shape}, an entry an axis" if shape else "a number"
             raise ValueError(f"the bandwidth's {name} must be {wanted}; got shape {value.shape}")
-        fields[name] = xp.broadcast_to(value, shape)
+        fields[name] = lib.broadcast_to(value, shape)
     return Bandwidth(**fields)
 
 

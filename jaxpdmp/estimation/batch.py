@@ -17,11 +17,10 @@ from jaxpdmp.base.placement import is_far
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.sums import (
     BLOCK,
-    Block,
     Estimator,
     Sums,
-    add_block,
     add_jumps,
+    add_rows,
     empty_sums,
     merge_sums,
 )
@@ -38,6 +37,11 @@ def read_sums(
         return _read_whole(read, estimator, jumps, *args)
     if device is not None:  # the rest follows it there
         estimator = jax.device_put(estimator, device)
+    return _read(read, estimator, sum_known(estimator, jumps, device), *args)
+
+
+def sum_known(estimator: Estimator, jumps: Jumps, device: Any, after: int = 0) -> Sums:
+    """Return the sums over known jumps, numbered from `after + 1`."""
     n_blocks, n_parts = math.ceil(len(jumps.pre) / BLOCK), 1
     if n_blocks >= 4 and math.prod(estimator.x.shape + estimator.y.shape) <= _CELLS:
         n_parts = min(threads.count(jax.device_put(0, device).devices()), n_blocks // 2)
@@ -45,15 +49,14 @@ def read_sums(
 
     def part(i: int) -> Sums:
         first = i * each
-        after = first if jumps.mask is None else int(jumps.mask[:first].sum())
-        rows = jax.tree.map(lambda a: a[first : first + each], jumps) if n_parts > 1 else jumps
-        return _sum_pieces(estimator, rows, after)
+        before = first if jumps.mask is None else int(jumps.mask[:first].sum())
+        rows = jax.tree.map(lambda a: a[first : first + each], jumps)
+        return _sum_pieces(estimator, rows, after + before)
 
     if n_parts == 1:
-        return _read(read, estimator, part(0), *args)
+        return _sum_pieces(estimator, jumps, after)
     # NumPy merges the parts, so that no program depends on their number.
-    sums = functools.reduce(merge_sums, jax.device_get(threads.run(part, n_parts)))
-    return _read(read, estimator, sums, *args)
+    return functools.reduce(merge_sums, jax.device_get(threads.run(part, n_parts)))
 
 
 def _sum_pieces(estimator: Estimator, jumps: Jumps, after: int) -> Sums:
@@ -79,13 +82,7 @@ def _piece(first: int, array: Any) -> Any:
 def _add(estimator: Estimator, sums: Sums, piece: Jumps, n_rows: Array, after: Array) -> Sums:
     def add(i: Array, sums: Sums) -> Sums:
         rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, i * BLOCK, BLOCK), piece)
-        rank, left = jnp.arange(1, BLOCK + 1), jnp.minimum(n_rows - i * BLOCK, BLOCK)
-        live = rank <= left
-        if rows.mask is not None:
-            live &= rows.mask
-            rank = jnp.cumsum(live, dtype=rank.dtype)
-        index = jnp.where(live, after + sums.count + rank, 0)
-        return add_block(estimator, sums, Block(rows.pre, rows.post, rows.forced, index), left)
+        return add_rows(estimator, sums, rows, after, end=jnp.minimum(n_rows - i * BLOCK, BLOCK))
 
     return lax.fori_loop(0, -(-n_rows // BLOCK), add, sums)
 

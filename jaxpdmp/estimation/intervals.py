@@ -83,8 +83,10 @@ def narrowing(undersmooth: ArrayLike | None, dim: int) -> Any:
 def for_intervals(estimator: Estimator, undersmooth: ArrayLike | None) -> Estimator:
     """Return the estimator whose sums give intervals."""
     width = estimator.bandwidth.v1
-    xp = np if is_concrete(undersmooth) else jnp
-    narrow = estimator.bandwidth.scaled(xp.asarray(narrowing(undersmooth, len(width)), width.dtype))
+    lib = np if is_concrete(undersmooth) else jnp
+    narrow = estimator.bandwidth.scaled(
+        lib.asarray(narrowing(undersmooth, len(width)), width.dtype)
+    )
     return dataclasses.replace(estimator, bandwidth=narrow, moments=True)
 
 

@@ -89,15 +89,15 @@ def make_estimator(
     return Estimator(*points, bandwidth, as_kernel(kernel), method)
 
 
-def empty_sums(estimator: Estimator, xp: Any = jnp) -> Sums:
+def empty_sums(estimator: Estimator, lib: Any = jnp) -> Sums:
     """Return the sums over no jumps."""
     x, y = math.prod(estimator.x.shape), math.prod(estimator.y.shape)
     shapes = {"B": (x,), "A": (x, y), "F": (y,)}
     if estimator.moments:
         shapes |= {"BB": (x,), "AB": (x, y), "AA": (x, y)}
     dtype = estimator.bandwidth.v1.dtype
-    zeros = {name: xp.zeros(shape, dtype) for name, shape in shapes.items()}
-    count = xp.zeros((), jax.dtypes.canonicalize_dtype(int))
+    zeros = {name: lib.zeros(shape, dtype) for name, shape in shapes.items()}
+    count = lib.zeros((), jax.dtypes.canonicalize_dtype(int))
     return Sums(count, count, zeros, dict(zeros))
 
 
@@ -113,11 +113,13 @@ def _terms(estimator: Estimator, block: Block, n_rows: Array | None) -> dict[str
     pre, post = (jnp.where((live & finite)[:, None], z, 0) for z in (block.pre, block.post))
     interior = live if block.forced is None else live & ~block.forced
 
-    by_alpha, by_beta = growth(block.index, bandwidth.alpha), growth(block.index, bandwidth.beta)
+    by_alpha = growth(block.index, bandwidth.alpha)
+    by_beta = growth(block.index, bandwidth.beta)
     v = by_alpha[:, None] / bandwidth.v1[None]
     w = by_beta[:, None] / bandwidth.w1[None]
     u = by_beta[:, None] / bandwidth.w1_post[None]
-    b, a = jnp.where(interior, by_alpha**dim, 0), jnp.where(interior, by_beta ** (2 * dim), 0)
+    b = jnp.where(interior, by_alpha**dim, 0)
+    a = jnp.where(interior, by_beta ** (2 * dim), 0)
 
     def in_x(*scales: Array) -> Factor:
         return Factor(estimator.x, pre, scales)
@@ -158,6 +160,26 @@ def add_block(estimator: Estimator, sums: Sums, block: Block, n_rows: Array | No
     return _plus(sums, _terms(estimator, block, n_rows), live.sum(), n_forced)
 
 
+def add_rows(
+    estimator: Estimator,
+    sums: Sums,
+    rows: Jumps,
+    after: Any,
+    first: Any = 0,
+    end: Array | None = None,
+) -> Sums:
+    """Add the rows of one block from `first` to `end`, numbered from `after + sums.count + 1`."""
+    position = jnp.arange(len(rows.pre))
+    live, rank = position >= first, position - first + 1
+    if end is not None:
+        live &= position < end
+    if rows.mask is not None:
+        live &= rows.mask
+        rank = jnp.cumsum(live, dtype=position.dtype)
+    index = jnp.where(live, after + sums.count + rank, 0)
+    return add_block(estimator, sums, Block(rows.pre, rows.post, rows.forced, index), end)
+
+
 def add_jumps(estimator: Estimator, sums: Sums, jumps: Jumps, after: Array | int = 0) -> Sums:
     """Add the jumps, numbered from `after + 1`."""
     length = len(jumps.pre)
@@ -170,13 +192,7 @@ def add_jumps(estimator: Estimator, sums: Sums, jumps: Jumps, after: Array | int
         # The last block reaches back over rows already added, which saves padding a copy.
         start = jnp.minimum(begin, length - size)
         rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), jumps)
-        position = start + jnp.arange(size)
-        live, rank = position >= begin, position + 1
-        if rows.mask is not None:
-            live &= rows.mask
-            rank = sums.count - before + jnp.cumsum(live, dtype=position.dtype)
-        block = Block(rows.pre, rows.post, rows.forced, jnp.where(live, after + rank, 0))
-        return add_block(estimator, sums, block), None
+        return add_rows(estimator, sums, rows, after - before, begin - start), None
 
     return lax.scan(step, sums, size * jnp.arange(-(-length // size)))[0]
 

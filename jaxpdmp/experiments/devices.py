@@ -114,12 +114,12 @@ def estimate_sharded(
     """
     mesh = make_mesh(devices)
     inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
-    xp = np if is_concrete(inputs) else jnp
-    estimator, jumps = jax.device_get(inputs) if xp is np else inputs
+    lib = np if is_concrete(inputs) else jnp
+    estimator, jumps = jax.device_get(inputs) if lib is np else inputs
     length = len(jumps.pre)
     jumps = jumps._replace(mask=np.ones(length, bool) if jumps.mask is None else jumps.mask)
     jumps = jax.tree.map(
-        lambda a: xp.pad(a, [(0, -length % mesh.size)] + [(0, 0)] * (a.ndim - 1)), jumps
+        lambda a: lib.pad(a, [(0, -length % mesh.size)] + [(0, 0)] * (a.ndim - 1)), jumps
     )
     return jax.tree.map(jnp.asarray, _on_host(_estimate_sharded(estimator, jumps, mesh), mesh))
 

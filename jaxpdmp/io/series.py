@@ -123,10 +123,8 @@ def read_series(
         pairs = pair_lines(table, keeper) if id is None else pair_tree(table, keeper, id, place)
         return dataclasses.replace(pairs, time_unit=keeper.unit)
 
-    numbers, options = (
-        named(series, flag, time, given),
-        (sheet, decimal, encoding, delimiter, header),
-    )
+    numbers = named(series, flag, time, given)
+    options = (sheet, decimal, encoding, delimiter, header)
     request = Request(numbers, as_list(lineage), where or {}, *options, named(id, parent))
     remedy = f"give a flag column, or change the fractions drop ({drop}) and rise ({rise})"
     if id is not None:

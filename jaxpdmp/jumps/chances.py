@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.base import arrays, chunks
+from jaxpdmp.base import chunks
+from jaxpdmp.base.arrays import uncompiled, xp
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.jumps.column.axes import make_axes
@@ -82,34 +83,36 @@ def learn_chances(
     return add_choices(Chances(inputs, basis, logits, counts), pre, modes, branch, mask)
 
 
-@arrays.uncompiled
+@uncompiled
 def _basis(states: Array, branch: Array, mask: Array) -> Basis:
     # A step in any chance shows in the mean of a number that differs from branch to branch.
     axes, score = make_axes(states, mask), (branch.astype(states.dtype) * _GOLDEN) % 1
-    states = arrays.xp.where(mask[:, None], states, axes.median[None])
-    return find_breaks(*arrays.xp.widened((axes, Sample(states, score, mask.astype(states.dtype)))))
+    states = xp.where(mask[:, None], states, axes.median[None])
+    return find_breaks(*xp.widened((axes, Sample(states, score, mask.astype(states.dtype)))))
 
 
 def add_choices(chances: Chances, pre: Any, modes: list[Any], branch: Any, mask: Any) -> Chances:
     """Add the rows in `mask`. Derivatives in the data hold the chances fixed."""
-    inputs, basis, xp = chances.inputs, chances.basis, chunks.module_for(chances, pre, branch, mask)
+    inputs = chances.inputs
+    basis = chances.basis
+    lib = chunks.module_for(chances, pre, branch, mask)
     states, stratum = pre[:, list(inputs.numbers)], inputs.stratum(modes)
     n_strata, n_branches = chances.counts.shape
     strata, numbers = np.indices((n_strata, n_branches - 1), np.int32).reshape(2, -1)
 
     def extended(past: Logit, own: Any, number: Any) -> Logit:
         rows = states, branch == number, mask & (stratum == own) & (branch >= number)
-        if xp is np:
+        if lib is np:
             rows = tuple(a[rows[-1]] for a in rows)  # type: ignore[assignment]
         return chunks.fold(functools.partial(_add, basis), past, *rows, mixed=True)
 
-    flat = jax.tree.map(lambda a: xp.asarray(a).reshape(-1, *a.shape[2:]), chances.logits)
-    logits = chunks.each(extended, flat, strata, numbers, known=xp is np)
+    flat = jax.tree.map(lambda a: lib.asarray(a).reshape(-1, *a.shape[2:]), chances.logits)
+    logits = chunks.each(extended, flat, strata, numbers, known=lib is np)
     logits = jax.tree.map(lambda a, b: a.reshape(b.shape), logits, chances.logits)
-    cells = xp.where(mask, stratum * n_branches + branch, n_strata * n_branches)
-    size = {"minlength" if xp is np else "length": n_strata * n_branches + 1}
-    counts = xp.bincount(cells, **size)[:-1].reshape(n_strata, n_branches).astype(pre.dtype)
-    return Chances(inputs, basis, logits, xp.asarray(chances.counts) + counts)
+    cells = lib.where(mask, stratum * n_branches + branch, n_strata * n_branches)
+    size = {"minlength" if lib is np else "length": n_strata * n_branches + 1}
+    counts = lib.bincount(cells, **size)[:-1].reshape(n_strata, n_branches).astype(pre.dtype)
+    return Chances(inputs, basis, logits, lib.asarray(chances.counts) + counts)
 
 
 @compiled(is_brief=True)

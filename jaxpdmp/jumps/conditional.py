@@ -50,10 +50,8 @@ class Column:
         if self.is_counted:  # a count that was never negative stays so
             least = structure.rounded(j, 0.499 * step) - 0.499 * step
             floor = jnp.where(structure.ranges[0, j] >= 0, least, -far)
-        chosen, rounded = (
-            [numbers[i] for i in self.inputs.numbers],
-            functools.partial(structure.rounded, j),
-        )
+        chosen = [numbers[i] for i in self.inputs.numbers]
+        rounded = functools.partial(structure.rounded, j)
         return Conditional(self, chosen, stratum, floor, jnp.maximum(cap, floor), step, rounded)
 
 

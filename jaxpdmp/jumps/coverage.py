@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxpdmp.base import chunks
 from jaxpdmp.base.arrays import uncompiled, xp
@@ -24,13 +26,13 @@ class Coverage(NamedTuple):
     radius: Array
 
     def _distance(self, x: Array) -> Array:
-        offset = dot(self.whitening, xp.vmap(Axis.coordinate)(self.axes, x) - self.centre)
-        return xp.sqrt(xp.sum(xp.minimum(offset**2, 1e30)))
+        offset = dot(self.whitening, jax.vmap(Axis.coordinate)(self.axes, x) - self.centre)
+        return jnp.sqrt(jnp.sum(jnp.minimum(offset**2, 1e30)))
 
     def holds(self, x: Array) -> Array:
         """Tell whether one state has data near."""
-        x = xp.stop_gradient(x)
-        is_near = self.bins[xp.arange(len(x)), xp.vmap(Axis.bin)(self.axes, x)].all()
+        x = lax.stop_gradient(x)
+        is_near = self.bins[jnp.arange(len(x)), jax.vmap(Axis.bin)(self.axes, x)].all()
         return is_near if len(x) == 1 else is_near & (self._distance(x) <= self.radius)
 
 
@@ -46,17 +48,17 @@ def add_states(coverage: Coverage, states: Any, mask: Any) -> Coverage:
 
 @compiled(is_brief=True)
 def _with_states(coverage: Coverage, states: Array, mask: Array) -> Coverage:
-    states = xp.where(mask[:, None], xp.stop_gradient(states), coverage.axes.median[None])
+    states = jnp.where(mask[:, None], lax.stop_gradient(states), coverage.axes.median[None])
     bins = bins_of(coverage.axes, states)
-    columns = xp.arange(states.shape[1])[None]
-    seen = xp.zeros(coverage.bins.shape, bool).at[columns, bins].max(mask[:, None])
+    columns = jnp.arange(states.shape[1])[None]
+    seen = jnp.zeros(coverage.bins.shape, bool).at[columns, bins].max(mask[:, None])
     # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
-    seen = xp.pad(seen[:, 2:-1], ((0, 0), (_REACH + 2, _REACH + 1)))
-    near = xp.stack([seen[:, k : k + BINS] for k in range(2 * _REACH + 1)]).any(axis=0)
+    seen = jnp.pad(seen[:, 2:-1], ((0, 0), (_REACH + 2, _REACH + 1)))
+    near = jnp.stack([seen[:, k : k + BINS] for k in range(2 * _REACH + 1)]).any(axis=0)
     near = near.at[:, :2].set(False).at[:, -1].set(False)
-    farthest = xp.vmap(coverage._distance)(states).max(where=mask, initial=0)
+    farthest = jax.vmap(coverage._distance)(states).max(where=mask, initial=0)
     return coverage._replace(
-        bins=coverage.bins | near, radius=xp.maximum(coverage.radius, farthest + _BEYOND)
+        bins=coverage.bins | near, radius=jnp.maximum(coverage.radius, farthest + _BEYOND)
     )
 
 

@@ -1,4 +1,4 @@
-"""The transition density, learned with no settings."""
+"""What `fit` returns: a learned law of jumps, and the questions that it answers."""
 
 import math
 from typing import Any
@@ -9,22 +9,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import as_array, cast, check_count, check_key, check_positive, warn
+from jaxpdmp.base.checks import as_array, cast, check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, check_table
 from jaxpdmp.base.pytree import is_concrete, pytree, static, unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, Scattered, as_points
 from jaxpdmp.jumps import queries
-from jaxpdmp.jumps.arguments import Shapes, as_rows, check_learnable
+from jaxpdmp.jumps.arguments import Shapes, as_rows
 from jaxpdmp.jumps.column.frame import TRENDS
 from jaxpdmp.jumps.describing import describe
-from jaxpdmp.jumps.finding.options import Names, as_discrete
-from jaxpdmp.jumps.growing import Options, learn_jump, update_jump
+from jaxpdmp.jumps.finding.options import Names
+from jaxpdmp.jumps.growing import update_jump
 from jaxpdmp.jumps.law import Atoms, BranchedLaw
 from jaxpdmp.jumps.learned_jump import LearnedJump
 from jaxpdmp.jumps.tuning_record import record_of
-from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.tuning.diagnosis import Flaw
 
 
@@ -244,66 +243,6 @@ class Fit:
         if role != "jump":
             raise TypeError(f"the result of fit is a jump, not a {role}; use fit_dwell for that")
         return self._jump
-
-
-def fit(
-    pre: ArrayLike,
-    post: ArrayLike,
-    *,
-    forced: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    kernel: Kernel | str = epanechnikov,
-    kind: ArrayLike | None = None,
-    discrete: Any = None,
-    like: Fit | None = None,
-) -> Fit:
-    """Learn the law of a jump from the pairs of one path.
-
-    Atoms, exact rules and modes are found first, and give the branches. Each continuous column is
-    then counted in a frame that takes out its trend, its scale and any hard edges, and a kernel
-    estimator that starts from a smooth guess gives its law. Derivatives in the data hold the frame,
-    the bandwidths and the branches' chances fixed.
-
-    Args:
-        pre: what each jump is conditioned on, of shape (N,) or (N, k), k ≤ 8.
-        post: where it lands, of shape (N,) or (N, d), with at most 4 continuous columns.
-        forced: flags of the jumps forced at the boundary, which then get a law of their own.
-        mask, kernel: as in `estimate`.
-        kind: each jump's known kind, as in `Path.kind`: 0, 1, …, or −1 if forced.
-        discrete: the columns that are modes or counts, in place of the guess: their numbers, a
-            boolean each, or True or False for all. It speaks of `post`, and of `pre` too if that
-            has as many columns; or give a dictionary with the keys "pre" and "post".
-        like: an earlier fit whose structure to use. Under `jit` and `vmap` none can be found, so
-            without this one the law is taken to have a density.
-    """
-    rows, flags, shapes = as_rows(pre, post, forced, mask, kind)
-    check_learnable(rows, flags, shapes)
-    if like is not None:
-        if not isinstance(like, Fit) or discrete is not None:
-            raise TypeError("like must be the result of fit, and then settles what is discrete")
-        like._check_single()
-        flags = like._matched(shapes, flags, forced, kind)
-    declared = as_discrete(discrete, rows.pre.shape[1], rows.post.shape[1])
-    if (
-        like is None
-        and not is_concrete(rows)
-        and (kind is not None or any(declared.pre + declared.post))
-    ):
-        raise ValueError(
-            "kinds and discrete columns are found from known data; under jit and vmap, give like=, "
-            "a fit of some such data"
-        )
-    options = Options(shapes.names, as_kernel(kernel), declared, kind is not None)
-    jump = learn_jump(rows, flags, options, None if like is None else like._jump)
-    n_jumps, n_forced = rows.mask.sum(), 0 if flags is None else (flags & rows.mask).sum()
-    if forced is None and is_concrete(jump, n_forced) and n_forced and np.isinf(jump.walls).all():
-        warn(
-            "jumps of kind -1 are taken as forced, but pile up at no wall, so their law is used "
-            "only where a query says forced=True; if they are random, number the kinds from 0"
-        )
-    return Fit(
-        jnp.asarray(n_jumps, int), jnp.asarray(n_forced / n_jumps, rows.pre.dtype), jump, shapes
-    )
 
 
 def _broadcast(points: Any, shape: tuple[int, ...]) -> Any:

@@ -165,10 +165,8 @@ def _updated(law: LearnedLaw, rows: Rows, strict: bool) -> BranchedLaw:
 def _warn_about_strays(law: BranchedLaw, grown: BranchedLaw) -> None:
     for old, new in zip(filter(None, law.columns), filter(None, grown.columns), strict=True):
         before, after = (jax.device_get(column.laws.tally) for column in (old, new))
-        added, strays = (
-            (after.n_pairs - before.n_pairs).sum(),
-            (after.n_strays - before.n_strays).sum(),
-        )
+        added = (after.n_pairs - before.n_pairs).sum()
+        strays = (after.n_strays - before.n_strays).sum()
         usual = _STRAYS_A_SAMPLE / np.minimum(before.n_pairs, SAMPLE)
         usual += np.minimum(2 * before.n_strays / before.n_pairs, 0.03)
         if strays > _FEW_STRAYS + np.sum((after.n_pairs - before.n_pairs) * (_STRAY_SHARE + usual)):

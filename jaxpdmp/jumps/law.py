@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.base.chunks import SAMPLE
 from jaxpdmp.base.pytree import pytree, static
-from jaxpdmp.estimation.intervals import Interval
+from jaxpdmp.jumps.bisection import least_reaching
 from jaxpdmp.jumps.chances import Chances
-from jaxpdmp.jumps.column.intervals import NARROWING, around, local_ratios
 from jaxpdmp.jumps.conditional import Column, Conditional
 from jaxpdmp.jumps.coverage import Coverage
 from jaxpdmp.jumps.structure import FREE, Structure
@@ -106,9 +104,12 @@ class BranchedLaw:
 
     def walk(self, x: Array, branch: Any, choose: Callable[[Step], Array]) -> Array:
         """Go through the columns of a landing from x, `choose` giving the value of each."""
-        structure, n_given, dim = self.structure, len(x), len(self.columns)
+        structure = self.structure
+        n_given = len(x)
+        dim = len(self.columns)
         own = list(jnp.asarray(structure.branches, jnp.int32)[branch])
-        numbers, labels = [*x, *[jnp.zeros((), x.dtype)] * (2 * dim)], structure.modes(x) + own
+        numbers = [*x, *[jnp.zeros((), x.dtype)] * (2 * dim)]
+        labels = structure.modes(x) + own
         for j, column in enumerate(self.columns):
             rule = structure.rules.pick(j, jnp.maximum(own[1 + j], 0))
             is_free, law = own[1 + j] == FREE, None
@@ -120,13 +121,14 @@ class BranchedLaw:
                 numbers[n_given + dim + j] = jnp.where(is_free, law.residual(y), 0)
         return jnp.stack(numbers[n_given : n_given + dim])
 
-    def _by_branch(self, function: Callable[[Any], Any], branches: Any = None) -> Any:
+    def by_branch(self, function: Callable[[Any], Any], branches: Any = None) -> Any:
+        """Return a function of each of these branches, by default of all, stacked."""
         branches = np.arange(len(self.structure.branches)) if branches is None else branches
         if len(branches) == 1:
             return jax.tree.map(lambda a: a[None], function(int(branches[0])))
         return jax.vmap(function)(np.asarray(branches, np.int32))
 
-    def _along(self, x: Array, y: Array, branch: Any, read: Callable[[Step, Array], Any]) -> Any:
+    def along(self, x: Array, y: Array, branch: Any, read: Callable[[Step, Array], Any]) -> Any:
         """Return `read(step, value)` for each column of one landing, stacked."""
         found = []
 
@@ -137,20 +139,20 @@ class BranchedLaw:
         self.walk(x, branch, note)
         return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
 
-    def _log_terms(self, x: Array, y: Array, branches: Any) -> Array:
+    def log_terms(self, x: Array, y: Array, branches: Any) -> Array:
         """Return the logarithm of each of these branches' chance times its density."""
-        logs = self._by_branch(lambda b: sum(self._along(x, y, b, _log_height)), branches)
+        logs = self.by_branch(lambda b: sum(self.along(x, y, b, _log_height)), branches)
         return logs if self.chances is None else logs + log_of(self.shares(x))[branches]
 
     def log_density(self, x: Array, y: Array) -> Array:
         if not len(dense := self.structure.dense_branches):
             return jnp.full((), -jnp.inf, x.dtype)
-        return _log_sum(self._log_terms(x, y, dense))
+        return _log_sum(self.log_terms(x, y, dense))
 
     def log_likelihood(self, x: Array, y: Array) -> Array:
         """As `log_density`, but a landing on an atom has that atom's mass."""
         ranks = self.structure.is_continuous.sum(axis=1)
-        terms = self._log_terms(x, y, np.arange(len(ranks)))
+        terms = self.log_terms(x, y, np.arange(len(ranks)))
         least = jnp.min(jnp.where(terms > -jnp.inf, ranks, ranks.max()))
         return _log_sum(jnp.where(ranks == least, terms, -jnp.inf))
 
@@ -167,7 +169,7 @@ class BranchedLaw:
                 level = jnp.where(step.is_free, step.law.level(value, noise[step.column]), level)
             return level, _log_height(step, value), is_on & ~step.is_free
 
-        levels, logs, is_on = self._by_branch(lambda b: self._along(x, y, b, read))
+        levels, logs, is_on = self.by_branch(lambda b: self.along(x, y, b, read))
         # A value that lies on a rule was not drawn from a density.
         log_weights, found = log_of(self.shares(x)), []
         for j in range(len(y)):
@@ -203,14 +205,14 @@ class BranchedLaw:
 
         even = (jnp.arange(self.cdf_cost, dtype=x.dtype) + 0.5) / self.cdf_cost
         points = jnp.column_stack([even, scattered(self.cdf_cost, len(y) - 1, x.dtype)])
-        chances = self._by_branch(lambda b: jax.vmap(chance, (None, 0))(b, points).mean())
+        chances = self.by_branch(lambda b: jax.vmap(chance, (None, 0))(b, points).mean())
         return jnp.minimum(jnp.sum(self.shares(x) * chances), 1)
 
     def quantile(self, x: Array, level: Array) -> Array:
         (column,) = self.columns
         if self.chances is None and not (column and column.is_bounded):
             return self.draw(x, level[None])[0][0]
-        y = _least_reaching(lambda v: self.cdf(x, v[None]), level)
+        y = least_reaching(lambda v: self.cdf(x, v[None]), level)
         # The search ends within rounding of an atom, and is then put on it.
         values = self.structure.fixed_values(x)[:, 0]
         is_near = (jnp.abs(values - y) <= 2 * _rounding(values)) & (self.shares(x) > 0)
@@ -218,10 +220,8 @@ class BranchedLaw:
         if column is None or column.is_counted:
             return jnp.where(is_near.any(), on_atom, self.structure.rounded(0, y))
         # This changes nothing but the gradient, which becomes the implicit function's.
-        slope, miss = (
-            lax.stop_gradient(jnp.exp(self.log_density(x, y[None]))),
-            self.cdf(x, y[None]) - level,
-        )
+        slope = lax.stop_gradient(jnp.exp(self.log_density(x, y[None])))
+        miss = self.cdf(x, y[None]) - level
         y -= (miss - lax.stop_gradient(miss)) / jnp.where(slope > 0, slope, 1)
         return jnp.where(is_near.any(), on_atom, y)
 
@@ -250,49 +250,6 @@ class BranchedLaw:
         masses = jnp.sum(jnp.where(members, self.shares(x)[branches][None], 0), axis=1)
         return Atoms(structure.fixed_values(x)[branches[np.sort(first)]], masses)
 
-    def intervals(self, level: Array, undersmooth: Any) -> Callable[[Array, Array], Interval]:
-        """Return the function that gives the interval at one pair."""
-        narrowing = NARROWING if undersmooth is None else undersmooth
-        dense = self.structure.dense_branches
-        covariances = self.chances and self.chances.covariances()
-
-        def prepared(column: Column) -> Any:
-            laws = column.laws
-            cells = laws.tally.counts.cells / laws.setting.repeats[:, None, None]
-            ratios = jax.vmap(functools.partial(local_ratios, kernel=self.kernel))(
-                cells, laws.table.heights, laws.tuning.widths * narrowing
-            )
-            # A window is local in one column, so the frame's error along others is apart from it.
-            of_frame = laws.setting.findings.freedom / jnp.minimum(cells.sum(axis=(1, 2)), SAMPLE)
-            return ratios, of_frame * (len(column.inputs.numbers) > 1)
-
-        tables = [column and prepared(column) for column in self.columns]
-
-        def read(step: Step, value: Array) -> Array:
-            certain = jnp.stack([1, 0, self.n_pairs]).astype(value.dtype)
-            if step.law is None:
-                return certain
-            ratios, of_frame = tables[step.column]  # type: ignore[misc]
-            found = jnp.stack(step.law.ratios(ratios, value)).at[1].add(of_frame[step.law.stratum])
-            return jnp.where(step.is_free, found, certain)
-
-        def at(x: Array, y: Array) -> Interval:
-            density, branches = (
-                jnp.exp(self.log_density(x, y)),
-                dense if len(dense) else np.zeros(1, int),
-            )
-            found = self._by_branch(lambda b: self._along(x, y, b, read), branches)
-            ratios, variances = found[..., 0].prod(axis=1), found[..., 1].sum(axis=1)
-            if self.chances is not None:
-                modes = self.structure.modes(x)
-                variances += self.chances.log_variances(covariances, x, modes)[branches]  # type: ignore[arg-type]
-            weights = jax.nn.softmax(jnp.maximum(self._log_terms(x, y, branches), -1e30))
-            ratio, variance = jnp.sum(weights * ratios), jnp.sum(weights**2 * variances)
-            n_effective = found[jnp.argmax(self.shares(x)[branches]), :, 2].min()
-            return around(density, ratio, variance, n_effective, level)
-
-        return at
-
 
 def _log_height(step: Step, value: Array) -> Array:
     """Return the log density of a free column; and for a fixed one, zero on its rule."""
@@ -310,24 +267,3 @@ def _log_sum(logs: Array) -> Array:
 
 def _rounding(values: Array) -> Array:
     return float(jnp.finfo(values.dtype).eps) * jnp.abs(values)
-
-
-def _least_reaching(cdf: Callable[[Array], Array], level: Array) -> Array:
-    """Return the least number at which `cdf` reaches a level, by bisecting on a number's bits."""
-    limits = jnp.finfo(level.dtype)
-    integer = jnp.dtype(f"int{limits.bits}")
-
-    def number(rank: Array) -> Array:
-        return jnp.sign(rank).astype(level.dtype) * lax.bitcast_convert_type(
-            jnp.abs(rank), level.dtype
-        )
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] >> 1) + (ends[1] >> 1) + (ends[0] & ends[1] & 1)
-        is_short = cdf(number(middle)) < wanted
-        return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
-
-    most = jnp.asarray(limits.max / 4, level.dtype)
-    top = lax.bitcast_convert_type(most, integer)
-    wanted = lax.stop_gradient(jnp.clip(level, limits.eps / 4, cdf(most) - limits.eps))
-    return number(lax.fori_loop(0, limits.bits, halve, (-top, top))[1])

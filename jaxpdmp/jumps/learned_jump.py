@@ -24,9 +24,9 @@ _ON_WALL = 1e-5  # of an axis's scale
 
 def extremes(states: Any, mask: Any) -> Any:
     """Return the least and the greatest of each axis, over the rows in `mask`."""
-    xp = module_for(states, mask)
-    least = xp.min(states, axis=0, where=mask[:, None], initial=np.inf)
-    return xp.stack([least, xp.max(states, axis=0, where=mask[:, None], initial=-np.inf)])
+    lib = module_for(states, mask)
+    least = lib.min(states, axis=0, where=mask[:, None], initial=np.inf)
+    return lib.stack([least, lib.max(states, axis=0, where=mask[:, None], initial=-np.inf)])
 
 
 def kept_within(landed: Array, y: Array, is_smoothed: Array) -> tuple[Array, Array]:
@@ -40,13 +40,13 @@ def kept_within(landed: Array, y: Array, is_smoothed: Array) -> tuple[Array, Arr
 
 def find_walls(pre: Any, forced: Any, mask: Any) -> Any:
     """Return each axis's lower and upper extreme if forced jumps pile up there, and else ∓inf."""
-    xp = module_for(pre, forced, mask)
+    lib = module_for(pre, forced, mask)
     ends = extremes(pre, mask)
     slack = _ON_WALL / 4 * (ends[1:] - ends[:1])
-    count = xp.stack(
+    count = lib.stack(
         [((abs(pre - end[None]) <= slack) & forced[:, None]).sum(axis=0) for end in ends]
     )
-    return xp.where(count >= 2, ends, np.array([[-np.inf], [np.inf]], pre.dtype))
+    return lib.where(count >= 2, ends, np.array([[-np.inf], [np.inf]], pre.dtype))
 
 
 @pytree

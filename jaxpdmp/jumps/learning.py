@@ -54,13 +54,13 @@ class Sorted(NamedTuple):
 
 def sort_rows(structure: Structure, rows: Rows) -> Sorted:
     """Sort rows into branches. Their residuals are zero as yet."""
-    xp = chunks.module_for(structure, rows)
-    mask = rows.mask & xp.isfinite(rows.pre).all(axis=1) & xp.isfinite(rows.post).all(axis=1)
-    pre, post = (xp.where(mask[:, None], a, 0) for a in (rows.pre, rows.post))
+    lib = chunks.module_for(structure, rows)
+    mask = rows.mask & lib.isfinite(rows.pre).all(axis=1) & lib.isfinite(rows.post).all(axis=1)
+    pre, post = (lib.where(mask[:, None], a, 0) for a in (rows.pre, rows.post))
     branch = structure.branch_of(pre, post, rows.kind)
     is_misfit = mask & (branch == UNKNOWN)
-    own = xp.asarray(structure.branches, np.int32)[branch]
-    is_free = xp.asarray(structure.is_free)[branch] & (mask & ~is_misfit)[:, None]
+    own = lib.asarray(structure.branches, np.int32)[branch]
+    is_free = lib.asarray(structure.is_free)[branch] & (mask & ~is_misfit)[:, None]
     numbers, labels = [*pre.T, *post.T, *(0 * post.T)], [*structure.modes(pre), *own.T]
     return Sorted(branch, mask & ~is_misfit, numbers, labels, is_free, is_misfit.sum())
 
@@ -86,12 +86,12 @@ def column_laws(
 def each_row(function: Callable[..., Any], table: Sorted, j: int, column: Column, laws: Any) -> Any:
     """Return `function(law, x, y)` of each row, by its own stratum's entry of `laws`."""
     (x, stratum), dim = table.given(column.inputs), table.is_free.shape[1]
-    y, xp = table.numbers[j - 2 * dim], chunks.module_for(table, laws)
-    found = xp.zeros_like(y)
+    y, lib = table.numbers[j - 2 * dim], chunks.module_for(table, laws)
+    found = lib.zeros_like(y)
     for own in range(column.inputs.n_strata):
         law = jax.tree.map(lambda a, own=own: chunks.on_host(a)[0][own], laws)
         values = chunks.by_chunks(lambda x, y, law=law: function(law, x, y), x, y)
-        found = xp.where(table.is_free[:, j] & (stratum == own), values, found)
+        found = lib.where(table.is_free[:, j] & (stratum == own), values, found)
     return found
 
 
@@ -124,28 +124,28 @@ def assemble(
     earlier: BranchedLaw | None = None,
 ) -> BranchedLaw:
     """Put the parts together with what the rows cover, and say what is wrong with them."""
-    xp, n_pairs, n_misfits = chunks.module_for(rows, columns), rows.mask.sum(), table.n_misfits
+    lib = chunks.module_for(rows, columns)
+    n_pairs = rows.mask.sum()
+    n_misfits = table.n_misfits
     is_finite = table.mask.sum() + n_misfits == n_pairs
     coverage = add_states(
         earlier.coverage if earlier else cover(rows.pre, table.mask), rows.pre, table.mask
     )
-    flaws = xp.stack(
+    flaws = lib.stack(
         [
-            xp.max(xp.asarray(column.laws.setting.flaw)) if column else np.int32(0)
+            lib.max(lib.asarray(column.laws.setting.flaw)) if column else np.int32(0)
             for column in columns
         ]
     )
     if earlier is None:
         is_unlike = n_misfits.astype(float) > MOST_MISFITS * n_pairs.astype(float)
-        flaws = xp.where(is_unlike, np.int32(Flaw.STRUCTURE), flaws)
-        flaws = xp.where(n_pairs < MIN_JUMPS, np.int32(Flaw.TOO_FEW), flaws)
+        flaws = lib.where(is_unlike, np.int32(Flaw.STRUCTURE), flaws)
+        flaws = lib.where(n_pairs < MIN_JUMPS, np.int32(Flaw.TOO_FEW), flaws)
     else:
-        flaws, n_pairs, n_misfits = (
-            earlier.flaws,
-            earlier.n_pairs + n_pairs,
-            earlier.n_misfits + n_misfits,
-        )
-    flaws = xp.where(is_finite, flaws, np.int32(Flaw.NOT_FINITE))
+        flaws = earlier.flaws
+        n_pairs = earlier.n_pairs + n_pairs
+        n_misfits = earlier.n_misfits + n_misfits
+    flaws = lib.where(is_finite, flaws, np.int32(Flaw.NOT_FINITE))
     law = BranchedLaw(structure, chances, columns, coverage, flaws, n_pairs, n_misfits, kernel)
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), law)
 

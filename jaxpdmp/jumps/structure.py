@@ -116,13 +116,13 @@ class Structure:
 
     def modes(self, x: Any) -> list[Any]:
         """Return the number of the nearest level in each column, of one state or of many."""
-        xp = module_for(x, self.levels)
-        levels = xp.asarray(self.levels)
+        lib = module_for(x, self.levels)
+        levels = lib.asarray(self.levels)
         middles = levels[:, :-1] / 2 + levels[:, 1:] / 2
         return [
-            xp.searchsorted(middles[i], x[..., i]).astype(np.int32)
+            lib.searchsorted(middles[i], x[..., i]).astype(np.int32)
             if is_mode
-            else xp.zeros(x.shape[:-1], np.int32)
+            else lib.zeros(x.shape[:-1], np.int32)
             for i, is_mode in enumerate(self.is_mode)
         ]
 
@@ -136,8 +136,9 @@ class Structure:
 
     def branch_of(self, pre: Any, post: Any, kind: Any) -> Any:
         """Return each row's branch: the first whose rules it follows with fewest columns free."""
-        xp = module_for(self, pre, post, kind)
-        rules, branch = Rules(*map(xp.asarray, self.rules)), xp.full(len(pre), UNKNOWN, np.int32)
+        lib = module_for(self, pre, post, kind)
+        rules = Rules(*map(lib.asarray, self.rules))
+        branch = lib.full(len(pre), UNKNOWN, np.int32)
         follows = {
             (j, rule): rules.pick(j, rule).hold(pre, post[:, j])
             for (_, j), rule in np.ndenumerate(self.outcomes)
@@ -150,7 +151,7 @@ class Structure:
             fits = kind == own_kind
             for j, rule in enumerate(outcomes):
                 fits = fits if rule == FREE else fits & follows[j, rule]
-            branch = xp.where(fits, np.int32(number), branch)
+            branch = lib.where(fits, np.int32(number), branch)
         return branch
 
 
@@ -190,15 +191,15 @@ class Inputs:
 
     def stratum(self, labels: list[Any]) -> Any:
         """Return the stratum of one row or of many: that of the combination most like theirs."""
-        xp = module_for(self, labels)
+        lib = module_for(self, labels)
         if self.n_strata == 1:
-            return xp.zeros(xp.shape(labels[0]), np.int32)
-        keys, shape = xp.asarray(self.keys), (1,) * xp.ndim(labels[0]) + (-1,)
+            return lib.zeros(lib.shape(labels[0]), np.int32)
+        keys, shape = lib.asarray(self.keys), (1,) * lib.ndim(labels[0]) + (-1,)
         agreement = sum(
-            (xp.asarray(labels[label])[..., None] == keys[:, i].reshape(shape)).astype(np.int8)
+            (lib.asarray(labels[label])[..., None] == keys[:, i].reshape(shape)).astype(np.int8)
             for i, label in enumerate(self.labels)
         )
-        return xp.asarray(self.strata)[xp.argmax(agreement, axis=-1)]
+        return lib.asarray(self.strata)[lib.argmax(agreement, axis=-1)]
 
 
 def unstratified(numbers: Any) -> Inputs:

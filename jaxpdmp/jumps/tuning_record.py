@@ -39,7 +39,9 @@ def record_of(law: LearnedLaw) -> TuningRecord:
 @compiled(is_brief=True)
 def _record(law: BranchedLaw) -> TuningRecord:
     n_given, dtype = len(law.spread), law.spread.dtype
-    choice, losses, history = jnp.int32(0), jnp.ones(len(TRENDS), dtype), jnp.ones(1, dtype)
+    choice = jnp.int32(0)
+    losses = jnp.ones(len(TRENDS), dtype)
+    history = jnp.ones(1, dtype)
     converged = (law.flaws == 0).all() & (law.n_misfits <= MOST_MISFITS * law.n_pairs)
     shares = jnp.full(n_given, 3 / law.kernel.radius, dtype)
     widths = jnp.zeros(len(law.columns), dtype)

@@ -119,7 +119,8 @@ def run_blocks(
         after, columns, done = run_side_by_side(
             model, key, cursor, blank(n_rows), first, n_whole, n_lanes
         )
-        upto, rows = jnp.minimum(n_blocks, n_whole + 1), jax.tree.map(lambda a: a[-BLOCK:], columns)
+        upto = jnp.minimum(n_blocks, n_whole + 1)
+        rows = jax.tree.map(lambda a: a[-BLOCK:], columns)
         return finish(run_unless_over, done, upto, after, rows, zero + n_rows - BLOCK, columns)
 
     if n_lanes > 1:

@@ -151,7 +151,8 @@ def _run_round(
     states = jnp.broadcast_to(cursor.state, (n_lanes, *cursor.state.shape))
     by_stride = jnp.zeros((_STRIDES, n_lanes), states.dtype)
     ends = jnp.broadcast_to(states, (_STRIDES, *states.shape))
-    lanes, zero = _Lanes(states, ends, by_stride, by_stride > 0, columns), jnp.zeros((), int)
+    lanes = _Lanes(states, ends, by_stride, by_stride > 0, columns)
+    zero = jnp.zeros((), int)
     begun = _Progress(zero, zero, states, lanes, zero + n_lanes + 1)
     *_, lanes, count = lax.while_loop(lambda now: now.n_right > n_lanes, add_stride, begun)
 

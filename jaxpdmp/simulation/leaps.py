@@ -39,7 +39,9 @@ def outline(
     Waits that `is_held` keep their lengths, and have a weight instead. Unless `is_strict`, the
     flow and the time of a jump are taken to be continuous.
     """
-    key, x, weight = jax.random.key(0), x0, jnp.zeros((), x0.dtype)
+    key = jax.random.key(0)
+    x = x0
+    weight = jnp.zeros((), x0.dtype)
     drawn = wait.draw_noise(model, key, 1, x0.dtype), kinds.draw_noise(model, key, 1, x0)
     wait_noise, jump_noise = jax.tree.map(lambda a: a[0], drawn)
     for _ in range(2):

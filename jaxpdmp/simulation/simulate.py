@@ -79,7 +79,10 @@ def _resume(model: PDMP, x0: Array | Path, horizon: Any, n_steps: int) -> Cursor
         state, time, held = x0.end, x0.end_time, x0._held
         earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
     else:
-        state, time, held, earlier = x0, jnp.zeros((), x0.dtype), None, jnp.int32(0)
+        state = x0
+        time = jnp.zeros((), x0.dtype)
+        held = None
+        earlier = jnp.int32(0)
     cursor = begin(model, state, is_one_wait=n_steps == 1)._replace(time=time)
     if isinstance(x0, Path):  # a path that has stopped stays so, wherever it landed
         cursor = cursor._replace(stopped=x0.stopped, status=jnp.where(x0.stopped, 0, cursor.status))

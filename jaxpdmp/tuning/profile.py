@@ -56,7 +56,9 @@ def median(values: Array, valid: Array) -> Array:
 
 def _ties(column: Array, sample: Array, valid: Array) -> tuple[Array, Array]:
     """Return which rows lie on an atom, and the rounding step of the others."""
-    values, count, place = ordered(sample, valid), valid.sum(), xp.arange(len(sample))
+    values = ordered(sample, valid)
+    count = valid.sum()
+    place = xp.arange(len(sample))
     width = quantile(values, count, 0.99) - quantile(values, count, 0.01)
     # A boundary reached by formula is hit only to a few units in the last place.
     slack = xp.minimum(4 * xp.finfo(values.dtype).eps * xp.abs(values), 1e-6 * width)

@@ -123,7 +123,8 @@ def make_folds(
     settings: Settings,
 ) -> Folds:
     """Bin the `used` pairs."""
-    x, y = Lattice(*x_range, settings.resolution[0]), Lattice(*y_range, settings.resolution[1])
+    x = Lattice(*x_range, settings.resolution[0])
+    y = Lattice(*y_range, settings.resolution[1])
     n_folds, n_jumps, dim = settings.n_folds, mask.sum(), pre.shape[1]
     (x_node, x_share), (y_node, y_share) = x.corners(pre), y.corners(post)
     x_node = fold_of(pre, mask, n_folds)[:, None] * x.size**dim + x_node
@@ -169,7 +170,9 @@ def held_out_loss(
 ) -> Array:
     """Return the loss of a bandwidth on binned pairs."""
     x, y, dtype = folds.x, folds.y, folds.counts.dtype
-    n_folds, dim, period = len(folds.counts), len(x.low), _period(y.size)
+    n_folds = len(folds.counts)
+    dim = len(x.low)
+    period = _period(y.size)
     place = (np.arange(n_folds * _PER_FOLD, dtype=dtype) + 0.5) / (n_folds * _PER_FOLD)
     j = (folds.n_jumps.astype(dtype) * place + 0.5).reshape(n_folds, _PER_FOLD, 1)
     v = (bandwidth.v1 / x.step)[None, None] * j**-bandwidth.alpha
@@ -187,10 +190,8 @@ def held_out_loss(
         h *= gain.reshape(n_folds, *[1] * (dim + axis), period, *[1] * (dim - axis - 1))
 
     h = _without_each_fold(h).reshape(n_folds, *x.shape, -1)
-    squares, products = (
-        jnp.sum(h * h, axis=-1),
-        jnp.sum(h * folds.spectra.reshape(h.shape), axis=-1),
-    )
+    squares = jnp.sum(h * h, axis=-1)
+    products = jnp.sum(h * folds.spectra.reshape(h.shape), axis=-1)
     # Binning hides the variance of a kernel not much wider than a step; put that back.
     widths = jnp.concatenate([w, u], axis=-1) / kernel.tau2
     hidden = 1 / widths.prod(axis=-1) - 1 / jnp.hypot(widths, 1.5).prod(axis=-1)

@@ -39,10 +39,8 @@ def _terms(singles: list[Array], curves: list[tuple[Array, int]], weight: Array)
     waves = [
         jnp.cos(np.pi * jnp.outer(at, jnp.arange(1, n + 1, dtype=at.dtype))) for at, n in curves
     ]
-    values, sizes = (
-        jnp.column_stack([*singles, *waves]),
-        [1] * len(singles) + [n for _, n in curves],
-    )
+    values = jnp.column_stack([*singles, *waves])
+    sizes = [1] * len(singles) + [n for _, n in curves]
     values -= dot(weight / jnp.maximum(weight.sum(), 1e-9), values)[None]
     frequencies = np.concatenate([np.arange(1.0, size + 1) for size in sizes])
     return Terms(values, np.repeat(np.arange(len(sizes)), sizes), frequencies)
@@ -144,10 +142,8 @@ def guess_hazard(layout: Layout, events: Array, exposure: Array) -> tuple[Array,
         score = jnp.append(dot(misses.sum(axis=0), pooled), dot(dot(z.T, misses), t))
         information = information_of(expected.curvatures)
         supple = jnp.where(is_break, 0.01, jnp.where(prior.is_curve, 100, 3))
-        is_open, is_revived = (
-            count < _OPEN_STEPS,
-            (count % _REVIVALS == 0) & (count < _STEPS - _REVIVALS),
-        )
+        is_open = count < _OPEN_STEPS
+        is_revived = (count % _REVIVALS == 0) & (count < _STEPS - _REVIVALS)
         least = prior.amplitudes(information, jnp.where(is_open, supple, 0.01))
         amplitudes = jnp.where(is_open | is_revived, jnp.maximum(amplitudes, least), amplitudes)
         update = relevance.newton(prior, amplitudes, weights, score, information)

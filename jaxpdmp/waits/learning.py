@@ -41,16 +41,16 @@ class Learned(NamedTuple):
 
 def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
     """Learn from checked waits. Derivatives in the data are zero."""
-    xp, known = chunks.module_for(waits), is_concrete(waits)
+    lib, known = chunks.module_for(waits), is_concrete(waits)
     start, dwell, forced, mask = (
         waits if known else lax.stop_gradient(jax.tree.map(jnp.asarray, waits))
     )
-    is_valid = xp.isfinite(start).all(axis=1) & (dwell >= 0) & (dwell < np.inf)
-    sound = (is_valid | ~mask).all() & (xp.sum(mask & ~forced) >= MIN_JUMPS)
+    is_valid = lib.isfinite(start).all(axis=1) & (dwell >= 0) & (dwell < np.inf)
+    sound = (is_valid | ~mask).all() & (lib.sum(mask & ~forced) >= MIN_JUMPS)
     mask = mask & is_valid
-    waits = Waits(xp.where(mask[:, None], start, 0), xp.where(mask, dwell, 0), forced, mask)
-    shortest = xp.min(dwell, where=mask & ~forced & (dwell > 0), initial=np.inf)
-    extremes = xp.stack([shortest, waits.dwell.max()])
+    waits = Waits(lib.where(mask[:, None], start, 0), lib.where(mask, dwell, 0), forced, mask)
+    shortest = lib.min(dwell, where=mask & ~forced & (dwell > 0), initial=np.inf)
+    extremes = lib.stack([shortest, waits.dwell.max()])
     sample = Waits(*chunks.sample(*waits))
     layout, tally = counting.lay_out(sample, counting.atom_times(waits), extremes, not known)
     tally = chunks.fold(functools.partial(counting.add_waits, layout), tally, *waits)
@@ -94,10 +94,8 @@ def _correction(
     bandwidth = jnp.exp(descent.point) / jnp.array(axes, dtype)
     gain = 2 * jnp.sum(events.sum(axis=-1) * change - expected.sum(axis=-1) * jnp.expm1(change))
     share = jnp.clip(1 - _DOUBT * jnp.prod(1 + 1 / bandwidth) / jnp.maximum(gain, 1e-9), 0, 1)
-    places, merged = (
-        (np.arange(n_bins, dtype=dtype) + 0.5) / _MERGED - 0.5,
-        np.arange(axes[-1], dtype=dtype),
-    )
+    places = (np.arange(n_bins, dtype=dtype) + 0.5) / _MERGED - 0.5
+    merged = np.arange(axes[-1], dtype=dtype)
     change = jax.vmap(lambda row: jnp.interp(places, merged, row))(change.reshape(-1, axes[-1]))
     return share * change, bandwidth, descent.history
 

@@ -40,19 +40,15 @@ def pooled(log_hazard: Array, widths: Array, events: Array, exits: Array) -> Arr
         n_jumps, carried = jumps.sum(), pool.censored.sum()
         after = jnp.maximum(before - n_jumps - cut.sum(), 0)
         # One jump among few that are still observed stands for many.
-        weight, kept = (
-            (before + carried) / jnp.maximum(before, 1),
-            1 - n_jumps / jnp.maximum(before, 1),
-        )
+        weight = (before + carried) / jnp.maximum(before, 1)
+        kept = 1 - n_jumps / jnp.maximum(before, 1)
         greenwood = pool.greenwood + n_jumps / jnp.maximum(before * (before - n_jumps), 1)
         band = jnp.maximum(_BAND * (before + carried) * kept * jnp.sqrt(greenwood), floor * weight)
 
         def moved(shift: Array) -> _Pool:
             halfway = jnp.exp(-jnp.exp(jnp.minimum(logs + shift + jnp.log(width), 20)) / 2)
-            modelled, censored = (
-                pool.modelled * halfway**2,
-                (pool.censored * halfway + cut) * halfway,
-            )
+            modelled = pool.modelled * halfway**2
+            censored = (pool.censored * halfway + cut) * halfway
             gap = jnp.sum(modelled - censored) - after
             news = gap - kept * (jnp.sum(pool.modelled - pool.censored) - before)
             return _Pool(modelled, censored, kept * pool.excess + weight * news, greenwood)

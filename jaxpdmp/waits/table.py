@@ -76,7 +76,8 @@ class HazardTable(Sampler):
         """Return the hazard and the survival at one state and a vector of times."""
         row = self.row(z)
         total = self.integrated(row, t) + jnp.sum(self.passed(t) * row.leaps[None], axis=1)
-        hazard, known = row.hazard[self.bin_of(t)[0]] * (t >= 0), row.covered & ~jnp.isnan(t)
+        hazard = row.hazard[self.bin_of(t)[0]] * (t >= 0)
+        known = row.covered & ~jnp.isnan(t)
         return jnp.where(known, hazard, jnp.nan), jnp.where(known, jnp.exp(-total), jnp.nan)
 
     def _log_density(self, x: Array, y: Array, params: Any, forced: Any) -> Array:

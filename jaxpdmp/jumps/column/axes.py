@@ -118,7 +118,9 @@ def make_axes(states: Array, valid: Array) -> Axis:
 
 
 def _make_axis(column: Array, valid: Array) -> Axis:
-    values, count, dtype = ordered(column, valid), valid.sum(), column.dtype
+    values = ordered(column, valid)
+    count = valid.sum()
+    dtype = column.dtype
     one, zeros = xp.ones((), dtype), xp.zeros(2, dtype)
     median, no_gaps = quantile(values, count, 0.5), xp.zeros((2, N_GAPS), dtype)
     axis = Axis(is_logarithmic(values, count), median, no_gaps, one, zeros, zeros)

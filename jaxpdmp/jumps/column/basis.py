@@ -103,7 +103,8 @@ class Surface(NamedTuple):
             inside.append(xp.clip(free, *axis.ends))
             shares.append(axis.share(free))
             ratio = xp.clip(value / xp.where(axis.is_log, axis.median, 1), 0, 1e9)
-            past, past_ratio = free - inside[j], ratio - xp.clip(ratio, *xp.exp(axis.log_ends))
+            past = free - inside[j]
+            past_ratio = ratio - xp.clip(ratio, *xp.exp(axis.log_ends))
             in_logs = past_ratio * self.slopes[j, 0] + past * axis.spread * self.slopes[j, 1]
             beyond.append(xp.where(axis.is_log, in_logs, past * self.slopes[j, 0]))
         values = [sum(map(_between, curves, shares)) for curves in xp.moveaxis(self.curves, 2, 0)]

@@ -99,11 +99,9 @@ def _mixture(
     absent = xp.where(xp.arange(3) < n_parts, 0, -1e4).astype(z.dtype)
 
     def parts(rows: Array) -> tuple[Array, Array, Array]:
-        means, log_scales, log_odds = (
-            rows[:, :3],
-            rows[:, 3:6],
-            xp.pad(rows[:, 6:], ((0, 0), (1, 0))),
-        )
+        means = rows[:, :3]
+        log_scales = rows[:, 3:6]
+        log_odds = xp.pad(rows[:, 6:], ((0, 0), (1, 0)))
         sharpness = xp.exp(-log_scales.clip(-8, 8))[..., None]
         standard = (z[None, None] - means[..., None]) * sharpness
         return (

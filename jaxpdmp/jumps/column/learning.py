@@ -8,8 +8,9 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpdmp.base import chunks
 from jaxpdmp.base.arrays import uncompiled, xp
@@ -38,9 +39,9 @@ def learn(x: Any, y: Any, mask: Any, kernel: Kernel) -> TabulatedLaw:
     tally = Tally(Counts(np.zeros((ROWS, COLUMNS), x.dtype), ends, ends), none, none)  # type: ignore[arg-type]
     if not is_concrete(y):
         # This adds nothing but a derivative: a frame follows its data as a whole.
-        warp, moved = setting.frame.warp, y - xp.stop_gradient(y)
-        shift = xp.where(warp.is_log, 0, xp.mean(moved, where=mask & ~xp.isnan(moved)))
-        warp = warp._replace(centre=warp.centre + xp.nan_to_num(shift))
+        warp, moved = setting.frame.warp, y - lax.stop_gradient(y)
+        shift = jnp.where(warp.is_log, 0, jnp.mean(moved, where=mask & ~jnp.isnan(moved)))
+        warp = warp._replace(centre=warp.centre + jnp.nan_to_num(shift))
         setting = setting._replace(frame=setting.frame._replace(warp=warp))
     return extend(setting, tally, x, y, mask, kernel)
 
@@ -89,20 +90,20 @@ def _choose(x: Array, y: Array, mask: Array, n_pairs: Array) -> Setting:
 @compiled(is_brief=True)
 def _add(setting: Setting, tally: Tally, x: Array, y: Array, mask: Array) -> Tally:
     frame, axes = setting.frame, setting.frame.surface.axes
-    x, y = xp.where(mask[:, None], x, axes.median[None]), xp.where(mask, y, 0)
-    sites = xp.vmap(lambda state: frame.site(list(state)))(x)
-    places = xp.vmap(frame.place)(sites, _unrounded(y, setting.step, tally.n_pairs))[0]
+    x, y = jnp.where(mask[:, None], x, axes.median[None]), jnp.where(mask, y, 0)
+    sites = jax.vmap(lambda state: frame.site(list(state)))(x)
+    places = jax.vmap(frame.place)(sites, _unrounded(y, setting.step, tally.n_pairs))[0]
     new = count(sites.row, places, mask.astype(x.dtype), frame.slack)
 
-    x, places = xp.stop_gradient((x, places))
+    x, places = lax.stop_gradient((x, places))
     coordinates = coordinates_of(axes, x)
-    off_axis = xp.abs(coordinates - xp.clip(coordinates, *axes.ends.T[:, None])) > _ASTRAY
+    off_axis = jnp.abs(coordinates - jnp.clip(coordinates, *axes.ends.T[:, None])) > _ASTRAY
     off_axis |= bins_of(axes, x) == 0
     off_table = (places < -frame.slack[0]) | (places > COLUMNS - 1 + frame.slack[1])
     return Tally(
-        counts=jax.tree.map(xp.add, tally.counts, new),
+        counts=jax.tree.map(jnp.add, tally.counts, new),
         n_pairs=tally.n_pairs + mask.sum(),
-        n_strays=tally.n_strays + xp.sum(mask & (off_axis.any(axis=1) | off_table)),
+        n_strays=tally.n_strays + jnp.sum(mask & (off_axis.any(axis=1) | off_table)),
     )
 
 

@@ -94,7 +94,8 @@ def fit_rows(family: Family, counts: Array, start: Array) -> Guess:
         )
 
     terms, zero = xp.pad(start, (0, (shape[0] - 1) * shape[1])), xp.zeros((), counts.dtype)
-    amplitudes, covariance = xp.ones_like(terms[: len(prior.is_free)]), 0 * xp.outer(terms, terms)
+    amplitudes = xp.ones_like(terms[: len(prior.is_free)])
+    covariance = 0 * xp.outer(terms, terms)
     begun = _Climb(terms, log_chances(terms), amplitudes, covariance, zero, zero)
     top = xp.fori_loop(0, _STEPS, improve, begun)
     # This adds nothing but the derivative in the counts.

@@ -63,7 +63,8 @@ class Table(NamedTuple):
 
     def cdf(self, row: Array, place: Array) -> Array:
         excess, (mass, length) = jnp.maximum(-place, place - _LAST), self._beyond(place < 0)
-        tail, (j, share) = mass * jnp.exp(-jnp.maximum(excess, 0) / length), _split(place, COLUMNS)
+        tail = mass * jnp.exp(-jnp.maximum(excess, 0) / length)
+        j, share = _split(place, COLUMNS)
         low, high = (_mixed(self.heights, row, k) for k in (j, j + 1))
         inside = _mixed(self.below, row, j) + share * (low + share * (high - low) / 2)
         return jnp.where(excess > 0, jnp.where(place < 0, tail, 1 - tail), inside)

@@ -123,7 +123,9 @@ def _outcomes(pre: np.ndarray, y: np.ndarray, rules: list[Rules]) -> np.ndarray:
 
 def _cover(pre: np.ndarray, y: np.ndarray) -> list[Rules] | None:
     """Return few rules that give every value of a discrete column: its levels, or its changes."""
-    n_given, precision, levels = pre.shape[1], ties.rounding(y), ties.distinct(y)[0]
+    n_given = pre.shape[1]
+    precision = ties.rounding(y)
+    levels = ties.distinct(y)[0]
     by_level = [fixed(level, n_given, precision) for level in levels]
     if len(levels) <= _FEW_LEVELS:
         return by_level

@@ -66,7 +66,8 @@ def refuse_curves(name: str, x: np.ndarray, y: np.ndarray) -> None:
     for column in x.T if not ties.lattice_step(y) else ():
         misses = _off_neighbours(column, y, 1)
         near = _ON_CURVE * np.quantile(misses, 0.95, method="lower")
-        n_on, n_beside = np.sum(misses < near), np.sum((misses >= near) & (misses < 10 * near))
+        n_on = np.sum(misses < near)
+        n_beside = np.sum((misses >= near) & (misses < 10 * near))
         if n_on > 10 + n_beside and near > ties.rounding(y) * np.median(np.abs(y)) / 8:
             raise ValueError(
                 f"in about {(n_on / len(misses)) ** (1 / 3):.0%} of its jumps {name} follows an "

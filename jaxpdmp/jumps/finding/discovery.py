@@ -83,10 +83,8 @@ def _check_sizes(structure: Structure, table: Sorted, names: Names, numbers: np.
 
 def _check_relations(structure: Structure, table: Sorted, rows: Rows, names: Names) -> None:
     if len(structure.branches) == 1 and not structure.is_free.any():
-        j, at = (
-            structure.is_discrete.index(False) if False in structure.is_discrete else 0,
-            _some(table.mask),
-        )
+        j = structure.is_discrete.index(False) if False in structure.is_discrete else 0
+        at = _some(table.mask)
         raise causes.without_noise(names.post[j], rows.pre[at], rows.post[at, j])
     for j in np.flatnonzero(structure.is_continuous.any(axis=0)).tolist():
         at = _some(table.is_free[:, j])

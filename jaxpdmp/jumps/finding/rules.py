@@ -107,7 +107,9 @@ def _best_trial(
     rng: np.random.Generator,
 ) -> list[tuple[Rules, np.ndarray]]:
     """Return the line in these columns that passes close to the most rows, if it passes many."""
-    centre, scale, level = np.median(x[:, columns], axis=0), x[:, columns].std(axis=0), np.median(y)
+    centre = np.median(x[:, columns], axis=0)
+    scale = x[:, columns].std(axis=0)
+    level = np.median(y)
     design = np.column_stack([np.ones(len(y)), (x[:, columns] - centre) / scale])
     through = rng.integers(len(y), size=(count, design.shape[1]))
     through = through[np.abs(np.linalg.det(design[through])) > 1e-9]

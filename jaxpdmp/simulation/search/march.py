@@ -63,7 +63,8 @@ def march(task: Task, active: Array) -> Arrival:
     length = jnp.where(skipped.time > 0, skipped.time, stride.first_length(task, place.rate))
 
     n_nodes = len(polynomial.NODES)
-    states, rates = jnp.broadcast_to(skipped.witness, (n_nodes, *x.shape)), zero.repeat(n_nodes)
+    states = jnp.broadcast_to(skipped.witness, (n_nodes, *x.shape))
+    rates = zero.repeat(n_nodes)
     blank = _Step(zero, zero, remaining, states, rates, Crossing(no, zero, zero), no)
     going, none = active & ~skipped.fired, jnp.int32(0)
     begun = _March(place, lax.stop_gradient(length), none, going, none, zero + jnp.inf, blank)

@@ -76,7 +76,9 @@ def step(
     # With time rescaled to [0, 1] and the state counted from x, the solver's own arithmetic is
     # the same whatever the origin, and safe however short the step.
     term = diffrax.ODETerm(lambda _, moved, __: duration * field(x + moved))
-    start, end, here = jnp.zeros_like(duration), jnp.ones_like(duration), jnp.zeros_like(x)
+    start = jnp.zeros_like(duration)
+    end = jnp.ones_like(duration)
+    here = jnp.zeros_like(x)
     with jax.default_matmul_precision("highest"):  # some dense outputs name none, and get TF32
         memory = method.init(term, start, end, here, None)
         last, error, dense, _, result = method.step(term, start, end, here, None, memory, False)

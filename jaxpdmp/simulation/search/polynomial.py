@@ -22,7 +22,9 @@ def _times(matrix: np.ndarray, values: Array) -> Array:
 
 
 def _clenshaw(series: Array, at: Array) -> Array:
-    u, ahead, behind = 2 * at - 1, series[-1], jnp.zeros_like(series[0])
+    u = 2 * at - 1
+    ahead = series[-1]
+    behind = jnp.zeros_like(series[0])
     for k in range(len(series) - 2, 0, -1):
         ahead, behind = series[k] + 2 * u * ahead - behind, ahead
     return series[0] + u * ahead - behind

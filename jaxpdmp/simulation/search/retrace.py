@@ -107,7 +107,8 @@ def _advance(
         if shorter is not None:  # the same step again, from a place that has moved with the switch
             here = here._replace(time=before.time, state=before.state)
             trial, area = try_step(task, here, length, now.n_steps, grain), before.area
-            accepted, following = accepted & (shorter == jnp.inf), jnp.minimum(following, shorter)
+            accepted = accepted & (shorter == jnp.inf)
+            following = jnp.minimum(following, shorter)
         slopes, peaks, error = advance(family, here, trial, length, slopes, now.peaks)
         is_least = length <= jnp.maximum(task.rtol * time / 10, 2 * stride.shortest(here.time))
         accepted &= (error <= 1) | is_least

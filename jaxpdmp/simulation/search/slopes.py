@@ -127,7 +127,8 @@ def advance(
         peak = peaks.area + length * jnp.abs(rates).mean(axis=0)
         floor = noise * length * trial.rates.max() * per_input
         error = jnp.maximum(error, _worst(length * doubt, _LOOSER * task.rtol * peak + floor))
-        slopes, peaks = slopes._replace(area=slopes.area + length * mean), peaks._replace(area=peak)
+        slopes = slopes._replace(area=slopes.area + length * mean)
+        peaks = peaks._replace(area=peak)
     return slopes, lax.stop_gradient(peaks), lax.stop_gradient(error)
 
 

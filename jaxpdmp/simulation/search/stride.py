@@ -15,7 +15,9 @@ _PAST_THE_WALL = 8  # … and beyond the wall, which still leaves several probes
 _MOST_PACES = 32  # a first step is no longer than so many typical waits
 # Where the rate is zero or just stirring its error says nothing, so steps are held to a share of
 # the time elapsed. Nodes are at most a fifth of a step apart, so that finds a pulse 1% as long.
-_STIRRING, _QUIET_SHARE, _QUIET_PACES = 0.01, 1 / 20, 1 / 4
+_STIRRING = 0.01
+_QUIET_SHARE = 1 / 20
+_QUIET_PACES = 1 / 4
 _AFTER_PULSES = 1 / 100  # the same share, for the time since twice that of the last pulse seen
 
 

@@ -60,7 +60,8 @@ def _of_equation(eqn: Any, operands: list[Array]) -> Iterator[tuple[Any, Any]]:
         yield level, jnp.sign(level)
     elif name in _CALLS:
         for program in _programs(eqn):
-            inner, consts = getattr(program, "jaxpr", program), getattr(program, "consts", [])
+            inner = getattr(program, "jaxpr", program)
+            consts = getattr(program, "consts", [])
             yield from _within(inner, consts, operands[name == "cond" :])
     elif name in _COMPARISONS or name in ("sign", "abs", "clamp"):
         for a, b in zip(operands, operands[1:] or [jnp.zeros_like(x)], strict=False):
