@@ -141,7 +141,7 @@ _EXTRAS: dict[str, tuple[Any, Any]] = {
     "least_squares": (_least_squares, lambda *system: jnp.linalg.lstsq(*system)[0]),
     # The inverse of Cholesky's factor; NaN if there is none.
     "inverse_root": (_inverse_root, _traced_inverse_root),
-    # An entry that is known to be there; checking would take XLA longer than reading.
+    # An entry that is known to be there. Checking slows `log_density` by about a tenth.
     "entry": (
         lambda table, i: table[i],
         lambda table, i: table.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False),

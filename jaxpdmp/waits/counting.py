@@ -77,7 +77,7 @@ def atom_times(waits: Waits) -> Any:
 @compiled(3, is_brief=True)
 def lay_out(sample: Waits, atoms: Array, extremes: Array, is_guess: bool) -> tuple[Layout, Tally]:
     """Choose the layout from a sample, and the shortest random wait and longest wait of all."""
-    start, dwell, forced, mask = lax.optimization_barrier(sample)
+    start, dwell, forced, mask = sample
     size, n_ranks, n_logs = _RESOLUTION[start.shape[1]]
     random = mask & ~forced & ~is_on(dwell, atoms).any(axis=1)
     step = profiles(dwell[:, None], dwell[:, None], random)[0].step[0]

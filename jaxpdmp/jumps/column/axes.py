@@ -113,7 +113,7 @@ def is_logarithmic(ascending: Array, count: Array) -> Array:
 @uncompiled
 def make_axes(states: Array, valid: Array) -> Axis:
     """Choose the coordinate of each column from the `valid` rows of a sample."""
-    valid = xp.optimization_barrier(valid) & xp.isfinite(states).all(axis=1)
+    valid = valid & xp.isfinite(states).all(axis=1)
     return xp.vmap(_make_axis, (1, None))(xp.stop_gradient(states), valid)
 
 

@@ -66,7 +66,6 @@ def _unrounded(y: Array, step: Array, after: Array | int) -> Array:
 def _choose(x: Array, y: Array, mask: Array, n_pairs: Array) -> Setting:
     """Choose the frame from a sample of so many pairs."""
     axes = make_axes(x, mask)
-    mask = xp.optimization_barrier(mask)  # or XLA would work out a constant one, slowly
     # Rows that do not count take the values of one that does, which can overflow nothing.
     first = xp.argmax(mask)
     x, post = (xp.nan_to_num(xp.where(mask[:, None], a, a[first][None])) for a in (x, y[:, None]))
