@@ -5,8 +5,11 @@ import numpy as np
 from scipy import integrate
 
 import jaxpdmp as pdmp
+from jaxpdmp.base.arrays import uncompiled
 from jaxpdmp.jumps.column import smoothing, table
 from jaxpdmp.jumps.column.frame import CELLS, COLUMNS, ROWS
+from jaxpdmp.jumps.column.rowwise import Family, fit_rows
+from jaxpdmp.tuning.relevance import make_prior
 from tests.reference import KERNELS, approx, halving
 
 RNG = np.random.default_rng(0)
@@ -75,3 +78,18 @@ def test_a_law_with_hard_edges_is_one_law_across_them():
     levels = np.array([1e-4, 1e-3, 0.5, 1 - 1e-3])
     np.testing.assert_allclose(np.interp(fit.quantile(1.5, levels), y, cdf), levels, atol=1e-5)
     assert density[np.abs(y - 2) > 0.51].max() < 0.01 < 0.9 < density[np.abs(y - 2) < 0.49].min()
+
+
+def test_a_guess_is_a_law_even_if_its_log_weights_are_huge():
+    """A mixture's far parts make them so, and rounding would then pass for likelihood."""
+    z = np.linspace(-3, 3, 61, dtype=np.float32)
+    counts = np.tile(np.round(400 * np.exp(-((z - 0.3) ** 2) / 2)), (4, 1))
+    family = Family(
+        lambda means: means * z[None] - z[None] ** 2 / 2 - 1e5,
+        lambda means: np.broadcast_to(z, (len(means), 1, len(z))),
+        np.ones((4, 1), np.float32),
+        make_prior(np.zeros(1), np.ones(1), np.ones(1, bool)),
+    )
+    found = uncompiled(lambda counts: fit_rows(family, counts, 0 * z[:1]))(counts)
+    np.testing.assert_allclose(found.chances.sum(axis=1), 1, rtol=1e-5)
+    assert found.log_likelihood < np.sum(counts * np.log(counts / counts[0].sum()))
