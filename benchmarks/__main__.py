@@ -12,19 +12,9 @@ import jax
 from benchmarks.harness import Row
 
 HEADLINE = "starting", "simulating", "estimating"
-PARTS = (
-    *(
-        "starting",
-        "estimating",
-        "simulating",
-        "tuning",
-        "studies",
-        "scaling",
-        "accelerator",
-        "reading",
-    ),
-    *("accuracy", "fitting", "columns", "waiting", "chains", "gradients", "coverage"),
-)
+SPEED = *HEADLINE, "tuning", "studies", "scaling", "accelerator", "reading"
+ACCURACY = "accuracy", "fitting", "columns", "waiting", "chains", "gradients", "coverage"
+PARTS = SPEED + ACCURACY
 
 
 def machine() -> str:

@@ -1,13 +1,23 @@
 """The speed and memory of `monte_carlo`."""
 
 from collections.abc import Iterator
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 import jaxpdmp as pdmp
-from benchmarks.harness import PAPER, Row, in_new_process, peak_memory, race, seconds, versus
+from benchmarks.harness import (
+    PAPER,
+    Row,
+    in_new_process,
+    peak_memory,
+    race,
+    relative_error,
+    seconds,
+    versus,
+)
 
 SIZES = (5_000, 10_000, 20_000, 50_000)
 X, Y = np.array([1.0, 2.0]), np.array([0.5, 1.0])
@@ -47,6 +57,19 @@ def kernel(offset: np.ndarray, width: np.ndarray) -> np.ndarray:
     return 0.75 / width * np.maximum(1 - (offset / width) ** 2, 0)
 
 
+def few_and_long() -> Row:
+    def side_by_side() -> np.ndarray:
+        return study(2, (10**6,))
+
+    def in_turn() -> np.ndarray:
+        with mock.patch("jaxpdmp.experiments.monte_carlo.count_lanes", return_value=1):
+            return side_by_side()
+
+    ours, theirs = race(side_by_side, in_turn, repeats=5)
+    error = relative_error(side_by_side(), in_turn())
+    return versus("… 2 × 10⁶ jumps", ours, "its blocks in turn", theirs.steady, "", error)
+
+
 def run() -> Iterator[Row]:
     ours, theirs = race(study, by_numpy, repeats=5)
     means = (
@@ -55,6 +78,8 @@ def run() -> Iterator[Row]:
     yield versus(
         "`monte_carlo`, the paper's boxplots", ours, "NumPy", theirs.steady, "≤ 0.2", means
     )
+
+    yield few_and_long()
 
     # The child process imports only what a user's would.
     setup = """

@@ -1,6 +1,6 @@
 """The container of every saved file: a sealed .npz of named arrays, with a header in JSON.
 
-It holds a `Record`, and knows no class. docs/saving.md gives the format.
+It holds a `Record`, and knows no class. docs/formats.md gives the format.
 """
 
 import contextlib

@@ -51,7 +51,7 @@ class Splines(NamedTuple):
 
 @pytree
 class KeptPairs:
-    """The fields are the entries that docs/saving.md lists."""
+    """The fields are the entries that docs/formats.md lists."""
 
     pre: Array
     residual: Array

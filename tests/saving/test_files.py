@@ -134,7 +134,7 @@ def test_the_manual_names_every_entry_of_a_file(kind, tmp_path):
 
     value = pdmp.load(VERSION_1 / f"{kind}.npz") if kind in ANSWERS else NEW[kind]()
     pdmp.save(tmp_path / "saved", value)
-    manual = (VERSION_1.parents[1] / "docs" / "saving.md").read_text("utf-8")
+    manual = (VERSION_1.parents[1] / "docs" / "formats.md").read_text("utf-8")
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
     assert set(names(archive.read(tmp_path / "saved").record)) <= documented
 
