@@ -18,6 +18,9 @@ _STYLE = {
     "axes.formatter.use_mathtext": False,
     "axes.titlesize": "medium",
     "legend.fontsize": "small",
+    # A figure that gives up its layout engine falls back on these.
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
 }
 _MOST_TICKS = 7
 _APART = 8  # pixels between two labels

@@ -32,7 +32,7 @@ def draw(learned: Learned) -> Any:
             panel(ax, learned)
         figure.get_layout_engine().set(hspace=0.06, wspace=0.04)
         space_ticks(figure)
-    figure.set_layout_engine(None)  # it is laid out, and saving would draw it twice
+        figure.set_layout_engine(None)  # it is laid out, and saving would draw it twice
     return figure
 
 

@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 
+import matplotlib
 import numpy as np
 import pandas
 import pytest
@@ -109,6 +110,7 @@ def test_a_small_tree_is_reported_plainly_and_looks_uncertain(figures, capsys, m
     frames["when"] = pandas.Timestamp(2030, 1, 5) + pandas.to_timedelta(5 * frames.frame, "min")
     frames.rename(columns={"length": "_cost $x^$\nµm"}).to_csv("a.csv", index=False)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setitem(matplotlib.rcParams, "figure.autolayout", True)  # as a user's may be
     line = "fit *.csv --series '_cost $x^$\nµm' --time when --id id --parent parent --out r"
     assert main(shlex.split(line)) == 0
     out, err = capsys.readouterr()
