@@ -14,7 +14,17 @@ from jaxpdmp.cli import main
 
 TOP = pathlib.Path(__file__).parent.parent
 PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
-QUICK = "README", "files", "fitting", "estimating", "intervals", "saving", "formats", "method"
+QUICK = (
+    "README",
+    "files",
+    "fitting",
+    "estimating",
+    "intervals",
+    "saving",
+    "formats",
+    "method",
+    "interface",
+)
 
 
 def case(value, name):

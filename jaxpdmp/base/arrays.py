@@ -132,7 +132,6 @@ _EXTRAS: dict[str, tuple[Any, Any]] = {
     "fori_loop": (_fori_loop, lax.fori_loop),
     "while_loop": (_while_loop, lax.while_loop),
     "stop_gradient": (lambda tree: tree, lax.stop_gradient),
-    "optimization_barrier": (lambda tree: tree, lax.optimization_barrier),
     "matmul": (np.matmul, functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)),
     "argsort": (functools.partial(np.argsort, stable=True), jnp.argsort),
     "top_k": (_top_k, lax.top_k),

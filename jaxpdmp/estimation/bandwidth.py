@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, cast, check_positive
+from jaxpdmp.base.chunks import module_for
 from jaxpdmp.base.pytree import is_concrete, pytree
 
 
@@ -57,7 +58,7 @@ def per_axis(bandwidth: Bandwidth, dim: int, dtype: np.dtype) -> Bandwidth:
     """Check a bandwidth, and return it with its three widths as arrays of shape (dim,)."""
     if not isinstance(bandwidth, Bandwidth):
         raise TypeError(f"expected a Bandwidth(v1, alpha, w1, beta); got {bandwidth!r}")
-    lib = np if is_concrete(bandwidth) else jnp
+    lib = module_for(bandwidth)
     arrays = jax.tree.map(lambda value: cast(lib.asarray(value), dtype), bandwidth)
     fields = dict(vars(arrays))
     if fields["w1_post"] is None:

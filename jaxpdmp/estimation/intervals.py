@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_positive
+from jaxpdmp.base.chunks import module_for
 from jaxpdmp.base.placement import home
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth
@@ -83,7 +84,7 @@ def narrowing(undersmooth: ArrayLike | None, dim: int) -> Any:
 def for_intervals(estimator: Estimator, undersmooth: ArrayLike | None) -> Estimator:
     """Return the estimator whose sums give intervals."""
     width = estimator.bandwidth.v1
-    lib = np if is_concrete(undersmooth) else jnp
+    lib = module_for(undersmooth)
     narrow = estimator.bandwidth.scaled(
         lib.asarray(narrowing(undersmooth, len(width)), width.dtype)
     )

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base import threads
 from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.chunks import module_for
 from jaxpdmp.base.compiling import compiled, is_transformed
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth
@@ -114,7 +115,7 @@ def estimate_sharded(
     """
     mesh = make_mesh(devices)
     inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
-    lib = np if is_concrete(inputs) else jnp
+    lib = module_for(inputs)
     estimator, jumps = jax.device_get(inputs) if lib is np else inputs
     length = len(jumps.pre)
     jumps = jumps._replace(mask=np.ones(length, bool) if jumps.mask is None else jumps.mask)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from jaxpdmp.base.chunks import SAMPLE
 from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.jumps.column.intervals import NARROWING, around, local_ratios
 from jaxpdmp.jumps.conditional import Column
-from jaxpdmp.jumps.law import BranchedLaw, Step
+
+if TYPE_CHECKING:
+    from jaxpdmp.jumps.law import BranchedLaw, Step
 
 
 def intervals(
-    law: BranchedLaw, level: Array, undersmooth: Any
+    law: "BranchedLaw", level: Array, undersmooth: Any
 ) -> Callable[[Array, Array], Interval]:
     """Return the function that gives the interval at one pair."""
     narrowing = NARROWING if undersmooth is None else undersmooth
@@ -36,7 +38,7 @@ def intervals(
 
     tables = [column and prepared(column) for column in law.columns]
 
-    def read(step: Step, value: Array) -> Array:
+    def read(step: "Step", value: Array) -> Array:
         certain = jnp.stack([1, 0, law.n_pairs]).astype(value.dtype)
         if step.law is None:
             return certain

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.jumps.bisection import least_reaching
 from jaxpdmp.jumps.chances import Chances
 from jaxpdmp.jumps.conditional import Column, Conditional
 from jaxpdmp.jumps.coverage import Coverage
+from jaxpdmp.jumps.intervals import intervals
 from jaxpdmp.jumps.structure import FREE, Structure
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.simulation.law import log_of
@@ -249,6 +251,9 @@ class BranchedLaw:
         members = group.ravel()[None] == np.argsort(first)[:, None]
         masses = jnp.sum(jnp.where(members, self.shares(x)[branches][None], 0), axis=1)
         return Atoms(structure.fixed_values(x)[branches[np.sort(first)]], masses)
+
+    def intervals(self, level: Array, undersmooth: Any) -> Callable[[Array, Array], Interval]:
+        return intervals(self, level, undersmooth)
 
 
 def _log_height(step: Step, value: Array) -> Array:

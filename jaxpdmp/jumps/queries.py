@@ -13,8 +13,7 @@ from jaxpdmp.base.chunks import in_batches
 from jaxpdmp.base.compiling import compiled
 from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
-from jaxpdmp.jumps.intervals import intervals
-from jaxpdmp.jumps.law import Atoms, BranchedLaw
+from jaxpdmp.jumps.law import Atoms
 from jaxpdmp.jumps.learned_jump import LearnedJump
 
 
@@ -71,12 +70,7 @@ def quantile(jump: LearnedJump, x: Points, forced: Any, levels: Array) -> Array:
 def interval(
     jump: LearnedJump, x: Points, forced: Any, y: Points, level: Array, undersmooth: Any
 ) -> Interval:
-    def reader(law: Any) -> Callable[[Array, Array], Interval]:
-        if isinstance(law, BranchedLaw):
-            return intervals(law, level, undersmooth)
-        return law.intervals(level, undersmooth)
-
-    readers = {id(law): reader(law) for law in jump.laws}
+    readers = {id(law): law.intervals(level, undersmooth) for law in jump.laws}
     landings = flat(y, jump.walls.dtype)
     found = _every_pair(jump, x, forced, landings, lambda law, a, b: readers[id(law)](a, b))
     n_effective = jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf)
