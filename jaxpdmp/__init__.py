@@ -12,6 +12,7 @@ _MODULES = ("io", "kernels", "models", "online", "plot", "transitions")
 _NAMES = {
     "base.checks": ("PrecisionWarning",),
     "jaxtools.derivatives": ("GradientWarning",),
+    "jaxtools.disk_cache": ("enable_cache",),
     "kernels": ("Kernel",),
     "estimation.bandwidth": ("Bandwidth",),
     "estimation.points": ("Grid",),
@@ -96,6 +97,7 @@ if TYPE_CHECKING:
         log_likelihood_terms as log_likelihood_terms,
     )
     from jaxpdmp.jaxtools.derivatives import GradientWarning as GradientWarning
+    from jaxpdmp.jaxtools.disk_cache import enable_cache as enable_cache
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save
     from jaxpdmp.simulation.event_detection.solver_settings import Solver as Solver

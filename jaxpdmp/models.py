@@ -5,6 +5,8 @@ values then reuse the compiled program, and `jax.vmap` can map over them.
 """
 
 import dataclasses
+import functools
+import types
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_positive
-from jaxpdmp.simulation.law import Law
+from jaxpdmp.simulation.law import Law, Sampler
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.transitions import ExponentialBurst, TruncatedNormal
 
@@ -342,8 +344,12 @@ def _reactions(x: Array, p: dict[str, Array]) -> Array:
     return jnp.stack([*switching, p["transcription"] * on, p["degradation"] * mrna])
 
 
+def _add(change: tuple[int, ...], u: Array, x: Array, p: dict[str, Array]) -> Array:
+    return x + jnp.array(change, x.dtype)
+
+
 def _adding(*change: int) -> Law:
-    return Law(lambda u, x, p: x + jnp.array(change, x.dtype))
+    return Law(functools.partial(_add, change))
 
 
 _NETWORK = PDMP(
@@ -392,3 +398,15 @@ def gene_network(
     return _with(
         _NETWORK, None, **of_gene, degradation=degradation, translation=translation, decay=decay
     )
+
+
+def _name_lambdas(parts: dict[str, object], prefix: str = "") -> None:
+    """Name each lambda by the way to it, as `_CELL.jump.mean`, which is how pickle finds it."""
+    for name, part in parts.items():
+        if isinstance(part, PDMP | Sampler):
+            _name_lambdas(vars(part), f"{prefix}{name}.")
+        elif isinstance(part, types.FunctionType) and part.__name__ == "<lambda>":
+            part.__qualname__ = prefix + name
+
+
+_name_lambdas(globals())

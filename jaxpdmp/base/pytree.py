@@ -4,6 +4,9 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+
+from jaxpdmp.base.printing import print_fields
 
 T = TypeVar("T")
 
@@ -58,7 +61,9 @@ def pytree(cls: type[T]) -> type[T]:
     or a law with parameters (traced), and `__post_init__` must not run when JAX rebuilds the
     object from gradients or placeholders, which would fail its checks.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    if cls.__repr__ is object.__repr__:
+        cls.__repr__ = print_fields  # type: ignore[method-assign,assignment]
     fields = [(f.name, "static" in f.metadata) for f in dataclasses.fields(cls)]  # type: ignore
     trees = {f.name for f in dataclasses.fields(cls) if "users_tree" in f.metadata}  # type: ignore
 
@@ -94,3 +99,9 @@ def unchecked(cls: type[T], /, **fields: object) -> T:
 def is_concrete(*trees: object) -> bool:
     """Tell whether the values are known now, as they are outside `jit`, `vmap` and `grad`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_one_result(result: object, field: object, ndim: int = 0) -> bool:
+    """Tell a known result from a batch, a traced one or a tree of placeholders, by one field."""
+    is_array = isinstance(field, jax.Array | np.ndarray | np.generic)
+    return is_array and np.ndim(field) == ndim and is_concrete(result)  # type: ignore[arg-type]

@@ -25,6 +25,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run(parse(argv), is_command=argv is None)
 
 
+def _start_cache(is_wanted: bool) -> None:
+    import jax
+
+    from jaxpdmp.jaxtools.disk_cache import open_cache
+
+    if not is_wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+    if jax.config.values["jax_enable_compilation_cache"]:
+        with contextlib.suppress(OSError):  # which costs time only
+            open_cache()
+
+
 def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -34,19 +46,14 @@ def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
     import jax
 
-    from jaxpdmp.cli import cache
     from jaxpdmp.simulation.status import SimulationError
-
-    folder = cache.start(not arguments.no_cache) if is_command else None
-
-    def show(message: object, *_: object, **__: object) -> None:
-        if not cache.absorbs(str(message), folder):
-            say(f"warning: {message}")
 
     try:
         with warnings.catch_warnings(), jax.enable_x64(True):
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = show
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            if is_command:
+                _start_cache(not arguments.no_cache)
             importlib.import_module(f"jaxpdmp.cli.{arguments.command}").run(arguments)
     except BrokenPipeError:
         # The reader has had enough, as `head` does; keep Python from complaining at exit.
@@ -62,8 +69,6 @@ def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     except KeyboardInterrupt:
         return interrupt.INTERRUPTED
     finally:
-        if folder:
-            cache.prune(folder)
         if is_command:  # spares a last search for cycles, of half a second
             gc.freeze()
     return 0

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
+from jaxpdmp.base.printing import print_fields
 from jaxpdmp.base.pytree import T, pytree, static
 from jaxpdmp.density.conditional import Column, Conditional
 from jaxpdmp.density.mixture_intervals import intervals
@@ -44,6 +45,8 @@ class Atoms(NamedTuple):
 
     locations: Array
     masses: Array
+
+    __repr__ = print_fields
 
 
 class ColumnStep(NamedTuple):

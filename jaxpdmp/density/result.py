@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import as_array, cast, check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, check_table
-from jaxpdmp.base.pytree import is_concrete, pytree, static, unchecked
+from jaxpdmp.base.printing import print_fields
+from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static, unchecked
 from jaxpdmp.density import queries
 from jaxpdmp.density.description import describe
 from jaxpdmp.density.detection.options import Names
@@ -47,8 +48,8 @@ class Fit:
     _shapes: Shapes = static()
 
     def __repr__(self) -> str:
-        if not isinstance(self.n_jumps, jax.Array) or not is_concrete(self) or self.n_jumps.ndim:
-            return "Fit(a batch of fits, or a traced one)"
+        if not is_one_result(self, self.n_jumps):
+            return print_fields(self)
         lines = [f"A fit of {self.n_jumps:,} jumps.", *self._findings(self._shapes.names)]
         return "\n".join(lines + ["It did not converge; see `converged`."] * (not self.converged))
 

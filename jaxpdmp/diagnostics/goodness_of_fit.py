@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_key
-from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.base.printing import print_fields
+from jaxpdmp.base.pytree import is_one_result, pytree, static
 from jaxpdmp.density.input_checks import as_rows
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.result import Fit
@@ -65,9 +66,9 @@ class FitCheck:
         covered = (2 * self.n_uncovered < self.uniforms.shape[-2]).all(axis=-1)
         return (least > _SIGNIFICANCE / (len(TESTS) * len(self.names))) & covered
 
-    def __str__(self) -> str:
-        if self.uniforms.ndim > 2:
-            return repr(self)
+    def __repr__(self) -> str:
+        if not is_one_result(self, self.uniforms, 2):
+            return print_fields(self)
         lines = [" " * 8 + "".join(f"{test + ' (p)':>18}" for test in TESTS) + "  uncovered"]
         for i, name in enumerate(self.names):
             cells = (f"{self.effects[t][i]:.3f} ({self.p_values[t][i]:.2g})" for t in TESTS)

@@ -17,7 +17,8 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_count
 from jaxpdmp.base.memory import check_memory, check_table
-from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.base.printing import printed
+from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree
 from jaxpdmp.estimation.points import Grid, PointsLike, as_points, flat
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation import kinds
@@ -37,6 +38,13 @@ class ExactLaws:
         Array  # from a landing in each cell to a jump from the low end, each cell, the high end
     )
     _invariant: Array  # over the same places
+
+    def __repr__(self) -> str:
+        if not is_one_result(self, self._edges, 1):
+            return printed("ExactLaws", {"edges": self._edges})
+        edges = np.asarray(self._edges)
+        parts = {"low": edges[0], "high": edges[-1], "size": len(edges) - 1, "atom": self.atom}
+        return printed("ExactLaws", parts)
 
     @property
     def atom(self) -> Array:

@@ -1,6 +1,7 @@
 """Bandwidth selection by least-squares cross-validation: gradient descent on `surrogate_loss`."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,29 +11,26 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count
 from jaxpdmp.base.memory import check_memory
-from jaxpdmp.base.pytree import pytree, unchecked
+from jaxpdmp.base.pytree import is_concrete, pytree, unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.estimation.cross_validation import (
     N_FOLDS,
     SMOOTHING,
-    Settings,
-    bin_jumps,
     blocked_cv_loss,
     make_settings,
+    with_spectra,
 )
+from jaxpdmp.estimation.folds import Samples, Settings, bin_samples
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.stats.binning import Lattice
-from jaxpdmp.stats.column_summary import summarize_columns
 from jaxpdmp.stats.degeneracy import (
     MIN_JUMPS,
-    diagnose,
     refuse_deterministic,
     tunable_jumps,
-    with_flags,
 )
 from jaxpdmp.stats.duplicates import warn_about_order
-from jaxpdmp.stats.minimization import minimize
+from jaxpdmp.stats.minimization import Optimizer, minimize
 
 ALPHA = 0.125  # the paper's exponents for d = 1; like their limits, they are divided by d
 BETA = 0.1
@@ -118,8 +116,9 @@ def select_bandwidth(
     given = per_axis(Bandwidth(**defaults | fixed), dim, jumps.pre.dtype)
     n_steps = check_count("n_steps", n_steps)
     check_memory(f"a history of {n_steps:,} steps", 16 * n_steps, "lower n_steps")
-    plan = free, sizes or (length,), optimizer, n_steps, settings, shape
-    selection, statuses = _select(jumps, given, smoothing, *plan)
+    descent = _Descent(free, n_steps, Optimizer(optimizer, {n: getattr(given, n) for n in free}))
+    select = _select if is_concrete(jumps) else _select_traced
+    selection, statuses = select(jumps, given, smoothing, descent, sizes, settings, shape)
     refuse_deterministic(statuses, shape)
     warn_about_order(jumps)
     return selection
@@ -136,37 +135,50 @@ def search_box(
     return jnp.log(start), jnp.log(least), jnp.log(most)
 
 
-@compiled(3, 4, 5, 6, 7, 8, bounded=True)
+class _Descent(NamedTuple):
+    """What the loss is minimized over, and how."""
+
+    free: tuple[str, ...]
+    n_steps: int
+    optimizer: Optimizer
+
+
 def _select(
     jumps: Jumps,
     given: Bandwidth,
-    smoothing: Array,
-    free: tuple[str, ...],
-    sizes: tuple[int, ...],
-    optimizer: object,
-    n_steps: int,
+    smoothing: ArrayLike,
+    descent: _Descent,
+    sizes: tuple[int, ...] | None,
     settings: Settings,
     shape: tuple[int, ...],
 ) -> tuple[Selection, Array]:
-    jumps, finite = with_flags(jumps)
-    interior = jumps.mask & ~jumps.forced
-    # Gradients in units far from one would leave float32's range. A power of two changes no digit.
-    size = jnp.sum(jnp.abs(jumps.pre) / len(interior), axis=0)
-    unit = jax.lax.stop_gradient(jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1]))
-    jumps = jumps._replace(pre=jumps.pre / unit[None], post=jumps.post / unit[None])
-    x, y = summarize_columns(jumps.pre, jumps.post, interior)
-    statuses = diagnose(jumps.pre, jumps.post, interior, x, y, finite)
+    samples = bin_samples(jumps, sizes, settings)
+    return _descend(samples, given, smoothing, descent, settings.kernel, shape), samples.statuses
+
+
+_select_traced = compiled(3, 4, 5, 6, bounded=True)(_select)
+
+
+@compiled(3, 4, 5, bounded=True)
+def _descend(
+    samples: Samples,
+    given: Bandwidth,
+    smoothing: Array,
+    descent: _Descent,
+    kernel: Kernel,
+    shape: tuple[int, ...],
+) -> Selection:
+    folds, x, y, unit, n_jumps, statuses = samples
+    folds, free = jax.vmap(with_spectra)(folds), descent.free
     given = unchecked(
         Bandwidth, **vars(given) | {name: getattr(given, name) / unit for name in _EXPONENT_OF}
     )
-    firsts = jnp.stack([jumps.mask & (jnp.cumsum(jumps.mask) <= size) for size in sizes])
-    folds = jax.vmap(lambda first: bin_jumps(jumps._replace(mask=first), x, y, settings))(firsts)
-    n, dim = jumps.mask.sum().astype(jumps.pre.dtype), jumps.pre.shape[1]
+    n, dim = n_jumps.astype(unit.dtype), len(unit)
 
     # Widths are optimized at the last jump, where they hardly trade off against the exponents.
     whole = jax.tree.map(lambda a: a[-1], folds)
-    in_x = search_box(x.spread, x.step, whole.x, n, settings.kernel)
-    in_y = search_box(y.spread, y.step, whole.y, n, settings.kernel)
+    in_x = search_box(x.spread, x.step, whole.x, n, kernel)
+    in_y = search_box(y.spread, y.step, whole.y, n, kernel)
     least = jnp.maximum(in_x[1], in_y[1])
     box = {
         "v1": in_x,
@@ -188,12 +200,10 @@ def _select(
     def loss(point: dict[str, Array]) -> Array:
         values = fields(point)
         bandwidth = Bandwidth(**values, w1_post=values["w1"])
-        return jax.vmap(lambda f: blocked_cv_loss(f, bandwidth, settings.kernel, smoothing))(
-            folds
-        ).mean()
+        return jax.vmap(lambda f: blocked_cv_loss(f, bandwidth, kernel, smoothing))(folds).mean()
 
     start, low, high = ({name: box[name][part] for name in free} for part in range(3))
-    minimum = minimize(loss, start, low, high, n_steps, optimizer)
+    minimum = minimize(loss, start, low, high, descent.n_steps, descent.optimizer.value)
     chosen = {
         name: jnp.where(
             statuses.any(),
@@ -204,4 +214,4 @@ def _select(
     }
     converged = minimum.converged & ~statuses.any()
     losses = minimum.loss / unit.prod(), minimum.history / unit.prod()
-    return Selection(Bandwidth(**chosen), *losses, converged), statuses
+    return Selection(Bandwidth(**chosen), *losses, converged)

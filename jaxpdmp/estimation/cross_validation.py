@@ -9,50 +9,27 @@ y, where smoothing is a product and integrals over y follow from Parseval's iden
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count, check_positive
 from jaxpdmp.base.memory import check_memory
-from jaxpdmp.base.pytree import pytree
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
+from jaxpdmp.estimation.folds import Folds, Settings, bin_pairs
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.stats.binning import Lattice, convolve, fold_of, offsets
-from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
-from jaxpdmp.stats.degeneracy import check_memory_for_rows, tunable_jumps, with_flags
+from jaxpdmp.stats.binning import convolve, offsets
+from jaxpdmp.stats.degeneracy import check_memory_for_rows, tunable_jumps
 
 SMOOTHING = 0.05  # keeps the loss within about 1% of the literal one
 N_FOLDS = 5
 # Nodes on each axis of x and of y, by d: 40,000 to 180,000 cells in all.
 _RESOLUTION = {1: (200, 200), 2: (20, 20), 3: (7, 8), 4: (4, 5)}
-_KERNELS_PER_FOLD = (
-    8  # a fold's kernel is the mean of its jumps' kernels, taken at this many of them
-)
-
-
-class Settings(NamedTuple):
-    """The static choices of the loss; `resolution` is the nodes per axis of x and of y."""
-
-    kernel: Kernel
-    n_folds: int
-    resolution: tuple[int, int]
-
-
-@pytree
-class Folds:
-    """Pairs binned by fold: `counts` in x, and `spectra` in y of the counts in x and y."""
-
-    x: Lattice
-    y: Lattice
-    counts: Array
-    spectra: Array
-    n_jumps: Array  # all that take an index j
-    n_used: Array  # those that enter the loss
+_KERNELS_PER_FOLD = 8  # a fold's kernel is the mean of its jumps' kernels, at so many of them
 
 
 def surrogate_loss(
@@ -101,7 +78,8 @@ def surrogate_loss(
     jumps, _ = tunable_jumps(pre, post, forced, mask)
     settings = make_settings(jumps, kernel, smoothing, n_folds, resolution)
     bandwidth = per_axis(bandwidth, jumps.pre.shape[1], jumps.pre.dtype)
-    return _surrogate_loss(bandwidth, jumps, smoothing, settings)
+    loss = _surrogate_loss if is_concrete(jumps) else _surrogate_loss_traced
+    return loss(bandwidth, jumps, smoothing, settings)
 
 
 def make_settings(
@@ -120,50 +98,32 @@ def make_settings(
     return Settings(as_kernel(kernel), n_folds, sizes)
 
 
-@compiled(3, bounded=True)
 def _surrogate_loss(
-    bandwidth: Bandwidth, jumps: Jumps, smoothing: Array, settings: Settings
+    bandwidth: Bandwidth, jumps: Jumps, smoothing: ArrayLike, settings: Settings
 ) -> Array:
-    jumps, finite = with_flags(jumps)
-    x, y = summarize_columns(jumps.pre, jumps.post, jumps.mask & ~jumps.forced)
-    loss = blocked_cv_loss(bin_jumps(jumps, x, y, settings), bandwidth, settings.kernel, smoothing)
+    return _of_folds(bandwidth, *bin_pairs(jumps, settings), smoothing, settings.kernel)
+
+
+_surrogate_loss_traced = compiled(3, bounded=True)(_surrogate_loss)
+
+
+@compiled(4, bounded=True)
+def _of_folds(
+    bandwidth: Bandwidth, folds: Folds, finite: Array, smoothing: Array, kernel: Kernel
+) -> Array:
+    loss = blocked_cv_loss(with_spectra(folds), bandwidth, kernel, smoothing)
     return jnp.where(finite & is_valid(bandwidth), loss, jnp.nan)
 
 
-def bin_jumps(jumps: Jumps, x: ColumnSummary, y: ColumnSummary, settings: Settings) -> Folds:
-    """Bin raw pairs, leaving out forced jumps and atoms, and undoing the rounding of `post`."""
-    used = jumps.mask & ~jumps.forced & ~x.atom.any(axis=1) & ~y.atom.any(axis=1)
-    ranges = (x.low, x.high), (y.low - y.step / 2, y.high + y.step / 2)
-    return make_folds(jumps.pre, dequantize(jumps.post, y), jumps.mask, used, *ranges, settings)
-
-
-def make_folds(
-    pre: Array,
-    post: Array,
-    mask: Array,
-    used: Array,
-    x_range: tuple[Array, Array],
-    y_range: tuple[Array, Array],
-    settings: Settings,
-) -> Folds:
-    """Bin the `used` pairs."""
-    x = Lattice(*x_range, settings.resolution[0])
-    y = Lattice(*y_range, settings.resolution[1])
-    n_folds, n_jumps, dim = settings.n_folds, mask.sum(), pre.shape[1]
-    (x_node, x_share), (y_node, y_share) = x.corners(pre), y.corners(post)
-    x_node = fold_of(pre, mask, n_folds)[:, None] * x.size**dim + x_node
-    x_share = jnp.where((used & x.holds(pre))[:, None], x_share, 0)
-    y_share = jnp.where(y.holds(post)[:, None], y_share, 0)
-
-    counts = jnp.zeros(n_folds * x.size**dim, pre.dtype).at[x_node].add(x_share)
-    cell = x_node[:, :, None] * y.size**dim + y_node[:, None]
-    joint = jnp.zeros(counts.size * y.size**dim, pre.dtype)
-    joint = joint.at[cell].add(x_share[:, :, None] * y_share[:, None])
-    joint = joint.reshape(n_folds, *x.shape, *y.shape)
-    # Hartley's real form of the Fourier transform keeps all the arithmetic real.
-    for axis in range(-dim, 0):
-        joint = jnp.moveaxis(_hartley(jnp.moveaxis(joint, axis, -1), _period(y.size)), -1, axis)
-    return Folds(x, y, counts.reshape(n_folds, *x.shape), joint, n_jumps, used.sum())
+def with_spectra(folds: Folds) -> Folds:
+    """Turn the joint counts into Fourier series in y, in Hartley's form, which is real."""
+    # XLA would otherwise transform known counts, slowly, as it compiles.
+    folds = lax.optimization_barrier(folds)
+    joint = folds.joint
+    for axis in range(-len(folds.y.shape), 0):
+        joint = _hartley(jnp.moveaxis(joint, axis, -1), _period(folds.y.size))
+        joint = jnp.moveaxis(joint, -1, axis)
+    return folds._replace(joint=joint)
 
 
 def _period(size: int) -> int:
@@ -192,7 +152,7 @@ def _without_each_fold(sums: Array) -> Array:
 def blocked_cv_loss(
     folds: Folds, bandwidth: Bandwidth, kernel: Kernel, smoothing: ArrayLike
 ) -> Array:
-    """Return the loss of a bandwidth on binned pairs."""
+    """Return the loss of a bandwidth on binned pairs, given `with_spectra`."""
     x, y, dtype = folds.x, folds.y, folds.counts.dtype
     n_folds = len(folds.counts)
     dim = len(x.low)
@@ -207,7 +167,7 @@ def blocked_cv_loss(
 
     taps = functools.partial(_taps, kernel, smoothing)
     around = jnp.asarray(np.fft.fftfreq(period, 1 / period), dtype)
-    p, h, near = folds.counts, folds.spectra, folds.counts
+    p, h, near = folds.counts, folds.joint, folds.counts
     for axis in range(dim):
         in_x = taps(offsets(x.size, dtype), w[..., axis])
         h, near = convolve(h, in_x, 1 + axis), convolve(near, in_x, 1 + axis)
@@ -217,7 +177,7 @@ def blocked_cv_loss(
 
     h = _without_each_fold(h).reshape(n_folds, *x.shape, -1)
     squares = jnp.sum(h * h, axis=-1)
-    products = jnp.sum(h * folds.spectra.reshape(h.shape), axis=-1)
+    products = jnp.sum(h * folds.joint.reshape(h.shape), axis=-1)
     # Binning hides the variance of a kernel not much wider than a step; put that back.
     widths = jnp.concatenate([w, u], axis=-1) / kernel.tau2
     hidden = 1 / widths.prod(axis=-1) - 1 / jnp.hypot(widths, 1.5).prod(axis=-1)

@@ -104,7 +104,7 @@ class Conditions:
         """Whether the central limit theorem applies."""
         return all(condition.holds for condition in self.normality)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = []
         for title, met, conditions in (
             ("Consistency", self.consistent, self.consistency),

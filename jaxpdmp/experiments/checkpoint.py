@@ -15,10 +15,10 @@ from jaxpdmp.base.atomic_write import File
 from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.intervals import Interval
-from jaxpdmp.experiments import fingerprint
 from jaxpdmp.experiments.identity import PROBE_SHAPE, differences, identify, why_unverified
 from jaxpdmp.experiments.replicate import Experiment
 from jaxpdmp.experiments.study import unstopped
+from jaxpdmp.jaxtools import digests
 
 _REFUSAL = "the file is untouched; delete it or choose another to start afresh"
 
@@ -90,7 +90,7 @@ def _from_version_1(old: Record) -> Record:
     behaviour = old["behaviour"]
     paths = dict(zip(("dwell", "pre", "post"), behaviour["model"], strict=True))
     return {
-        "settings": {name: fingerprint.of_numbers(v) for name, v in old["settings"].items()},
+        "settings": {name: digests.of_numbers(v) for name, v in old["settings"].items()},
         "points": {"x": behaviour["x"][0], "y": behaviour["y"][0]},
         "probe": paths | {"kernel": behaviour["kernel"][0]},
         "results": old["results"],

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,8 @@ from jax import Array
 from jaxpdmp.base.archive import Record
 from jaxpdmp.base.pytree import hide_static
 from jaxpdmp.estimation.points import flat
-from jaxpdmp.experiments import fingerprint
 from jaxpdmp.experiments.replicate import Experiment
+from jaxpdmp.jaxtools import digests
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation.blocks import begin, run_block
 from jaxpdmp.simulation.pdmp import PDMP
@@ -28,14 +29,20 @@ def identify(experiment: Experiment, key: Array) -> Record:
     model, x0, estimator = experiment.model, experiment.x0, experiment.estimator
     at = jnp.linspace(-3, 3, 98, dtype=x0.dtype)
     traces = {
-        "tracer": fingerprint.of_tracer(),
-        "model": fingerprint.of_trace(functools.partial(_first_jumps, model), x0, key),
-        "kernel": fingerprint.of_trace(estimator.kernel, at),
+        "tracer": digests.of_tracer(),
+        "model": _of_trace(functools.partial(_first_jumps, model), x0, key),
+        "kernel": _of_trace(estimator.kernel, at),
     }
-    probe = _probe(model, x0, key, traces["model"]) | {"kernel": estimator.kernel(at)}
+    probe = _probe(model, x0, key) | {"kernel": estimator.kernel(at)}
     points = {"x": flat(estimator.x, x0.dtype), "y": flat(estimator.y, x0.dtype)}
     arrays = jax.device_get({"probe": probe, "points": points})
     return {"settings": _settings(experiment, key), "traces": traces, **arrays}
+
+
+def _of_trace(function: Callable[..., object], *args: object) -> str | None:
+    """Return the digest of a function's trace; None if it calls out to code that has none."""
+    digest = digests.of_trace(function, *args)
+    return None if digest.opaque & {"pure_callback", "io_callback"} else digest.text
 
 
 def _settings(experiment: Experiment, key: Array) -> dict[str, str]:
@@ -59,7 +66,7 @@ def _settings(experiment: Experiment, key: Array) -> dict[str, str]:
         "intervals": [] if experiment.level is None else [experiment.level, experiment.undersmooth],
         "use_forced": experiment.use_forced,
     }
-    return {name: fingerprint.of_numbers(values) for name, values in named.items()}
+    return {name: digests.of_numbers(values) for name, values in named.items()}
 
 
 def _is_fit(node: object) -> bool:
@@ -80,9 +87,9 @@ def _first_jumps(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
     )
 
 
-@compiled(3)
-def _probe(model: PDMP, x0: Array, key: Array, trace: str | None) -> dict[str, Array]:
-    """Simulate some short paths. `trace` is there as in `Experiment`."""
+@compiled()
+def _probe(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
+    """Simulate some short paths."""
     return jax.vmap(functools.partial(_first_jumps, model, x0))(
         jax.random.split(key, PROBE_SHAPE[0])
     )

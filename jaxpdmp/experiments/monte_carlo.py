@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import dataclasses
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -127,8 +126,6 @@ def monte_carlo(
         memory = available() / 4
     most = _largest_batch(experiment, n_replicates, memory, batch_size, mesh)
     store = None if checkpoint is None else Checkpoint(checkpoint, experiment, key)
-    if store is not None:
-        experiment = dataclasses.replace(experiment, trace=str(store.identity["traces"]))
     results = _run(experiment, key, n_replicates, most, memory, mesh, store, progress)
     status, stopped, n_jumps = (results.pop(name) for name in ("status", "stopped", "n_jumps"))
     if sizes != tuple(ascending):

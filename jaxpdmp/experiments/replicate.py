@@ -31,9 +31,6 @@ class Experiment:
     level: Any  # None, for no intervals
     undersmooth: Any
     use_forced: bool = static()
-    # JAX knows a function by its identity, and would reuse a program compiled before a global
-    # that it reads was changed. A checkpoint's digest of the trace makes that a new program.
-    trace: str | None = static(default=None)
 
     def estimators(self, bandwidth: Bandwidth) -> tuple[Estimator, ...]:
         """Return the estimator with this bandwidth, and the one for its intervals if wanted."""

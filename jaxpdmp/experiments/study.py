@@ -46,6 +46,8 @@ class Study:
     stopped: np.ndarray | None = None
     n_jumps: Any = None
 
+    _SHOWN = "q", "axes", "bandwidths", "sizes", "x", "y", "level", "failed"
+
     @property
     def axes(self) -> tuple[str, ...]:
         """The name of each axis of `q`."""

@@ -46,6 +46,13 @@ class Expectation:
     status: Array
 
 
+@pytree
+class _Held:
+    """Holds a statistic, so that its program is known by what it computes, as a model's is."""
+
+    statistic: Statistic
+
+
 def expectation(
     key: Array,
     model: PDMP,
@@ -88,7 +95,7 @@ def expectation(
     n_replicates = check_count("n_replicates", n_replicates, 2)
     state = as_start(model, x0)
     check_path(key, model, state, n_jumps, horizon)
-    found = _expectation(key, model, state, horizon, statistic, n_jumps, n_replicates)
+    found = _expectation(key, model, state, horizon, _Held(statistic), n_jumps, n_replicates)
     if is_concrete(found.status) and (status := Status(int(found.status))):
         raise RuntimeError(f"a replicate failed: {explain(status, model)} ({status.name})")
     return found
@@ -100,16 +107,17 @@ def _real(tree: object, dtype: np.dtype) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), tree)
 
 
-@compiled(4, 5, 6)
+@compiled(5, 6)
 def _expectation(
     key: Array,
     model: PDMP,
     x0: Array,
     horizon: Array | int | None,
-    statistic: Statistic,
+    held: _Held,
     n: int,
     count: int,
 ) -> Expectation:
+    statistic = held.statistic
     blank = jax.eval_shape(lambda: run_path(key, model, x0, n, horizon))
     like = jax.eval_shape(lambda path: _real(statistic(path), x0.dtype), blank)
     unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))[1]

@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import warn
-from jaxpdmp.base.pytree import hide_static, is_concrete, pytree, static, users_tree
+from jaxpdmp.base.printing import print_fields
+from jaxpdmp.base.pytree import hide_static, is_concrete, is_one_result, pytree, static, users_tree
 from jaxpdmp.inference.flow_misfit import flow_misfit
 from jaxpdmp.inference.likelihood import row_terms, survey_rows, surveyed_terms
 from jaxpdmp.inference.observations import Observed, Rows, as_rows
@@ -24,6 +25,7 @@ from jaxpdmp.stats.quasi_newton import Maximum, Terms, maximize
 _MAX_FREE = 1000  # numbers: each round costs as many gradients, and an eigendecomposition
 _MAX_FLOW_MISFIT = 0.1  # about what the spread of growth rates gives among bacteria
 _MAX_NAMED = 8  # parameters in one warning
+_MAX_PRINTED = 16  # and in the table
 
 
 @pytree
@@ -55,14 +57,16 @@ class Calibration:
         """All of the model's parameters, the free ones at their estimates."""
         return self.model.params
 
-    def __str__(self) -> str:
-        if self.converged.ndim or not is_concrete(self):
-            return repr(self)
+    def __repr__(self) -> str:
+        if not is_one_result(self, self.converged):
+            return print_fields(self)
         labels, dtype = self._free.labels(self.params), self.log_likelihood.dtype
         values, errors = (self._free.vector(tree, dtype) for tree in (self.params, self.stderr))
         width = max(map(len, labels))
         rows = zip(labels, values.tolist(), errors.tolist(), strict=True)
         lines = [f"{label:{width}}  {value:.6g} ± {error:.2g}" for label, value, error in rows]
+        if len(lines) > _MAX_PRINTED:
+            lines[_MAX_PRINTED:] = [f"and {len(lines) - _MAX_PRINTED:,} more, in params and stderr"]
         verdict = "converged" if self.converged else "not converged"
         last = f"log-likelihood {self.log_likelihood:.2f} of {self.n_jumps:,} jumps; {verdict}"
         return "\n".join([*lines, last])

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, check_count, check_finite, check_key, warn
 from jaxpdmp.base.memory import check_memory
-from jaxpdmp.base.pytree import is_concrete, pytree, static
+from jaxpdmp.base.printing import print_fields
+from jaxpdmp.base.pytree import is_one_result, pytree, static
 from jaxpdmp.density.description import describe
 from jaxpdmp.density.detection.options import Discrete, as_discrete
 from jaxpdmp.density.fit_and_update import Options, learn_law
@@ -64,8 +65,8 @@ class Chain:
     _state_shape: tuple[int, ...] = static()
 
     def __repr__(self) -> str:
-        if not isinstance(self.n_cycles, jax.Array) or not is_concrete(self):
-            return "Chain(traced)"
+        if not is_one_result(self, self.n_cycles):
+            return print_fields(self)
         lines = [f"A chain of {self.n_cycles:,} cycles, with {self.n_skipped:,} more skipped."]
         names = part_names(self._state_shape, self.memory)
         for title, part, own in zip(("The cycle:", "The jump:"), self._parts, names, strict=True):

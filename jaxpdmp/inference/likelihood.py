@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.printing import print_fields
 from jaxpdmp.base.pytree import hide_static
 from jaxpdmp.inference.hazards import dwell_logs, inverted, rate_integral, survey_rate
 from jaxpdmp.inference.observations import Observed, Rows, as_rows, filled, rebuilt, row_at
@@ -50,6 +51,8 @@ class LikelihoodTerms(NamedTuple):
     waits: Array
     landings: Array
     last: Array
+
+    __repr__ = print_fields
 
 
 def log_likelihood(model: PDMP, path: Observed, *, waits_only: bool = False) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpdmp.base.printing import brief, printed
 from jaxpdmp.io.suspects import find_suspects
 from jaxpdmp.tables.errors import ReadError, printable
 
@@ -61,17 +62,22 @@ class Pairs:
     notes: tuple[str, ...]
     names: tuple[tuple[str, ...], tuple[str, ...]]
     files: tuple[str, ...]
-    _file: np.ndarray = dataclasses.field(repr=False)
-    _pre_row: np.ndarray = dataclasses.field(repr=False)
-    _post_row: np.ndarray = dataclasses.field(repr=False)
+    _file: np.ndarray
+    _pre_row: np.ndarray
+    _post_row: np.ndarray
     given: np.ndarray | None = None
     given_names: tuple[str, ...] = ()
     time_unit: str | None = None
-    _birth: np.ndarray | None = dataclasses.field(default=None, repr=False)  # `start`, untimed too
-    _given_words: tuple[tuple[str, ...], ...] = dataclasses.field(default=(), repr=False)
+    _birth: np.ndarray | None = None  # `start`, untimed too
+    _given_words: tuple[tuple[str, ...], ...] = ()
     kind: np.ndarray | None = None
     kind_names: tuple[str, ...] = ()
-    _is_kind_order_given: bool = dataclasses.field(default=True, repr=False)
+    _is_kind_order_given: bool = True
+
+    def __repr__(self) -> str:
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        about = {name: getattr(self, name) or None for name in ("names", "dropped", "notes")}
+        return printed(f"{len(self):,} Pairs from {brief(self.files)}", columns | about)
 
     def __len__(self) -> int:
         return len(self.pre)

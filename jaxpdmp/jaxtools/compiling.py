@@ -1,10 +1,8 @@
 """The `jit` behind every public function."""
 
 import contextlib
-import contextvars
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,14 +12,10 @@ from jaxpdmp.base.memory import unbatched
 from jaxpdmp.base.placement import on_accelerator, on_auto_axes
 from jaxpdmp.base.pytree import T, is_concrete
 from jaxpdmp.jaxtools.batching import bounded_call
+from jaxpdmp.jaxtools.programs import Programs
 
 # XLA's older code generator for CPUs compiles in two thirds of the time, for a slower program.
-_FAST_COMPILE_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-
-# Where the command keeps programs from one run to the next. The library alone keeps none.
-PROGRAM_CACHE: contextvars.ContextVar[Callable[..., Any] | None] = contextvars.ContextVar(
-    "program_cache", default=None
-)
+_FAST_COMPILE_OPTIONS: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(
@@ -30,9 +24,10 @@ def compiled(
     bounded: bool = False,
     waits: bool = True,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Like `jax.jit` with these static arguments, but a call waits for its result.
+    """Like `jax.jit` with these static arguments, but see `programs` for how a model is known.
 
-    Waiting raises JAX's error if an allocation failed. Reading such a result would hang for ever.
+    A call waits for its result. That raises JAX's error if an allocation failed, where reading
+    the result would hang for ever. A NaN within is no error, even under `jax_debug_nans`.
     Inside, types promote and arrays are sharded by JAX's default rules, whatever the user has set.
     `fast_compile`, a flag or a test of the arguments, is for calls that run far faster than they
     compile. `vmap` runs a `bounded` call a part of the batch at a time. A step of a longer job that
@@ -47,24 +42,27 @@ def compiled(
                 lambda new: function(*(dict(enumerate(args)) | new).values()), traced
             )
 
-        body = in_parts if bounded else function
-        jitted = jax.jit(body, static_argnums=static)
-        quick = jax.jit(body, static_argnums=static, compiler_options=_FAST_COMPILE_OPTIONS)
+        programs = Programs(in_parts if bounded else function)
 
         @functools.wraps(function)
         def call(*args: object) -> T:
-            is_quick = _takes_options() and (
-                fast_compile(*args) if callable(fast_compile) else fast_compile
+            is_outermost = not is_transformed()
+            is_quick = (
+                is_outermost
+                and _takes_options()
+                and (fast_compile(*args) if callable(fast_compile) else fast_compile)
             )
-            chosen = quick if is_quick else jitted
+            fixed = {i: args[i] for i in static}
 
             def run(traced: dict[int, object]) -> T:
-                given = tuple(traced.get(i, arg) for i, arg in enumerate(args))
-                if (cache := PROGRAM_CACHE.get()) is None or is_transformed():
-                    return chosen(*given)
-                return cache(f"{function.__module__}.{function.__name__}", chosen, given, traced)
+                options = _FAST_COMPILE_OPTIONS if is_quick else None
+                return programs(traced, fixed, options, is_outermost)
 
-            with jax.numpy_dtype_promotion("standard"):
+            with (
+                jax.numpy_dtype_promotion("standard"),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+            ):
                 result = on_auto_axes(run, {i: a for i, a in enumerate(args) if i not in static})
             arrays = [unbatched(leaf) for leaf in jax.tree.leaves(result)]
             jax.block_until_ready([a for a in arrays if waits or not on_accelerator(a)])
@@ -76,9 +74,8 @@ def compiled(
 
 
 def _takes_options() -> bool:
-    """Only an outermost `jit` takes options, and JAX 0.11 dropped this one."""
-    is_known = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
-    return is_known and not is_transformed()
+    """JAX 0.11 dropped the option."""
+    return jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
 
 
 def _is_under_jit() -> bool:

@@ -32,19 +32,22 @@ def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: object) -> T:
         if ACTIVE.get():
             return function(*args)
-        if is_transformed():
-            return traced(*args)
-        args, token = jax.tree.map(np.asarray, args), ACTIVE.set(True)
-        real = next(a.dtype for a in jax.tree.leaves(args) if a.dtype.kind == "f")
-        types = {"f": real, "i": np.int32, "b": bool}
-        try:
-            with np.errstate(all="ignore"):  # as in JAX, `where` discards what is not wanted
-                found = jax.tree.map(np.asarray, function(*args))
-                return jax.tree.map(lambda a: a.astype(types[a.dtype.kind]), found)
-        finally:
-            ACTIVE.reset(token)
+        return traced(*args) if is_transformed() else in_numpy(function, *args)
 
     return call
+
+
+def in_numpy(function: Callable[..., T], *args: object) -> T:
+    """Run a function of known arrays by NumPy. Its real results take the first real one's type."""
+    args, token = jax.tree.map(np.asarray, args), ACTIVE.set(True)
+    real = next(a.dtype for a in jax.tree.leaves(args) if a.dtype.kind == "f")
+    types = {"f": real, "i": np.int32, "b": bool}
+    try:
+        with np.errstate(all="ignore"):  # as in JAX, `where` discards what is not wanted
+            found = jax.tree.map(np.asarray, function(*args))
+            return jax.tree.map(lambda a: a.astype(types[a.dtype.kind]), found)
+    finally:
+        ACTIVE.reset(token)
 
 
 def vmap(

@@ -1,19 +1,17 @@
-"""Compiled programs, filed by their arguments' types, so that a later run need not trace them.
+"""Executables on disk, filed under the call that made them, so that a new process traces nothing.
 
-JAX's own cache knows a program by its text, and writing that is most of a warm run's time. Going
-by a function's name instead is safe only for the package's own, which are all that the command has.
+JAX's own cache knows a program by its text, and writing that text is most of a warm start. See
+"A restart" in docs/benchmarks.md for what that costs, and what `jax.export` would.
 """
 
 import contextlib
 import functools
-import hashlib
 import importlib.metadata
 import io
 import os
 import pathlib
 import pickle
 import sys
-import threading
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -21,98 +19,98 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from jax.tree_util import PyTreeDef
 
 from jaxpdmp.base.atomic_write import replacing
+from jaxpdmp.jaxtools import digests
 
-_COMPILING = threading.Lock()  # since it changes a setting of the whole process
+SUFFIX = ".program"
 
 
 class ProgramCache:
     """The programs in a folder. What cannot be named, read or written is compiled as usual."""
 
-    def __init__(self, folder: pathlib.Path, processor: str) -> None:
-        self._folder, self._setting = folder, _setting(processor)
-        self._loaded: dict[str, Callable[..., Any]] = {}
+    def __init__(self, folder: pathlib.Path, after_writing: Callable[[], None]) -> None:
+        self._folder, self._after_writing = folder, after_writing
 
-    def __call__(
-        self, name: str, jitted: jax.stages.Wrapped, args: tuple[Any, ...], traced: dict[int, Any]
-    ) -> Any:
-        """Return `jitted(*args)`, where all the arguments that are not `traced` are static."""
-        leaves, layout = jax.tree.flatten(traced)
-        static = [arg for i, arg in enumerate(args) if i not in traced]
-        types = [repr(jax.typeof(leaf)) for leaf in leaves]
-        try:
-            key = _digest(self._setting, name, types, _pickled((layout, static)))
-        except (pickle.PicklingError, AttributeError):  # a function with no name
-            return jitted(*args)
-        if key not in self._loaded:
-            file = self._folder / f"{name}-{key}-cache"
-            self._loaded[key] = _read(file) or _write(file, _compile(jitted.lower(*args)))
-        return self._loaded[key](*traced.values())
+    def _file(self, name: str, key: object) -> pathlib.Path:
+        pickler = pickle.Pickler(stream := io.BytesIO())
+        pickler.fast = True  # equal values pickle alike, whichever of their parts are one object
+        pickler.dump(key)
+        digest = digests.of_pieces([_versions(), _settings(), stream.getvalue()])
+        return self._folder / f"{name}-{digest[:32]}{SUFFIX}"
+
+    def can_name(self, key: object) -> bool:
+        """Tell whether another process could make the same key. A device, for one, it could not."""
+        with contextlib.suppress(Exception):
+            return bool(self._file("", key))
+        return False
+
+    def load(self, name: str, key: object) -> Any:
+        """Return what was saved, or None. Whatever is wrong with a file, saving anew mends it."""
+        with contextlib.suppress(Exception):
+            file = self._file(name, key)
+            value = pickle.loads(zlib.decompress(file.read_bytes()))  # zlib checks that it is whole
+            with contextlib.suppress(OSError):
+                file.touch()
+            return value
+        return None
+
+    def save(self, name: str, key: object, value: object) -> None:
+        with contextlib.suppress(Exception):
+            self._folder.parent.mkdir(0o700, exist_ok=True)  # the user may have cleared the cache
+            self._folder.mkdir(0o700, exist_ok=True)
+            content = zlib.compress(pickle.dumps(value), 1)
+            with replacing(self._file(name, key)) as stream:
+                stream.write(content)
+            self._after_writing()
+
+    def load_program(self, name: str, key: object) -> tuple[PyTreeDef, jax.stages.Compiled] | None:
+        """Return the structure of a program's result and its executable, or None."""
+        with contextlib.suppress(Exception):
+            result, parts = self.load(name, key)
+            _find_lapack()
+            devices = jax.local_devices()[:1]
+            return result, serialize_executable.deserialize_and_load(
+                *parts, execution_devices=devices
+            )
+        return None
+
+    def save_program(
+        self, name: str, key: object, result: PyTreeDef, lowered: jax.stages.Lowered
+    ) -> jax.stages.Compiled:
+        """Compile a program and keep it."""
+        program = _compile(lowered)
+        with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):
+            self.save(name, key, (result, serialize_executable.serialize(program)))
+        return program
 
 
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-
-
-def _pickled(value: object) -> bytes:
-    """Pickle equal values alike, whichever of their parts are one object."""
-    pickler = pickle.Pickler(file := io.BytesIO())
-    pickler.fast = True
-    pickler.dump(value)
-    return file.getvalue()
-
-
-def _sources() -> str:
-    files = sorted(pathlib.Path(__file__).parent.parent.rglob("*.py"))
-    return _digest(*(file.read_bytes() for file in files))
-
-
-def _setting(processor: str) -> str:
-    """Digest all that a program depends on, but its arguments."""
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")]
+@functools.cache
+def _versions() -> str:
+    packages = [importlib.metadata.version(name) for name in ("jaxlib", "numpy", "optax")]
     devices = [(d.client.platform_version, d.device_kind) for d in jax.devices()]
-    settings = {name: str(value) for name, value in jax.config.values.items()}
-    return _digest(
-        _sources(),
-        (sys.version, versions, processor, devices),
-        (sorted(settings.items()), os.environ.get("XLA_FLAGS")),
-    )
+    return repr((sys.version, packages, devices, os.environ.get("XLA_FLAGS")))
+
+
+def _settings() -> str:
+    values = [pair for pair in jax.config.values.items() if "cache" not in pair[0]]
+    return f"{digests.of_tracer()}{sorted(values)}"
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile past JAX's cache: a program that came from there loses its code when it is saved."""
-    with _COMPILING:
-        was_on = jax.config.values["jax_enable_compilation_cache"]
-        jax.config.update("jax_enable_compilation_cache", False)
+    was_on = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    reset_cache()
+    try:
+        return lowered.compile()
+    finally:
+        jax.config.update("jax_enable_compilation_cache", was_on)
         reset_cache()
-        try:
-            return lowered.compile()
-        finally:
-            jax.config.update("jax_enable_compilation_cache", was_on)
-            reset_cache()
 
 
 @functools.cache
 def _find_lapack() -> None:
     """JAX looks LAPACK up when it first lowers a call to it. Before that, such a call crashes."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-
-
-def _read(file: pathlib.Path) -> Any:
-    # Whatever is wrong with an entry, compiling anew mends it. zlib checks that it is whole.
-    with contextlib.suppress(Exception):
-        code, inputs, outputs = pickle.loads(zlib.decompress(file.read_bytes()))
-        _find_lapack()
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
-        )
-    return None
-
-
-def _write(file: pathlib.Path, program: Any) -> Any:
-    with contextlib.suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError):
-        content = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
-        with replacing(file) as stream:
-            stream.write(content)
-    return program

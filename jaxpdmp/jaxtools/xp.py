@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from jax.numpy import (  # noqa: F401
         abs, append, arange, arcsinh, argmax, argmin, array, asarray, broadcast_arrays,
         broadcast_to, clip, column_stack, concatenate, cos, cosh, cumsum, diag, diff, exp, eye, fft,
-        finfo, floor, fmin, full, full_like, indices, isfinite, isnan, linspace, log, log1p, max,
-        maximum, mean, minimum, moveaxis, nan_to_num, ones, ones_like, outer, pad, round,
-        searchsorted, select, sign, sinh, sort, split, sqrt, stack, sum, tanh, vstack, where, zeros,
-        zeros_like,
+        finfo, floor, fmin, frexp, full, full_like, indices, isfinite, isnan, ldexp, linspace, log,
+        log1p, max, maximum, mean, minimum, moveaxis, nan_to_num, ones, ones_like, outer, pad, roll,
+        round, searchsorted, select, sign, sinh, sort, split, sqrt, stack, sum, tanh, vstack, where,
+        zeros, zeros_like,
     )  # fmt: skip
     # isort: on
 else:
@@ -55,6 +55,7 @@ def _on_numpy(substitute: Callable[..., object]) -> Callable[[Callable[P, T]], C
 argsort = _on_numpy(functools.partial(np.argsort, stable=True))(jnp.argsort)
 fori_loop = _on_numpy(numpy_backend.fori_loop)(lax.fori_loop)
 map = _on_numpy(lambda function, stacks: numpy_backend.vmap(function)(stacks))(lax.map)
+optimization_barrier = _on_numpy(lambda tree: tree)(lax.optimization_barrier)
 segment_sum = _on_numpy(numpy_backend.segment_sum)(jax.ops.segment_sum)
 sigmoid = _on_numpy(lambda x: 1 / (1 + np.exp(-x)))(jax.nn.sigmoid)
 stop_gradient = _on_numpy(lambda tree: tree)(lax.stop_gradient)

@@ -1,7 +1,6 @@
 """Where a path is discontinuous in a parameter, which its pathwise derivative cannot see."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.jaxtools.compiling import is_transformed
+from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.jaxtools.derivatives import closure_convert, warn_if_differentiated
 from jaxpdmp.jaxtools.smoothness import assume_continuous
@@ -115,7 +114,7 @@ def warn_if_discontinuous(
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled(3)
 def _sum_of_discontinuous_inputs(
     model: PDMP, x0: Array, horizon: Array | None, reads_forced: bool
 ) -> Array:

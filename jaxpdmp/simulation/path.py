@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array
 from jaxpdmp.base.memory import check_table
-from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.base.printing import printed
+from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation.binding import flow_dynamics
 from jaxpdmp.simulation.event_detection.problem import EventProblem
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.pilot import survey_model
+from jaxpdmp.simulation.status import Status
 from jaxpdmp.simulation.wait import follow
 
 NO_JUMP = -2  # the kind of a row that `mask` leaves out
@@ -57,6 +59,15 @@ class Path:
     stopped: Any = False
     _tail: Any = 0.0  # how long the flow ran before the horizon cut it short
     _begun: Any = None  # the landing that began the first wait, and the time from it to the start
+
+    def __repr__(self) -> str:
+        shown = {name: getattr(self, name) for name in ("dwell", "pre", "post", "end", "end_time")}
+        if not is_one_result(self, self.status):
+            return printed("Path", shown | {"mask": self.mask, "status": self.status})
+        made, forced = (np.count_nonzero(flags) for flags in (self.mask, self.forced))
+        ending = {s.value: s.name for s in Status}.get(int(self.status)) if self.status else None
+        notes = f", {forced:,} of them forced" * bool(forced), ", stopped" * bool(self.stopped)
+        return printed(f"Path of {made:,} jumps{''.join(notes)}", shown | {"status": ending})
 
     @property
     def times(self) -> Array:

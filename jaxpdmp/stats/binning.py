@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.jaxtools import xp
 
 
 @pytree
@@ -33,7 +34,7 @@ class Lattice:
     @property
     def nodes(self) -> Array:
         """The nodes, of shape (size^d, d)."""
-        index = jnp.indices(self.shape, self.low.dtype).reshape(len(self.low), -1).T
+        index = xp.indices(self.shape, self.low.dtype).reshape(len(self.low), -1).T
         return self.low[None] + index * self.step[None]
 
     def holds(self, points: Array) -> Array:
@@ -45,13 +46,13 @@ class Lattice:
 
         A point outside counts as the nearest one inside.
         """
-        position = jnp.clip((points - self.low[None]) / self.step[None], 0, self.size - 1)
-        below = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), self.size - 2)
+        position = xp.clip((points - self.low[None]) / self.step[None], 0, self.size - 1)
+        below = xp.as_index(xp.stop_gradient(position), self.size - 2)
         share = position - below.astype(points.dtype)
         sides = np.array(list(itertools.product((0, 1), repeat=len(self.low))), np.int32)[None]
         strides = self.size ** np.arange(len(self.low), dtype=np.int32)[None, None, ::-1]
-        index = ((below[:, None] + sides) * strides).sum(axis=2, dtype=jnp.int32)
-        weight = jnp.where(sides, share[:, None], 1 - share[:, None])
+        index = ((below[:, None] + sides) * strides).sum(axis=2, dtype=np.int32)
+        weight = xp.where(sides, share[:, None], 1 - share[:, None])
         return index, math.prod(weight[..., axis] for axis in range(len(self.low)))  # type: ignore
 
 
@@ -73,12 +74,12 @@ def convolve(values: Array, taps: Array, axis: int) -> Array:
 
 def fold_of(states: Array, mask: Array, n_folds: int) -> Array:
     """Cut the rows in `mask` into folds, which are contiguous since neighbours are dependent."""
-    place = (jnp.cumsum(mask) - 0.5) * (n_folds / mask.sum())
-    folds = jnp.clip(place, 0, n_folds - 1).astype(jnp.int32)
-    return jnp.where(is_sister(states, mask), jnp.roll(folds, 1), folds)
+    place = (xp.cumsum(mask) - 0.5) * (n_folds / mask.sum())
+    folds = xp.as_index(place, n_folds - 1)
+    return xp.where(is_sister(states, mask), xp.roll(folds, 1), folds)
 
 
 def is_sister(states: Array, mask: Array) -> Array:
     """Tell the rows that repeat the states of the row before, as a mother's second pair does."""
     is_same = (states[1:] == states[:-1]).all(axis=1) & mask[1:] & mask[:-1]
-    return jnp.pad(is_same, (1, 0))
+    return xp.pad(is_same, (1, 0))

@@ -3,7 +3,7 @@
 import enum
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, as_jumps
@@ -75,16 +75,6 @@ def tunable_jumps(
 
 def _column(name: str, axis: int | np.integer, shape: tuple[int, ...]) -> str:
     return f"{name}[:, {axis}]" if shape else name
-
-
-def with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
-    """Fill in both flags, zero the masked rows, and tell whether the rest are finite."""
-    mask = xp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
-    # XLA would otherwise evaluate all that follows from a constant mask, slowly, as it compiles.
-    mask = lax.optimization_barrier(mask)
-    forced = mask & (False if jumps.forced is None else jumps.forced)
-    pre, post = (xp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
-    return Jumps(pre, post, forced, mask), xp.isfinite(pre).all() & xp.isfinite(post).all()
 
 
 def _is_deterministic(

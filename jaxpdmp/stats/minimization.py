@@ -6,7 +6,7 @@ that found it. An entry on a bound follows the bound. For the others, with the l
     dθ/dz = −(∂²L/∂θ²)⁻¹ ∂²L/∂θ∂z.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,11 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.jaxtools import digests
+from jaxpdmp.jaxtools.closures import Identity
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, finite_or_zero, with_tangent
+from jaxpdmp.jaxtools.jaxprs import as_program
 from jaxpdmp.stats.linalg import dot
 
 # Newton's steps that take a derivative's point from the optimizer's result to the minimum itself.
@@ -31,6 +35,29 @@ class Minimum(NamedTuple):
     loss: Array
     history: Array
     converged: Array
+
+
+class Optimizer:
+    """A user's optimizer, or None, as a static argument that is known by what it computes."""
+
+    def __init__(self, value: optax.GradientTransformation | None, like: object) -> None:
+        self.value = value
+        self._key: Hashable = None
+        if value is not None:
+
+            def descend(point: object) -> Minimum:
+                return _descend(optax.tree_utils.tree_sum, point, point, point, 2, value, None)
+
+            program = as_program(jax.make_jaxpr(descend)(like))
+            digest = digests.of_program(program)
+            is_known = is_concrete(program.consts) and not digest.opaque
+            self._key = digest.text if is_known else Identity(value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Optimizer) and other._key == self._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
 
 def minimize(

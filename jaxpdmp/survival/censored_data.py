@@ -74,7 +74,7 @@ def _warn_of_sisters(rows: np.ndarray) -> None:
 
 def summarize(waits: Waits) -> tuple[Waits, ColumnSummary, Array]:
     """Return the waits with rounding undone, a summary of `start`, and whether all is sound."""
-    waits = lax.optimization_barrier(waits)  # as in `with_flags`
+    waits = lax.optimization_barrier(waits)  # or XLA would evaluate known ones as it compiles
     start = jnp.where(waits.mask[:, None], waits.start, 0)
     dwell = jnp.where(waits.mask, waits.dwell, 0)
     sound = jnp.isfinite(start).all() & ((dwell >= 0) & (dwell < jnp.inf)).all()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpdmp as pdmp
-from jaxpdmp.experiments import fingerprint
+from jaxpdmp.jaxtools import digests
 from jaxpdmp.transitions import TruncatedNormal
 from tests.reference import KEY, PAPER, assert_same
 
@@ -82,7 +82,7 @@ def test_a_changed_global_is_noticed_in_the_same_process(tmp_path, monkeypatch):
 
 @pytest.mark.slow_but_in_ci
 def test_with_another_jax_the_probe_decides_and_says_so(saved, write, monkeypatch):
-    monkeypatch.setattr(fingerprint, "of_tracer", lambda: "another")
+    monkeypatch.setattr(digests, "of_tracer", lambda: "another")
     assert_same(run(make(), write(saved[1])).q, saved[0].q)  # the same trace leaves no doubt
     with pytest.warns(UserWarning, match="another version.*only by a probe"):
         assert_same(run(make(rare=60.0), write(saved[1])).q, saved[0].q)

@@ -1,0 +1,118 @@
+"""Pairs binned on a lattice, fold by fold: all that cross-validation needs of the data.
+
+The result has one size for any number of pairs. Known pairs are binned by NumPy, so that nothing
+is compiled for their number.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.jaxtools import xp
+from jaxpdmp.jaxtools.numpy_backend import in_numpy
+from jaxpdmp.kernels import Kernel
+from jaxpdmp.stats.binning import Lattice, fold_of
+from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
+from jaxpdmp.stats.degeneracy import diagnose
+
+
+class Settings(NamedTuple):
+    """The static choices of the loss; `resolution` is the nodes per axis of x and of y."""
+
+    kernel: Kernel
+    n_folds: int
+    resolution: tuple[int, int]
+
+
+class Folds(NamedTuple):
+    """Counts by fold: in x, and `joint` in x and y."""
+
+    x: Lattice
+    y: Lattice
+    counts: Array
+    joint: Array
+    n_jumps: Array  # all that take an index j
+    n_used: Array  # those that enter the loss
+
+
+class Samples(NamedTuple):
+    """The `folds` of each of the first so many pairs, stacked, with states in some `unit`.
+
+    The summaries are those of all pairs, and `statuses` has a `FitStatus` for each column of y.
+    """
+
+    folds: Folds
+    x: ColumnSummary
+    y: ColumnSummary
+    unit: Array
+    n_jumps: Array
+    statuses: Array
+
+
+def bin_pairs(jumps: Jumps, settings: Settings) -> tuple[Folds, Array]:
+    """Return the folds of all the pairs, and whether those are finite."""
+    run = functools.partial(_bin_pairs, settings)
+    return in_numpy(run, jumps) if is_concrete(jumps) else run(jumps)
+
+
+def bin_samples(jumps: Jumps, sizes: tuple[int, ...] | None, settings: Settings) -> Samples:
+    """Bin the first pairs for each of the sizes, or else all."""
+    run = functools.partial(_bin_samples, sizes or (len(jumps.pre),), settings)
+    return in_numpy(run, jumps) if is_concrete(jumps) else run(jumps)
+
+
+def _bin_pairs(settings: Settings, jumps: Jumps) -> tuple[Folds, Array]:
+    jumps, finite = _with_flags(jumps)
+    x, y = summarize_columns(jumps.pre, jumps.post, jumps.mask & ~jumps.forced)
+    return _folds(jumps, x, y, settings), finite
+
+
+def _bin_samples(sizes: tuple[int, ...], settings: Settings, jumps: Jumps) -> Samples:
+    jumps, finite = _with_flags(jumps)
+    interior = jumps.mask & ~jumps.forced
+    # Gradients in units far from one would leave float32's range. A power of two changes no digit.
+    size = xp.sum(xp.abs(jumps.pre) / len(interior), axis=0)
+    unit = xp.stop_gradient(xp.ldexp(xp.ones_like(size), xp.frexp(size)[1]))
+    jumps = jumps._replace(pre=jumps.pre / unit[None], post=jumps.post / unit[None])
+    x, y = summarize_columns(jumps.pre, jumps.post, interior)
+    statuses = diagnose(jumps.pre, jumps.post, interior, x, y, finite)
+    firsts = xp.stack([jumps.mask & (xp.cumsum(jumps.mask) <= size) for size in sizes])
+    folds = xp.vmap(lambda first: _folds(jumps._replace(mask=first), x, y, settings))(firsts)
+    x, y = (summary._replace(atom=summary.atom[:0]) for summary in (x, y))
+    return Samples(folds, x, y, unit, jumps.mask.sum(), statuses)
+
+
+def _with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
+    """Fill in both flags, zero the masked rows, and tell whether the rest are finite."""
+    mask = xp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
+    # XLA would otherwise evaluate all that follows from a constant mask, slowly, as it compiles.
+    mask = xp.optimization_barrier(mask)
+    forced = mask & (False if jumps.forced is None else jumps.forced)
+    pre, post = (xp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
+    return Jumps(pre, post, forced, mask), xp.isfinite(pre).all() & xp.isfinite(post).all()
+
+
+def _folds(jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, settings: Settings) -> Folds:
+    """Bin pairs, leaving out forced jumps and atoms, and undoing the rounding of `post`."""
+    pre, post, mask = jumps.pre, dequantize(jumps.post, of_y), jumps.mask
+    used = mask & ~jumps.forced & ~of_x.atom.any(axis=1) & ~of_y.atom.any(axis=1)
+    x = Lattice(of_x.low, of_x.high, settings.resolution[0])
+    y = Lattice(of_y.low - of_y.step / 2, of_y.high + of_y.step / 2, settings.resolution[1])
+    n_folds, n_x, n_y = settings.n_folds, int(np.prod(x.shape)), int(np.prod(y.shape))
+    (x_node, x_share), (y_node, y_share) = x.corners(pre), y.corners(post)
+    x_node = fold_of(pre, mask, n_folds)[:, None] * n_x + x_node
+    x_share = xp.where((used & x.holds(pre))[:, None], x_share, 0)
+    y_share = xp.where(y.holds(post)[:, None], y_share, 0)
+
+    def add_corner(corner: Array, joint: Array) -> Array:
+        cells, shares = x_node[:, corner, None] * n_y + y_node, x_share[:, corner, None] * y_share
+        return joint + xp.segment_sum(shares.ravel(), cells.ravel(), len(joint))
+
+    counts = xp.segment_sum(x_share.ravel(), x_node.ravel(), n_folds * n_x)
+    joint = xp.fori_loop(0, x_node.shape[1], add_corner, xp.zeros(n_folds * n_x * n_y, pre.dtype))
+    counts, joint = counts.reshape(n_folds, *x.shape), joint.reshape(n_folds, *x.shape, *y.shape)
+    return Folds(x, y, counts, joint, mask.sum(), used.sum())

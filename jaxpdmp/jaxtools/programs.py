@@ -1,0 +1,255 @@
+"""Compiled programs, each known by what its user's functions compute.
+
+The first time that a function of the package is traced, every call that it makes of a user's
+function is recorded. A later call traces those few again, as they are then, and takes the program
+for which they came out the same. The arrays that they close over are inputs of the program.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn, Primitive, set_current_trace, take_current_trace
+from jax.sharding import get_abstract_mesh
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+
+from jaxpdmp.jaxtools import user_code
+from jaxpdmp.jaxtools.closures import MAX_KEPT_BYTES, Environment, environment
+from jaxpdmp.jaxtools.disk_cache import active_cache
+from jaxpdmp.jaxtools.jaxprs import as_program, evaluate, interpret
+from jaxpdmp.jaxtools.user_code import Signature, Trace
+
+MAX_PROGRAMS = 32  # kept for each function, at some 10 MB each: more than a notebook has models
+
+_TRACING = threading.RLock()  # so that threads which want one program share it
+
+# Marks an input that is found only while the program is being traced.
+_closed_over = Primitive("closed_over")
+_closed_over.def_abstract_eval(lambda _, *, index, aval: aval)
+
+
+class Layout(NamedTuple):
+    """A call without its numbers and its user's code."""
+
+    structure: PyTreeDef
+    static: tuple[tuple[int, Hashable], ...]
+    types: tuple[object, ...]
+
+
+@dataclasses.dataclass(eq=False)
+class _Program:
+    """A function of flat arrays, for the calls whose user's functions trace to `keys`."""
+
+    keys: dict[Signature, Hashable]
+    result: PyTreeDef
+    run: Callable[..., Sequence[Array]]
+    call: Hashable = None
+    last_seen: tuple[Environment, list[ArrayLike]] | None = None
+
+
+class _Traces(dict[Signature, Trace]):
+    """The traces of one call's functions, each made when it is first asked for."""
+
+    def __init__(self, taken: Sequence[object]) -> None:
+        self.taken = taken
+
+    def __missing__(self, signature: Signature) -> Trace:
+        self[signature] = user_code.trace(signature, self.taken)
+        return self[signature]
+
+    def key(self, signature: Signature) -> Hashable:
+        try:
+            return self[signature].key
+        except Exception:  # it is raised again if the program is traced and does not catch it
+            return None
+
+    def consts(self, keys: dict[Signature, Hashable]) -> list[ArrayLike]:
+        return [_placeable(a) for own, key in keys.items() if key for a in self[own].consts]
+
+
+def _placeable(array: Any) -> ArrayLike:
+    """A closed-over array must go to any device, and NumPy's must not change under a memo."""
+    if isinstance(array, jax.core.Tracer) or jax.dtypes.issubdtype(
+        array.dtype, jax.dtypes.extended
+    ):
+        return array
+    if isinstance(array, jax.Array):
+        return np.asarray(array) if array.committed and jax.device_count() > 1 else array
+    return np.array(array) if np.size(array) <= MAX_KEPT_BYTES else array
+
+
+@jax.tree_util.register_static
+class _Context:
+    """Stands for all of JAX's settings that bear on a trace: its own cache makes one for each."""
+
+
+_context = jax.jit(_Context).eval_shape
+
+
+class Programs:
+    """The most recently used programs of one function."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._function = function
+        self._kept: list[_Program] = []
+
+    def __call__(
+        self,
+        traced: dict[int, object],
+        static: dict[int, object],
+        options: dict[str, object] | None,
+        is_outermost: bool,
+    ) -> Any:
+        """Call the function on these arguments, by their positions."""
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self._function(*(arg for _, arg in sorted((traced | static).items())))
+        (traced, static), taken = user_code.take_out((traced, static))
+        leaves, structure = jax.tree.flatten(traced)
+        layout = Layout(structure, tuple(static.items()), tuple(map(jax.typeof, leaves)))
+        on_disk = is_outermost and active_cache(leaves) is not None
+        with _TRACING:
+            program, consts = self._find(layout, leaves, taken, options, on_disk)
+        result = jax.tree.unflatten(program.result, program.run(*consts, *leaves))
+        return user_code.put_back(result, taken) if taken else result
+
+    def _find(
+        self,
+        layout: Layout,
+        leaves: list[ArrayLike],
+        taken: list[object],
+        options: dict[str, object] | None,
+        on_disk: bool,
+    ) -> tuple[_Program, list[ArrayLike]]:
+        call, seen = (_context(), on_disk, options, layout), environment(taken)
+        candidates = [program for program in self._kept if program.call == call]
+        for program in candidates:
+            if program.last_seen is not None and program.last_seen[0] == seen:
+                return self._used(program), program.last_seen[1]
+
+        traces = _Traces(taken)
+        for program in candidates:
+            if all(traces.key(own) == key for own, key in program.keys.items()):
+                break
+        else:
+            make = self._load_or_compile if on_disk else self._trace
+            program = make(layout, leaves, traces, options)
+        consts = traces.consts(program.keys)
+        is_small = all(np.size(a) <= MAX_KEPT_BYTES for a in consts)
+        program.call = call
+        program.last_seen = (seen, consts) if seen.is_immutable and is_small else None
+        return self._used(program), consts
+
+    def _used(self, program: _Program) -> _Program:
+        others = [other for other in self._kept if other is not program]
+        self._kept = [program, *others][:MAX_PROGRAMS]
+        return program
+
+    def _trace(
+        self,
+        layout: Layout,
+        leaves: list[ArrayLike],
+        traces: _Traces,
+        options: dict[str, object] | None,
+    ) -> _Program:
+        keys: dict[Signature, Hashable] = {}
+        results: list[PyTreeDef] = []
+
+        def body(call: Callable[..., object], *arrays: Array) -> list[Array]:
+            args = jax.tree.unflatten(layout.structure, arrays) | dict(layout.static)
+            result = self._function(*user_code.with_calls([args[i] for i in sorted(args)], call))
+            flat, structure = jax.tree.flatten(user_code.with_calls(result, None))
+            results.append(structure)
+            return flat
+
+        def recorded(anchor: Array, *arrays: Array) -> list[Array]:
+            with contextlib.closing(_Recorder(traces, keys, anchor)) as recorder:
+                return jax.jit(self._named(functools.partial(body, recorder)))(*arrays)
+
+        program = as_program(jax.make_jaxpr(recorded)(False, *leaves))
+        n_consts = len(traces.consts(keys))
+
+        def run(*arrays: Array) -> list[Array]:
+            def rule(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
+                is_input = equation.primitive is _closed_over
+                return (
+                    [arrays[equation.params["index"]]] if is_input else evaluate(equation, operands)
+                )
+
+            return interpret(program, [False, *arrays[n_consts:]], rule, lambda value: value)
+
+        return _Program(keys, results[0], jax.jit(self._named(run), compiler_options=options))
+
+    def _named(self, function: Any) -> Callable[..., list[Array]]:
+        function.__name__ = self._function.__name__
+        return function
+
+    def _load_or_compile(
+        self,
+        layout: Layout,
+        leaves: list[ArrayLike],
+        traces: _Traces,
+        options: dict[str, object] | None,
+    ) -> _Program:
+        """Two files serve a call: one lists its signatures, and their traces name the other."""
+        cache, name = active_cache(leaves), self._function.__name__
+        assert cache is not None
+        call = (
+            self._function.__module__,
+            options,
+            layout._replace(types=(*map(repr, layout.types),)),
+        )
+
+        def load(signatures: Sequence[Signature]) -> _Program | None:
+            keys = {own: traces.key(own) for own in signatures}
+            found = cache.load_program(name, (call, keys))
+            return found and _Program(keys, *found)
+
+        if program := load(cache.load(name, call) or ()):
+            return program
+        program = self._trace(layout, leaves, traces, options)
+        if any(trace.is_opaque for trace in traces.values()) or not cache.can_name(call):
+            return program
+        if program.keys:
+            cache.save(name, call, list(program.keys))
+        if known := load(list(program.keys)):
+            return known
+        lowered = program.run.lower(*traces.consts(program.keys), *leaves)  # type: ignore[attr-defined]
+        program.run = cache.save_program(name, (call, program.keys), program.result, lowered)
+        return program
+
+
+class _Recorder:
+    """Stands in for a user's functions while a program is traced, and notes how they are called."""
+
+    def __init__(self, traces: _Traces, keys: dict[Signature, Hashable], anchor: Array) -> None:
+        self._traces, self._keys, self._anchor = traces, keys, anchor
+        self._consts: dict[Signature, list[Array]] = {}
+        self._mesh = get_abstract_mesh()
+        with take_current_trace() as self._outermost:
+            pass
+
+    def __call__(self, number: int, args: tuple[object, ...]) -> object:
+        signature, arrays = user_code.signature_of(number, args)
+        if signature not in self._consts:
+            self._keys[signature] = None
+            with set_current_trace(self._outermost), jax.sharding.use_abstract_mesh(self._mesh):
+                trace, first = self._traces[signature], sum(map(len, self._consts.values()))
+                self._consts[signature] = [
+                    _closed_over.bind(self._anchor, index=first + i, aval=variable.aval)
+                    for i, variable in enumerate(trace.jaxpr.constvars)
+                ]
+            self._keys[signature] = trace.key
+        trace = self._traces[signature]
+        results = jax.core.eval_jaxpr(trace.jaxpr, self._consts[signature], *arrays)
+        return jax.tree.unflatten(trace.result, results)
+
+    def close(self) -> None:
+        """Let go of the user's functions, since JAX's caches may hold on to this object."""
+        vars(self).clear()
