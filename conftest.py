@@ -83,6 +83,19 @@ def _close_figures():
 
 
 @pytest.fixture
+def compilations():
+    """A list that grows by one for each program that is compiled, or read from JAX's cache."""
+    events = []
+
+    def listen(event, *_, **__):
+        events.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -47,18 +47,6 @@ def test_lowers_for_cuda_at_full_precision_with_no_callback(name):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, *_, **__):
-        events.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_new_values_are_not_compiled_again(compilations):
     def work(scale):
         path = pdmp.simulate(KEY, pdmp.models.cell_growth(growth=scale), scale, N + 7)
@@ -92,3 +80,21 @@ def test_a_stream_compiles_once_for_long_chunks_and_numbers_them_in_turn(compila
     assert counts[0] == counts[-1]
     whole = pdmp.estimate(pre, post, Grid(0.0, 3.0, 17), Y, PAPER, **flags)
     np.testing.assert_allclose(pdmp.online.result(state).h, whole.h, rtol=1e-4)
+
+
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda *data: pdmp.surrogate_loss(PAPER, *data, resolution=24),
+        lambda *data: jax.grad(pdmp.surrogate_loss)(PAPER, *data, resolution=24),
+        lambda *data: pdmp.select_bandwidth(*data, resolution=24),
+        lambda *data: pdmp.select_bandwidth(*data, resolution=24, sizes=[50, len(data[0])]),
+    ],
+)
+def test_cross_validation_is_compiled_once_for_all_lengths(function, compilations):
+    def work(n):
+        function(*jax.device_put([z.astype(np.float32) for z in halving(n)]))
+        return len(compilations)
+
+    assert 0 < work(300) == work(101) == work(40_001)

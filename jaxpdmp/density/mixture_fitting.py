@@ -91,7 +91,7 @@ def column_laws(
 
 
 def each_row(
-    function: Callable[..., Any], table: Assignment, j: int, column: Column, laws: object
+    function: chunks.OfRows[Array], table: Assignment, j: int, column: Column, laws: object
 ) -> np.ndarray:
     """Return `function(law, x, y)` of each row, by its own stratum's entry of `laws`."""
     (x, stratum), dim = table.given(column.predictors), table.is_free.shape[1]
@@ -99,16 +99,14 @@ def each_row(
     found = lib.zeros_like(y)
     for own in range(column.predictors.n_strata):
         law = jax.tree.map(lambda a, own=own: chunks.to_host(a)[0][own], laws)
-        values = chunks.by_chunks(lambda x, y, law=law: function(law, x, y), x, y)
+        values = chunks.map_rows(function, law, x, y)
         found = lib.where(table.is_free[:, j] & (stratum == own), values, found)
     return found
 
 
-@compiled()
+@chunks.OfRows
 def _residuals(standardization: Standardization, x: Array, y: Array) -> Array:
-    return jax.vmap(
-        lambda state, value: standardization.residual(standardization.at(list(state)), value)
-    )(x, y)
+    return standardization.residual(standardization.at(list(x.T)), y)
 
 
 def learn_columns(

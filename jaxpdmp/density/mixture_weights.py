@@ -3,7 +3,6 @@
 P(component k | none before k, x) = sigmoid(φ(x)·wₖ)
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -20,7 +19,6 @@ from jaxpdmp.density.univariate.change_points import find_breaks
 from jaxpdmp.density.univariate.covariate_axes import make_axes
 from jaxpdmp.density.univariate.location_scale import Sample
 from jaxpdmp.jaxtools import chunks, xp
-from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.logistic_regression import LogisticFit, add_trials, empty_regression
@@ -122,7 +120,7 @@ def update_weights(
         rows = states, component == number, mask & (stratum == own) & (component >= number)
         if lib is np:
             rows = tuple(a[rows[-1]] for a in rows)  # type: ignore[assignment]
-        return chunks.fold(functools.partial(_add, basis), past, *rows, interleaved=True)
+        return chunks.fold(_add, basis, past, *rows, interleaved=True)
 
     flat = jax.tree.map(lambda a: lib.asarray(a).reshape(-1, *a.shape[2:]), mixture_weights.logits)
     logits = chunks.map_stacked(extended, flat, strata, numbers, known=lib is np)
@@ -133,10 +131,10 @@ def update_weights(
     return MixtureWeights(predictors, basis, logits, lib.asarray(mixture_weights.counts) + counts)
 
 
-@compiled(fast_compile=True)
+@chunks.OfRows
 def _add(
     basis: Basis, past: LogisticFit, states: Array, is_taken: Array, mask: Array
 ) -> LogisticFit:
-    states = jnp.where(mask[:, None], lax.stop_gradient(states), basis.axes.median[None])
+    states = xp.where(mask[:, None], xp.stop_gradient(states), basis.axes.median[None])
     successes, trials = (a.astype(states.dtype) for a in (is_taken & mask, mask))
     return add_trials(basis_prior(states.shape[1]), past, basis.design(states), successes, trials)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.density.univariate.covariate_axes import BINS, Axis, bins_of, coordinates_of, make_axes
 from jaxpdmp.jaxtools import chunks, xp
-from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.stats.linalg import dot
 
@@ -29,15 +29,15 @@ class DataSupport(NamedTuple):
     whitening: Array
     radius: Array
 
-    def _distance(self, x: Array) -> Array:
-        offset = dot(self.whitening, jax.vmap(Axis.coordinate)(self.axes, x) - self.centre)
-        return jnp.sqrt(jnp.sum(jnp.minimum(offset**2, 1e30)))
+    def _distances(self, x: Array) -> Array:
+        offsets = dot(coordinates_of(self.axes, x) - self.centre[None], self.whitening.T)
+        return xp.sqrt(xp.sum(xp.minimum(offsets**2, 1e30), axis=1))
 
     def holds(self, x: Array) -> Array:
         """Tell whether one state has data near."""
         x = lax.stop_gradient(x)
         is_near = self.bins[jnp.arange(len(x)), jax.vmap(Axis.bin)(self.axes, x)].all()
-        return is_near if len(x) == 1 else is_near & (self._distance(x) <= self.radius)
+        return is_near if len(x) == 1 else is_near & (self._distances(x[None])[0] <= self.radius)
 
 
 def empty_support(states: AnyArray, mask: AnyArray) -> DataSupport:
@@ -47,24 +47,23 @@ def empty_support(states: AnyArray, mask: AnyArray) -> DataSupport:
 
 def add_states(support: DataSupport, states: AnyArray, mask: AnyArray) -> DataSupport:
     """Take in the rows of `states` that are in `mask`."""
-    return chunks.fold(_with_states, support, states, mask)
+    return chunks.fold(_with_states, None, support, states, mask)
 
 
-@compiled(fast_compile=True)
-def _with_states(support: DataSupport, states: Array, mask: Array) -> DataSupport:
-    states = jnp.where(mask[:, None], lax.stop_gradient(states), support.axes.median[None])
-    bins = bins_of(support.axes, states)
-    columns = jnp.arange(states.shape[1])[None]
-    seen = jnp.zeros(support.bins.shape, bool).at[columns, bins].max(mask[:, None])
-    # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
-    seen = jnp.pad(seen[:, 2:-1], ((0, 0), (_MAX_BINS_FROM_DATA + 2, _MAX_BINS_FROM_DATA + 1)))
-    near = jnp.stack([seen[:, k : k + BINS] for k in range(2 * _MAX_BINS_FROM_DATA + 1)]).any(
-        axis=0
+@chunks.OfRows
+def _with_states(_: None, support: DataSupport, states: Array, mask: Array) -> DataSupport:
+    states = xp.where(mask[:, None], xp.stop_gradient(states), support.axes.median[None])
+    index = xp.arange(states.shape[1])[None], bins_of(support.axes, states)
+    counts = xp.added_at(
+        xp.zeros(support.bins.shape, np.int32), index, mask[:, None].astype(np.int32)
     )
-    near = near.at[:, :2].set(False).at[:, -1].set(False)
-    farthest = jax.vmap(support._distance)(states).max(where=mask, initial=0)
+    # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
+    is_inner, reach = (np.arange(BINS) >= 2) & (np.arange(BINS) < BINS - 1), _MAX_BINS_FROM_DATA
+    seen = xp.pad((counts > 0) & is_inner[None], ((0, 0), (reach, reach)))
+    near = xp.stack([seen[:, k : k + BINS] for k in range(2 * reach + 1)]).any(axis=0)
+    radius = support._distances(states).max(where=mask, initial=0) + _RADIUS_MARGIN
     return support._replace(
-        bins=support.bins | near, radius=jnp.maximum(support.radius, farthest + _RADIUS_MARGIN)
+        bins=support.bins | (near & is_inner[None]), radius=xp.maximum(support.radius, radius)
     )
 
 

@@ -159,7 +159,7 @@ def _select(
 _select_traced = compiled(3, 4, 5, 6, bounded=True)(_select)
 
 
-@compiled(3, 4, 5, bounded=True)
+@compiled(3, 4, 5, fast_compile=True, bounded=True)
 def _descend(
     samples: Samples,
     given: Bandwidth,

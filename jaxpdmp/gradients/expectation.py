@@ -18,7 +18,8 @@ from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.gradients.finite_differences import difference_jacobian, path_features
 from jaxpdmp.gradients.pathwise_and_score import pathwise, score_function, unbiased_jacobian
 from jaxpdmp.gradients.replicates import Batches, batches_of, moments
-from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.batching import bounded_call
+from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, with_tangent
 from jaxpdmp.jaxtools.smoothness import assume_continuous
@@ -29,6 +30,7 @@ from jaxpdmp.simulation.simulate import check_path, run_path
 from jaxpdmp.simulation.status import Status, explain
 
 Statistic = Callable[[Path], Any]
+_MAX_FAST_COMPILE_JUMPS = 10**6  # in all, which run in less time than they compile
 _UNBIASED = {False: pathwise, True: score_function}  # by whether waits go by the score function
 
 
@@ -95,7 +97,8 @@ def expectation(
     n_replicates = check_count("n_replicates", n_replicates, 2)
     state = as_start(model, x0)
     check_path(key, model, state, n_jumps, horizon)
-    found = _expectation(key, model, state, horizon, _Held(statistic), n_jumps, n_replicates)
+    sizes = n_jumps, n_replicates
+    found = _expectation(key, model, state, horizon, _Held(statistic), *sizes, is_transformed())
     if is_concrete(found.status) and (status := Status(int(found.status))):
         raise RuntimeError(f"a replicate failed: {explain(status, model)} ({status.name})")
     return found
@@ -107,7 +110,7 @@ def _real(tree: object, dtype: np.dtype) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), tree)
 
 
-@compiled(5, 6)
+@compiled(5, 6, 7, fast_compile=lambda *args: args[5] * args[6] <= _MAX_FAST_COMPILE_JUMPS)
 def _expectation(
     key: Array,
     model: PDMP,
@@ -116,6 +119,7 @@ def _expectation(
     held: _Held,
     n: int,
     count: int,
+    may_be_differentiated: bool,
 ) -> Expectation:
     statistic = held.statistic
     blank = jax.eval_shape(lambda: run_path(key, model, x0, n, horizon))
@@ -137,7 +141,7 @@ def _expectation(
         path, weight = _abstract_path(model, x0, horizon, uses_score, blank)
         return vector(path), weight
 
-    estimators = [False] if model.rate is None else [False, True]
+    estimators = ([False] if model.rate is None else [False, True]) * may_be_differentiated
     values, closures = closure_convert(
         (replicate, key),
         *((functools.partial(weighted, estimator), key) for estimator in estimators),
@@ -153,7 +157,8 @@ def _expectation(
         inputs: Inputs, batches: Batches, mean: Array, _: object, tangents: list[Array]
     ) -> Array:
         # A score's variance grows with the jumps of a path, and that of differences does not.
-        matrix = _jacobian(closures, len(estimators), count >= n, inputs, batches, mean)
+        jacobian = functools.partial(_jacobian, closures, len(estimators), count >= n, inputs)
+        matrix = bounded_call(jacobian, batches, mean)  # which reverse mode need not look into
         return inputs.times(matrix + 0 * mean[:, None], tangents)
 
     mean, (stderr, status) = with_tangent(value, tangent)(values, batches_of(key, count, replicate))

@@ -19,8 +19,9 @@ from jaxpdmp.inference.parameters import Free, free_parameters
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.derivatives import detached
+from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.pdmp import PDMP
-from jaxpdmp.stats.quasi_newton import Maximum, Terms, maximize
+from jaxpdmp.stats.quasi_newton import Maximum, maximize
 
 _MAX_FREE = 1000  # numbers: each round costs as many gradients, and an eigendecomposition
 _MAX_FLOW_MISFIT = 0.1  # about what the spread of growth rates gives among bacteria
@@ -149,17 +150,21 @@ def _check_start(terms: tuple[Array, Array], data: Observed) -> None:
 def _calibrate(
     model: PDMP, rows: Rows, low: Array, high: Array, free: Free, waits_only: bool
 ) -> tuple[Calibration, Maximum]:
-    def terms_near(point: Array) -> Terms:
-        survey = survey_rows(free.model(model, point), rows)
-        return lambda at: jnp.add(*surveyed_terms(free.model(model, at), rows, waits_only, survey))
+    def survey_near(point: Array) -> Survey | None:
+        return survey_rows(free.model(model, point), rows)
+
+    def terms(survey: Survey | None, at: Array) -> Array:
+        return jnp.add(*surveyed_terms(free.model(model, at), rows, waits_only, survey))
 
     start = jnp.clip(free.vector(model.params, low.dtype), low, high)
-    maximum = maximize(terms_near, start, low, high)
+    maximum, survey = maximize(survey_near, terms, start, low, high)
     errors = jnp.where(maximum.is_flat, jnp.inf, jnp.sqrt(jnp.diag(maximum.covariance)))
     errors = jnp.where(maximum.is_bounded | maximum.is_edge, jnp.nan, errors)
     zeros = jax.tree.map(lambda a: jnp.zeros(jnp.shape(a), low.dtype), hide_static(model.params))
     fitted, stderr = free.model(model, maximum.point), free.placed(zeros, errors)
-    misfit = flow_misfit(lambda at: free.model(model, at), maximum.point, maximum.covariance, rows)
+    misfit = flow_misfit(
+        lambda at: free.model(model, at), maximum.point, maximum.covariance, rows, survey
+    )
     summary = maximum.converged, maximum.value, rows.is_jump.sum()
     return Calibration(fitted, stderr, *summary, free, misfit), maximum
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpdmp.inference.observations import Rows, filled
 from jaxpdmp.jaxtools.derivatives import finite_or_zero, jacobian
-from jaxpdmp.simulation.event_detection.problem import ulp
+from jaxpdmp.simulation.event_detection.problem import Survey, ulp
 from jaxpdmp.simulation.path import flow_map
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.stats.linalg import dot
@@ -19,7 +19,11 @@ _MAX_ROUNDING_ULPS = 16  # of a state: a few lines of arithmetic
 
 
 def flow_misfit(
-    model_at: Callable[[Array], PDMP], estimate: Array, covariance: Array, rows: Rows
+    model_at: Callable[[Array], PDMP],
+    estimate: Array,
+    covariance: Array,
+    rows: Rows,
+    survey: Survey | None,
 ) -> Array:
     """Return the mean miss as a share of the mean move, on the worst axis; NaN with no states.
 
@@ -32,10 +36,10 @@ def flow_misfit(
     rows = filled(rows)
     start, dwell, pre = rows.start[chosen], rows.dwell[chosen], rows.pre[chosen]
 
-    def ends(point: Array) -> Array:
-        return jax.vmap(flow_map(model_at(point), start[0]))(start, dwell)
+    def ends(point: Array) -> tuple[Array, Array]:
+        return (jax.vmap(flow_map(model_at(point), start[0], survey))(start, dwell),) * 2
 
-    end, slopes = ends(estimate), jacobian(ends, estimate)
+    slopes, end = jacobian(ends, estimate, has_aux=True)
     variance = finite_or_zero(jnp.sum(dot(slopes, covariance) * slopes, axis=-1))
     allowed = _MAX_STANDARD_ERRORS * jnp.sqrt(jnp.abs(variance)) + _MAX_ROUNDING_ULPS * ulp(pre)
     miss = jnp.nanmean(jnp.maximum(jnp.abs(pre - end) - allowed, 0), axis=0)

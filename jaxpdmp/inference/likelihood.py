@@ -33,6 +33,7 @@ from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.law import as_sampler, log_of, log_sum
 from jaxpdmp.simulation.pdmp import PDMP
 
+_MAX_FAST_COMPILE_ROWS = 20_000  # a call then takes a hundredth of its compiling
 _MAX_BATCH_ROWS = 2048  # heuristic
 _MAX_INTEGRATED_ROWS = 128  # on a CPU, where all wait for the slowest one's integral (heuristic)
 _MAX_BATCH_NUMBERS = 2**21  # a choice among laws copies the parameters for each row: 8 MB
@@ -81,7 +82,9 @@ def log_likelihood(model: PDMP, path: Observed, *, waits_only: bool = False) -> 
         >>> bool(pdmp.log_likelihood(gene(3.0), path) > pdmp.log_likelihood(gene(2.0), path))
         True
     """
-    return _total(model, as_rows(model, path), bool(waits_only))
+    total = _total(model, as_rows(model, path), bool(waits_only))
+    # A NaN here is never meant, so JAX is given an operation in which to find it.
+    return 1 * total if jax.config.jax_debug_nans else total  # type: ignore[attr-defined]
 
 
 def log_likelihood_terms(
@@ -112,7 +115,11 @@ def log_likelihood_terms(
     return LikelihoodTerms(waits[..., :-1], landings[..., :-1], waits[..., -1])
 
 
-@compiled(2)
+def _are_few(model: PDMP, rows: Rows, waits_only: bool) -> bool:
+    return len(rows.pre) <= _MAX_FAST_COMPILE_ROWS
+
+
+@compiled(2, fast_compile=_are_few)
 def _total(model: PDMP, rows: Rows, waits_only: bool) -> Array:
     return _sum(*row_terms(model, rows, waits_only))
 
@@ -126,12 +133,13 @@ def _sum(waits: Array, landings: Array) -> Array:
 _sum.defjvp(lambda terms, tangents: (_sum(*terms), jnp.sum(tangents[0] + tangents[1])))
 
 
-@compiled(2)
+@compiled(2, fast_compile=_are_few)
 def row_terms(model: PDMP, rows: Rows, waits_only: bool) -> tuple[Array, Array]:
     """Return the terms of each row's wait and landing."""
     return surveyed_terms(model, rows, waits_only, survey_rows(model, rows))
 
 
+@compiled()
 def survey_rows(model: PDMP, rows: Rows) -> Survey | None:
     """Survey the model from the first start."""
     if rows.dwell is None:
@@ -140,6 +148,7 @@ def survey_rows(model: PDMP, rows: Rows) -> Survey | None:
     return survey_rate(model, rows.start[0], rows.dwell)
 
 
+@compiled(2)
 def surveyed_terms(
     model: PDMP, rows: Rows, waits_only: bool, survey: Survey | None
 ) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """Take data of any length in pieces of one length, so that each program is compiled once."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import lax
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.numpy_backend import in_numpy
 
 # The rows of a chunk, and of the subsample that preprocessing sees: enough for a trend to 1% of the
 # noise.
@@ -59,11 +62,32 @@ def subsample(*arrays: Any, padded: bool = True) -> list[Any]:
     return [lax.stop_gradient(jnp.asarray(a)[rows]) for a in arrays]
 
 
-def fold(add: Callable[..., T], total: T, *arrays: Any, interleaved: bool = False) -> T:
-    """Return `add(total, *chunk)` over all chunks. The last array is a mask, false in the filling.
+class OfRows(Generic[T]):
+    """A function on `xp` of some fixed values and then of rows, with its compiled form.
+
+    NumPy has done a single chunk sooner than XLA has compiled the function.
+    """
+
+    def __init__(self, function: Callable[..., T]) -> None:
+        self.plain, self.compiled = function, compiled(fast_compile=True)(function)
+
+
+def _is_short(fixed: object, arrays: Sequence[AnyArray]) -> bool:
+    return 0 < len(arrays[0]) <= CHUNK_ROWS and is_concrete(fixed, arrays)
+
+
+def fold(add: OfRows[T], fixed: object, total: T, *arrays: Any, interleaved: bool = False) -> T:
+    """Return `add(fixed, total, *chunk)` over all chunks. The last array is a mask.
 
     `interleaved` chunks each take rows from all over the data.
     """
+    if _is_short((fixed, total), arrays):
+        found = in_numpy(add.plain, fixed, total, *arrays)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), found, total)
+    return _fold(functools.partial(add.compiled, fixed), total, arrays, interleaved)
+
+
+def _fold(add: Callable[..., T], total: T, arrays: Sequence[Any], interleaved: bool) -> T:
     length, known = len(arrays[0]), is_concrete(arrays)
     size = CHUNK_ROWS if known else min(CHUNK_ROWS, max(length, 1))
     count = -(-length // size)
@@ -80,6 +104,13 @@ def fold(add: Callable[..., T], total: T, *arrays: Any, interleaved: bool = Fals
         return padded.reshape(count, size, *rest)
 
     return lax.scan(lambda now, chunk: (add(now, *chunk), None), total, list(map(cut, arrays)))[0]
+
+
+def map_rows(function: OfRows[Any], fixed: object, *arrays: Any) -> AnyArray:
+    """Return `function(fixed, *arrays)`, an array with as many rows."""
+    if _is_short(fixed, arrays):
+        return in_numpy(function.plain, fixed, *arrays)
+    return by_chunks(functools.partial(function.compiled, fixed), *arrays)
 
 
 def by_chunks(function: Callable[..., Any], *arrays: Any) -> AnyArray:

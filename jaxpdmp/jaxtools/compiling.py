@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 
 import jax
@@ -14,9 +15,6 @@ from jaxpdmp.base.pytree import T, is_concrete
 from jaxpdmp.jaxtools.batching import bounded_call
 from jaxpdmp.jaxtools.programs import Programs
 
-# XLA's older code generator for CPUs compiles in two thirds of the time, for a slower program.
-_FAST_COMPILE_OPTIONS: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
-
 
 def compiled(
     *static: int,
@@ -26,12 +24,16 @@ def compiled(
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Like `jax.jit` with these static arguments, but see `programs` for how a model is known.
 
-    A call waits for its result. That raises JAX's error if an allocation failed, where reading
-    the result would hang for ever. A NaN within is no error, even under `jax_debug_nans`.
-    Inside, types promote and arrays are sharded by JAX's default rules, whatever the user has set.
-    `fast_compile`, a flag or a test of the arguments, is for calls that run far faster than they
-    compile. `vmap` runs a `bounded` call a part of the batch at a time. A step of a longer job that
-    `waits` for nothing lets an accelerator work while the host prepares the next.
+    A call waits for its result. That raises JAX's error if an allocation failed, where reading the
+    result would hang for ever. A NaN within is no error, even under `jax_debug_nans`. Types promote
+    and arrays are sharded by JAX's default rules, whatever the user has set.
+
+    Args:
+        static: the positions of the static arguments.
+        fast_compile: a flag or a test of the arguments, for calls that run far faster than they
+            compile. It about halves that on a CPU, and may slow a loop over long arrays.
+        bounded: have `vmap` run the call a part of the batch at a time.
+        waits: False for a step of a long job, which lets an accelerator work as the host goes on.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -46,16 +48,12 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: object) -> T:
-            is_outermost = not is_transformed()
-            is_quick = (
-                is_outermost
-                and _takes_options()
-                and (fast_compile(*args) if callable(fast_compile) else fast_compile)
-            )
+            is_outermost, options = not is_transformed(), None
+            if is_outermost and (fast_compile(*args) if callable(fast_compile) else fast_compile):
+                options = _fast_options()
             fixed = {i: args[i] for i in static}
 
             def run(traced: dict[int, object]) -> T:
-                options = _FAST_COMPILE_OPTIONS if is_quick else None
                 return programs(traced, fixed, options, is_outermost)
 
             with (
@@ -64,7 +62,8 @@ def compiled(
                 jax.debug_infs(False),
             ):
                 result = on_auto_axes(run, {i: a for i, a in enumerate(args) if i not in static})
-            arrays = [unbatched(leaf) for leaf in jax.tree.leaves(result)]
+            # Asking a tracer if it is ready has JAX print its whole program, for an error.
+            arrays = list(filter(is_concrete, map(unbatched, jax.tree.leaves(result))))
             jax.block_until_ready([a for a in arrays if waits or not on_accelerator(a)])
             return result
 
@@ -73,9 +72,15 @@ def compiled(
     return decorate
 
 
-def _takes_options() -> bool:
-    """JAX 0.11 dropped the option."""
-    return jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+def _fast_options() -> dict[str, object] | None:
+    """Return XLA's options, which only an outermost `jit` takes. The user's own level stands."""
+    level = "xla_backend_optimization_level"
+    if jax.default_backend() != "cpu" or level in os.environ.get("XLA_FLAGS", ""):
+        return None
+    older_generator = (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )
+    return {level: 1, **older_generator}
 
 
 def _is_under_jit() -> bool:

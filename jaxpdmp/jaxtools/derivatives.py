@@ -160,14 +160,14 @@ def _zeros(tree: T) -> T:
     return jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), tree)
 
 
-def jacobian(function: Callable[..., Any], *at: Array) -> Any:
+def jacobian(function: Callable[..., Any], *at: Array, has_aux: bool = False) -> Any:
     """Return the Jacobian in each argument, by whichever mode suits the sizes."""
     n_inputs = sum(a.size for a in at)
     arguments = tuple(range(len(at))) if len(at) > 1 else 0
     is_forward = n_inputs <= _MAX_FORWARD_INPUTS or n_inputs <= sum(
         a.size for a in jax.tree.leaves(jax.eval_shape(function, *at))
     )
-    return (jax.jacfwd if is_forward else jax.jacrev)(function, arguments)(*at)
+    return (jax.jacfwd if is_forward else jax.jacrev)(function, arguments, has_aux=has_aux)(*at)
 
 
 def perturbation(x: Array) -> Array:

@@ -39,7 +39,7 @@ def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
 
 def in_numpy(function: Callable[..., T], *args: object) -> T:
     """Run a function of known arrays by NumPy. Its real results take the first real one's type."""
-    args, token = jax.tree.map(np.asarray, args), ACTIVE.set(True)
+    args, token = jax.tree.map(_read_only, args), ACTIVE.set(True)
     real = next(a.dtype for a in jax.tree.leaves(args) if a.dtype.kind == "f")
     types = {"f": real, "i": np.int32, "b": bool}
     try:
@@ -48,6 +48,13 @@ def in_numpy(function: Callable[..., T], *args: object) -> T:
             return jax.tree.map(lambda a: a.astype(types[a.dtype.kind]), found)
     finally:
         ACTIVE.reset(token)
+
+
+def _read_only(array: object) -> np.ndarray:
+    """Code that is written for JAX takes `+=` to make a new array."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 def vmap(
@@ -71,6 +78,16 @@ def fori_loop(low: int, high: int, body: Callable[[np.integer, T], T], carry: T)
     return functools.reduce(lambda now, i: body(i, now), np.arange(low, high), carry)
 
 
+def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, stacks: object) -> tuple[T, object]:
+    def keeping(entry: object) -> object:
+        nonlocal carry
+        carry, found = step(carry, entry)
+        return found
+
+    stacked = vmap(keeping)(stacks)
+    return carry, stacked
+
+
 def while_loop(goes_on: Callable[[T], bool], body: Callable[[T], T], carry: T) -> T:
     while goes_on(carry):
         carry = body(carry)
@@ -81,6 +98,11 @@ def segment_sum(values: np.ndarray, segments: np.ndarray, size: int) -> np.ndarr
     if values.ndim > 1:
         return np.column_stack([segment_sum(column, segments, size) for column in values.T])
     return np.bincount(segments, values, size).astype(values.dtype)
+
+
+def added_at(table: np.ndarray, index: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    np.add.at(total := table.astype(float), index, amounts.astype(float))
+    return total.astype(table.dtype)
 
 
 def _inverse_of_lower(matrix: np.ndarray) -> np.ndarray:

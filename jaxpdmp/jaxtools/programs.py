@@ -8,8 +8,9 @@ for which they came out the same. The arrays that they close over are inputs of 
 import contextlib
 import dataclasses
 import functools
+import gc
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -93,6 +94,18 @@ class _Context:
 _context = jax.jit(_Context).eval_shape
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on, so searching for cycles would only slow it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Programs:
     """The most recently used programs of one function."""
 
@@ -114,9 +127,10 @@ class Programs:
         leaves, structure = jax.tree.flatten(traced)
         layout = Layout(structure, tuple(static.items()), tuple(map(jax.typeof, leaves)))
         on_disk = is_outermost and active_cache(leaves) is not None
-        with _TRACING:
-            program, consts = self._find(layout, leaves, taken, options, on_disk)
-        result = jax.tree.unflatten(program.result, program.run(*consts, *leaves))
+        with _without_collection():
+            with _TRACING:
+                program, consts = self._find(layout, leaves, taken, options, on_disk)
+            result = jax.tree.unflatten(program.result, program.run(*consts, *leaves))
         return user_code.put_back(result, taken) if taken else result
 
     def _find(

@@ -19,12 +19,12 @@ from jaxpdmp.jaxtools import numpy_backend
 if TYPE_CHECKING:
     # isort: off
     from jax.numpy import (  # noqa: F401
-        abs, append, arange, arcsinh, argmax, argmin, array, asarray, broadcast_arrays,
+        abs, add, append, arange, arcsinh, argmax, argmin, array, asarray, block, broadcast_arrays,
         broadcast_to, clip, column_stack, concatenate, cos, cosh, cumsum, diag, diff, exp, eye, fft,
-        finfo, floor, fmin, frexp, full, full_like, indices, isfinite, isnan, ldexp, linspace, log,
-        log1p, max, maximum, mean, minimum, moveaxis, nan_to_num, ones, ones_like, outer, pad, roll,
-        round, searchsorted, select, sign, sinh, sort, split, sqrt, stack, sum, tanh, vstack, where,
-        zeros, zeros_like,
+        finfo, floor, fmin, frexp, full, full_like, indices, interp, isfinite, isnan, ldexp,
+        linspace, log, log1p, max, maximum, mean, minimum, moveaxis, nan_to_num, ones, ones_like,
+        outer, pad, roll, round, searchsorted, select, sign, sinh, sort, split, sqrt, stack, sum,
+        tanh, tri, vstack, where, zeros, zeros_like,
     )  # fmt: skip
     # isort: on
 else:
@@ -54,10 +54,14 @@ def _on_numpy(substitute: Callable[..., object]) -> Callable[[Callable[P, T]], C
 
 argsort = _on_numpy(functools.partial(np.argsort, stable=True))(jnp.argsort)
 fori_loop = _on_numpy(numpy_backend.fori_loop)(lax.fori_loop)
+logsumexp = _on_numpy(np.logaddexp.reduce)(jax.nn.logsumexp)
 map = _on_numpy(lambda function, stacks: numpy_backend.vmap(function)(stacks))(lax.map)
 optimization_barrier = _on_numpy(lambda tree: tree)(lax.optimization_barrier)
+scan = _on_numpy(numpy_backend.scan)(lax.scan)
 segment_sum = _on_numpy(numpy_backend.segment_sum)(jax.ops.segment_sum)
+select_n = _on_numpy(lambda which, *cases: cases[which])(lax.select_n)
 sigmoid = _on_numpy(lambda x: 1 / (1 + np.exp(-x)))(jax.nn.sigmoid)
+softplus = _on_numpy(lambda x: np.logaddexp(x, 0))(jax.nn.softplus)
 stop_gradient = _on_numpy(lambda tree: tree)(lax.stop_gradient)
 top_k = _on_numpy(numpy_backend.top_k)(lax.top_k)
 while_loop = _on_numpy(numpy_backend.while_loop)(lax.while_loop)
@@ -101,6 +105,12 @@ def _by_elimination(matrix: Array, identity: Array) -> Array:
 
     root = lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, identity]))[:, size:]
     return jnp.where(jnp.isfinite(root).all(), root, jnp.nan)
+
+
+@_on_numpy(numpy_backend.added_at)
+def added_at(table: Array, index: Array | tuple[Array, ...], amounts: Array) -> Array:
+    """Return the table with amounts added at an index, which may repeat."""
+    return jnp.asarray(table).at[index].add(amounts)
 
 
 @_on_numpy(lambda table, index: table[index])

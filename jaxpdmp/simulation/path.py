@@ -126,12 +126,13 @@ def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
     return jax.vmap(at)(times, covered), covered
 
 
-def flow_map(model: PDMP, typical: Array) -> Callable[[Array, Array], Array]:
+def flow_map(model: PDMP, typical: Array, survey: Any = None) -> Callable[[Array, Array], Array]:
     """Return the model's motion as a function of a state and a time; NaN where it fails.
 
-    An ODE takes its scales from a survey of the model about a `typical` state.
+    An ODE takes its scales from a `survey`, by default one of the model about a `typical` state.
     """
-    survey: Any = None if model.vector_field is None else survey_model(model, typical)
+    if survey is None and model.vector_field is not None:
+        survey = survey_model(model, typical)
 
     def carry(x: Array, time: Array) -> Array:
         problem = EventProblem(

@@ -7,11 +7,10 @@ Earlier trials are kept as Laplace's approximation of their likelihood, so more 
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxpdmp.jaxtools import xp
 from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.shrinkage import Prior
@@ -56,7 +55,7 @@ def add_trials(
 
     def expansion(weights: Array) -> tuple[Array, Array]:
         logits = dot(design, weights)
-        probability, complement = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
+        probability, complement = xp.sigmoid(logits), xp.sigmoid(-logits)
         score = dot(successes * complement - (trials - successes) * probability, design)
         information = dot(design.T * (trials * probability * complement)[None], design)
         return score + past.linear_term - dot(
@@ -66,32 +65,28 @@ def add_trials(
     def improve(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         weights, prior_variances = carry
         score, information = expansion(weights)
-        flexible = prior.variances_for(information, jnp.where(prior.is_curve, 30, 10))
+        flexible = prior.variances_for(information, xp.where(prior.is_curve, 30, 10))
         is_open = is_early & (count < _WARM_UP_STEPS)
-        prior_variances = jnp.where(
-            is_open, jnp.maximum(prior_variances, flexible), prior_variances
-        )
+        prior_variances = xp.where(is_open, xp.maximum(prior_variances, flexible), prior_variances)
         update = shrinkage.newton_step(prior, prior_variances, weights, score, information)
 
         def merit(length: Array) -> Array:
             moved = weights + length * update.step
             logits = dot(design, moved)
-            losses = successes * jax.nn.softplus(-logits) + (trials - successes) * jax.nn.softplus(
-                logits
-            )
+            losses = successes * xp.softplus(-logits) + (trials - successes) * xp.softplus(logits)
             slope = dot(past.information, moved - length * update.step / 2) - past.linear_term
             penalty = dot(prior.precision(prior_variances), moved**2) / 2
             return -losses.sum() - length * dot(slope, update.step) - penalty
 
-        lengths = jnp.array(_STEP_LENGTHS, weights.dtype)
+        lengths = xp.array(_STEP_LENGTHS, weights.dtype)
         # Rounding must not decide between steps that gain the same.
-        merits = jax.vmap(merit)(lengths) + 0.01 * (lengths == 1)
-        weights += lengths[jnp.argmax(jnp.nan_to_num(merits, nan=-jnp.inf))] * update.step
+        merits = xp.vmap(merit)(lengths) + 0.01 * (lengths == 1)
+        weights = weights + lengths[xp.argmax(xp.nan_to_num(merits, nan=-np.inf))] * update.step
         return weights, shrinkage.update_variances(prior, weights, update, information)
 
     is_early = past.n_trials < 2 * trials.sum()
-    n_steps = jnp.where(is_early, _STEPS, _LATER_STEPS) * (trials.sum() > 0)
-    weights, prior_variances = lax.fori_loop(
+    n_steps = xp.where(is_early, _STEPS, _LATER_STEPS) * (trials.sum() > 0)
+    weights, prior_variances = xp.fori_loop(
         0, n_steps, improve, (past.weights, past.prior_variances)
     )
     score, information = expansion(weights)

@@ -1,9 +1,11 @@
-"""Maximum likelihood within bounds: L-BFGS, preconditioned by the observed information.
+"""Maximum likelihood within bounds: Newton's method with a line search, and L-BFGS between steps.
 
 Each round whitens the parameters by I = −∇²ℓ, so that their units do not matter. The distance from
 the maximum is Newton's decrement √(∇ℓ·I⁻¹∇ℓ), in standard errors, and I⁻¹ is the covariance.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,12 +14,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import T
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.derivatives import finite_or_zero
 from jaxpdmp.stats.linalg import dot
 
-_MAX_ROUNDS = 40  # each with a new Hessian (heuristic)
+_MAX_ROUNDS = 100  # each with a new Hessian (heuristic)
 _MAX_COLUMNS = 32  # of the Hessian at once, each of which takes the memory of a gradient
+# With more, a Hessian costs so many gradients that L-BFGS repays its compiling (heuristic).
+_MAX_NEWTON_ENTRIES = 12
+_MAX_FORWARD_ENTRIES = 6  # for which forward mode alone is as quick, and compiles in half the time
 _MAX_LBFGS_STEPS = 12  # in a round (heuristic)
 _MAX_HALVINGS = 30  # of a line search, which takes a step down to 1e-9
 _MAX_NEWTON_DISTANCE = 0.5  # within this, differences of values are too flat to guide a line search
@@ -51,6 +57,7 @@ class Maximum(NamedTuple):
 class _Iterate(NamedTuple):
     point: Array
     maximum: Maximum  # the last at which the data were possible
+    prepared: Any
     n_rounds: Array
     n_polishes: Array
     needs_line_search: Array
@@ -58,44 +65,61 @@ class _Iterate(NamedTuple):
 
 
 def maximize(
-    terms_near: Callable[[Array], Terms], start: Array, low: Array, high: Array
-) -> Maximum:
-    """Maximise a sum of terms: L-BFGS in rounds, each in the metric of a fresh Hessian.
+    prepare: Callable[[Array], T],
+    terms_given: Callable[[T, Array], Array],
+    start: Array,
+    low: Array,
+    high: Array,
+) -> tuple[Maximum, T]:
+    """Maximise a sum of terms in rounds, each in the metric of a fresh Hessian.
 
-    `terms_near(point)` returns the terms as a function, made ready for use near that point.
+    `prepare(point)` gives what the terms need near that point; that at the maximum is returned.
     """
 
     def inside(point: Array) -> Array:
         return jnp.where(point < low, low, jnp.where(point > high, high, point))
 
     def one_round(now: _Iterate) -> _Iterate:
-        point, terms = now.point, terms_near(now.point)
-        maximum, before, whitening, newton = _examine(terms, point, low, high)
-        is_possible = jnp.isfinite(maximum.value)
+        point, prepared = now.point, prepare(now.point)
+        terms = functools.partial(terms_given, prepared)
+        hessian, (slope, before) = _derivatives(terms, point)
+        is_possible = jnp.isfinite(before.sum())
 
         def loss(at: Array) -> Array:
             # Row by row, the difference keeps digits that a difference of sums would lose.
-            value = (before - terms(inside(point + dot(whitening, at)))).sum()
+            value = (before - terms(inside(at))).sum()
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        is_near = (maximum.distance < _MAX_NEWTON_DISTANCE) & ~now.needs_line_search
-        searched = _lbfgs(loss, jnp.zeros_like(point), is_possible & ~is_near)
-        following = inside(point + dot(whitening, jnp.where(is_near, newton, searched)))
+        def is_near(maximum: Maximum) -> Array:
+            return (maximum.distance < _MAX_NEWTON_DISTANCE) & ~now.needs_line_search
+
+        probes, examine = _examiner(point, before.sum(), slope, hessian, low, high)
+        (maximum, whitening, newton), length = _probe_and_search(
+            loss, probes, examine, lambda maximum: is_possible & ~is_near(maximum)
+        )
+        step = jnp.where(is_near(maximum), 1, length) * newton
+        if len(point) > _MAX_NEWTON_ENTRIES:
+            is_far = is_possible & ~is_near(maximum)
+            step = _lbfgs(lambda at: loss(point + dot(whitening, at)), step, is_far)
+        following = inside(point + dot(whitening, step))
+        n_polishes = jnp.where(is_near(maximum) & is_possible, now.n_polishes + 1, 0)
         # Newton's step is taken unseen. If it was over a cliff, go back and search instead.
         following = jnp.where(is_possible, following, now.maximum.point)
-        maximum = jax.tree.map(lambda a, b: jnp.where(is_possible, a, b), maximum, now.maximum)
-        n_polishes = jnp.where(is_near & is_possible, now.n_polishes + 1, 0)
+        kept = jax.tree.map(
+            lambda a, b: jnp.where(is_possible, a, b), (maximum, prepared), now[1:3]
+        )
         going = (
             (following != point).any()
             & (n_polishes <= _MAX_NEWTON_STEPS)
             & (now.n_rounds < _MAX_ROUNDS)
         )
-        return _Iterate(following, maximum, now.n_rounds + 1, n_polishes, ~is_possible, going)
+        return _Iterate(following, *kept, now.n_rounds + 1, n_polishes, ~is_possible, going)
 
     no, never = jnp.zeros(len(start), bool), jnp.full_like(start[0], jnp.nan)
     blank = Maximum(start, never, never * jnp.outer(start, start), never, no, no, no)
-    begun = _Iterate(start, blank, jnp.int32(1), jnp.int32(0), no[0], ~no[0])
-    return lax.while_loop(lambda now: now.going, one_round, begun).maximum
+    unprepared = jax.tree.map(jnp.zeros_like, jax.eval_shape(prepare, start))
+    begun = _Iterate(start, blank, unprepared, jnp.int32(1), jnp.int32(0), no[0], ~no[0])
+    return lax.while_loop(lambda now: now.going, one_round, begun)[1:3]
 
 
 def _derivatives(terms: Terms, point: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -109,7 +133,14 @@ def _derivatives(terms: Terms, point: Array) -> tuple[Array, tuple[Array, Array]
     def column(direction: Array) -> Array:
         return jax.jvp(lambda at: with_slope(at)[0], (point,), (direction,))[1]
 
+    def with_forward_slope(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        slope, values = jax.jacfwd(lambda a: ((found := terms(a)).sum(), found), has_aux=True)(at)
+        return slope, (slope, values)
+
     try:
+        if len(point) <= _MAX_FORWARD_ENTRIES:
+            with contextlib.suppress(TypeError):  # as a user's `custom_vjp` raises
+                return jax.jacfwd(with_forward_slope, has_aux=True)(point)
         if len(point) <= _MAX_COLUMNS:
             return jax.jacfwd(with_slope, has_aux=True)(point)
         directions = jnp.eye(len(point), dtype=point.dtype)
@@ -121,10 +152,67 @@ def _derivatives(terms: Terms, point: Array) -> tuple[Array, tuple[Array, Array]
         return (above - below) / (2 * steps[:, None]), with_slope(point)[1]
 
 
-def _examine(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Maximum, Any, Any, Any]:
-    """Return the maximum, its terms, a matrix that whitens the Hessian, and Newton's step so."""
+class _Examined(NamedTuple):
+    """A point, a matrix that whitens its Hessian, and Newton's step in those units."""
 
-    hessian, (slope, before) = _derivatives(terms, point)
+    maximum: Maximum
+    whitening: Array
+    newton: Array
+
+
+class _Search(NamedTuple):
+    """The probes' findings, and then the best `length` of Newton's step so far, with its loss."""
+
+    count: Array
+    is_edge: Array
+    examined: _Examined
+    trial: Array
+    length: Array
+    least: Array
+    going: Array
+
+
+def _probe_and_search(
+    loss: Callable[[Array], Array],
+    probes: Array,
+    examine: Callable[[Array], _Examined],
+    is_wanted: Callable[[Maximum], Array],
+) -> tuple[_Examined, Array]:
+    """Try the probes, and then lengths of Newton's step: doubled while that gains, or else halved.
+
+    Both are one loop, since compiling the loss takes seconds for each place where it is called.
+    """
+    n = len(probes)
+
+    def attempt(now: _Search) -> _Search:
+        maximum, whitening, newton = now.examined
+        is_probe = now.count < n
+        moved = maximum.point + dot(whitening, now.trial * newton)
+        value = loss(jnp.where(is_probe, probes[jnp.minimum(now.count, n - 1)], moved))
+        is_edge = jnp.where(jnp.arange(n) == now.count, value == jnp.inf, now.is_edge)
+        examined = lax.cond(now.count == n - 1, examine, lambda _: now.examined, is_edge)
+
+        is_better = ~is_probe & (value < now.least)
+        is_over = jnp.where(is_better, now.trial < 1, now.length > 0)
+        trial = jnp.where(is_probe, 1, jnp.where(is_better, 2 * now.trial, now.trial / 2))
+        going = (now.count < n - 1) | (is_wanted(examined.maximum) & ~is_over)
+        length, least = (
+            jnp.where(is_better, *pair) for pair in ((now.trial, now.length), (value, now.least))
+        )
+        going &= now.count < n + _MAX_HALVINGS
+        return _Search(now.count + 1, is_edge, examined, trial, length, least, going)
+
+    no, zero = jnp.zeros(n, bool), jnp.zeros((), probes.dtype)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, no))
+    begun = _Search(jnp.int32(0), no, blank, zero, zero, zero, ~no[0])
+    done = lax.while_loop(lambda now: now.going, attempt, begun)
+    return done.examined, done.length
+
+
+def _examiner(
+    point: Array, value: Array, slope: Array, hessian: Array, low: Array, high: Array
+) -> tuple[Array, Callable[[Array], _Examined]]:
+    """Return a probe uphill of each entry, and a function of which of those are impossible."""
     information = -(hessian + hessian.T) / 2
     # With no curvature of its own, an entry is measured by its size, or by its slope.
     curvature = jnp.abs(jnp.diag(information))
@@ -135,8 +223,20 @@ def _examine(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Maxim
     is_bounded = ((point <= low) & (slope < 0)) | ((point >= high) & (slope > 0))
     nudges = jnp.maximum(_PROBE_DISTANCE * scale, 16 * jnp.finfo(point.dtype).eps * jnp.abs(point))
     probes = jnp.clip(point[None] + jnp.diag(jnp.sign(slope) * nudges), low[None], high[None])
-    is_edge = ~jnp.isfinite(lax.map(lambda at: terms(at).sum(), probes))
+    return probes, functools.partial(_examine, point, value, slope, information, scale, is_bounded)
+
+
+def _examine(
+    point: Array,
+    value: Array,
+    slope: Array,
+    information: Array,
+    scale: Array,
+    is_bounded: Array,
+    is_edge: Array,
+) -> _Examined:
     scale = jnp.where(is_bounded | is_edge, 0, scale)
+    has_curvature = jnp.abs(jnp.diag(information)) > 0
 
     is_left_out = scale == 0
     scaled = jnp.where(jnp.outer(scale, scale) > 0, information * scale[:, None] * scale[None], 0)
@@ -146,21 +246,21 @@ def _examine(terms: Terms, point: Array, low: Array, high: Array) -> tuple[Maxim
     is_null = jnp.abs(values) < flatness
     whitening = scale[:, None] * vectors * jnp.where(is_null, 0, jnp.abs(values) ** -0.5)[None]
     along_null = scale[:, None] * vectors * is_null[None]
-    newton = dot(whitening.T, slope)
+    newton = dot((whitening + along_null).T, slope)
 
     is_flat = (vectors**2 * is_null[None]).sum(axis=1) > 1e-4
     is_flat |= ~has_curvature & (slope == 0)
-    distance = jnp.hypot(jnp.linalg.norm(newton), jnp.linalg.norm(dot(along_null.T, slope)))
+    distance = jnp.linalg.norm(newton)
     distance = jnp.where(
         values.min() < -flatness, jnp.maximum(distance, _MAX_NEWTON_DISTANCE), distance
     )
     covariance = dot(whitening, whitening.T)
-    maximum = Maximum(point, before.sum(), covariance, distance, is_bounded, is_edge, is_flat)
-    return maximum, before, whitening + along_null, newton
+    maximum = Maximum(point, value, covariance, distance, is_bounded, is_edge, is_flat)
+    return _Examined(maximum, whitening + along_null, newton)
 
 
 def _lbfgs(loss: Callable[[Array], Array], origin: Array, is_wanted: Array) -> Array:
-    """Return where L-BFGS gets to. In whitened units, its first try is Newton's step."""
+    """Return where L-BFGS gets to, in whitened units."""
     halving = optax.scale_by_backtracking_linesearch(_MAX_HALVINGS, decrease_factor=0.5)
     optimizer = optax.lbfgs(scale_init_precond=False, linesearch=halving)
 

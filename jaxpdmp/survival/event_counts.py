@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax, nn
+from jax import Array
 
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jaxtools import chunks
-from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools import chunks, xp
+from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.stats import ties
 from jaxpdmp.stats.binning import is_sister
 from jaxpdmp.stats.column_summary import summarize_columns
@@ -35,11 +34,11 @@ class Bins(NamedTuple):
 
     def dequantize(self, dwell: Array, after: Any = 0) -> Array:
         """Spread rounded waits over their frames."""
-        spread = jnp.abs(
+        spread = xp.abs(
             dwell
             + (low_discrepancy_points(len(dwell), 1, dwell.dtype, after)[:, 0] - 0.5) * self.step
         )
-        return jnp.where(is_on(dwell, self.atom_times).any(axis=1), dwell, spread)
+        return xp.where(is_on(dwell, self.atom_times).any(axis=1), dwell, spread)
 
 
 class SufficientStatistics(NamedTuple):
@@ -77,49 +76,49 @@ def atom_times(waits: Waits) -> np.ndarray:
     )
 
 
-@compiled(3, fast_compile=True)
+@numpy_or_jit
 def choose_bins(
-    sample: Waits, atoms: Array, extremes: Array, is_traced: bool
+    sample: Waits, atoms: Array, extremes: Array, is_traced: Array
 ) -> tuple[Bins, SufficientStatistics]:
     """Choose the layout from a sample, and the shortest random wait and longest wait of all."""
     start, dwell, forced, mask = sample
     size, n_ranks, n_logs = _RESOLUTION[start.shape[1]]
     random = mask & ~forced & ~is_on(dwell, atoms).any(axis=1)
     step = summarize_columns(dwell[:, None], dwell[:, None], random)[0].step[0]
-    if is_traced:  # among rounded waits a zero is just a short one
-        atoms = jnp.where(step > 0, jnp.inf, atoms)
+    # Among rounded waits a zero is just a short one.
+    atoms = xp.where(is_traced & (step > 0), np.inf, atoms)
     nodes = lattice_over(start, mask, summarize_columns(start, start[:, :0], mask)[0], size)
     binning = Bins(nodes, dwell, dwell, atoms, step)
 
-    count, longest = jnp.maximum(random.sum(), 1), extremes[1] + step / 2
-    ascending = jnp.where(random.any(), masked_sort(binning.dequantize(dwell), random), longest)
-    shortest = jnp.minimum(
-        jnp.where(extremes[0] > step / 2, extremes[0] - step / 2, jnp.inf), ascending[0]
+    count, longest = xp.maximum(random.sum(), 1), extremes[1] + step / 2
+    ascending = xp.where(random.any(), masked_sort(binning.dequantize(dwell), random), longest)
+    shortest = xp.minimum(
+        xp.where(extremes[0] > step / 2, extremes[0] - step / 2, np.inf), ascending[0]
     )
-    shortest = jnp.maximum(shortest * (1 - 1e-6), 1e-18 * sorted_quantile(ascending, count, 0.5))
+    shortest = xp.maximum(shortest * (1 - 1e-6), 1e-18 * sorted_quantile(ascending, count, 0.5))
     # On the logit scale of the random waits' ranks, a hazard that is a power of t is straight. The
     # margin turns that scale linear at both ends, where too few waits lie to support a long logit.
-    margin = jnp.minimum(2 / jnp.sqrt(count), 0.2).astype(dwell.dtype)
-    logits = jnp.log(1 / margin - 1) * jnp.linspace(-1, 1, n_ranks + 1, dtype=dwell.dtype)
-    levels = (nn.sigmoid(logits) - margin) / (1 - 2 * margin)
-    by_rank = jnp.interp(levels * (count - 1), jnp.arange(len(dwell), dtype=dwell.dtype), ascending)
+    margin = xp.minimum(2 / xp.sqrt(count), 0.2).astype(dwell.dtype)
+    logits = xp.log(1 / margin - 1) * xp.linspace(-1, 1, n_ranks + 1, dtype=dwell.dtype)
+    levels = (xp.sigmoid(logits) - margin) / (1 - 2 * margin)
+    by_rank = xp.interp(levels * (count - 1), xp.arange(len(dwell), dtype=dwell.dtype), ascending)
     # Edges evenly spaced in the logarithm resolve gaps, and changes from one time scale to another.
-    span = jnp.log(longest / shortest)
-    by_log = shortest * jnp.exp(span * jnp.linspace(0, 1, n_logs + 1, dtype=dwell.dtype))
-    edges = jnp.sort(jnp.concatenate([0 * by_log[:1], by_rank[1:-1], by_log[:-1], longest[None]]))
+    span = xp.log(longest / shortest)
+    by_log = shortest * xp.exp(span * xp.linspace(0, 1, n_logs + 1, dtype=dwell.dtype))
+    edges = xp.sort(xp.concatenate([0 * by_log[:1], by_rank[1:-1], by_log[:-1], longest[None]]))
 
     middles = (edges[1:] + edges[:-1]) / 2
-    ranks = jnp.interp(
-        middles / longest, by_rank / longest, jnp.linspace(0, 1, n_ranks + 1, dtype=dwell.dtype)
+    ranks = xp.interp(
+        middles / longest, by_rank / longest, xp.linspace(0, 1, n_ranks + 1, dtype=dwell.dtype)
     )
-    places = 0.8 * ranks + 0.2 * jnp.clip(jnp.log(middles / shortest) / span, 0, 1)
-    ended = jnp.zeros((len(nodes.visited), len(middles), N_FOLDS, 3), dwell.dtype)
-    on_atoms = jnp.zeros((len(nodes.visited), _MAX_ATOMS), dwell.dtype)
-    statistics = SufficientStatistics(ended, on_atoms, on_atoms, jnp.zeros((), int))
+    places = 0.8 * ranks + 0.2 * xp.clip(xp.log(middles / shortest) / span, 0, 1)
+    ended = xp.zeros((len(nodes.visited), len(middles), N_FOLDS, 3), dwell.dtype)
+    on_atoms = xp.zeros((len(nodes.visited), _MAX_ATOMS), dwell.dtype)
+    statistics = SufficientStatistics(ended, on_atoms, on_atoms, xp.zeros((), int))
     return binning._replace(edges=edges, places=places), statistics
 
 
-@compiled(fast_compile=True)
+@chunks.OfRows
 def add_waits(
     binning: Bins,
     statistics: SufficientStatistics,
@@ -133,26 +132,28 @@ def add_waits(
     reaches = ends_on | (dwell[:, None] > binning.atom_times[None])
     ends_on &= ~forced[:, None]
     time = binning.dequantize(dwell, statistics.n_waits)
-    k = jnp.searchsorted(binning.edges[1:-1], time)
-    amounts = jnp.stack(
-        [~forced & ~ends_on.any(axis=1), jnp.ones_like(time), time - binning.edges[k]], 1
+    k = xp.searchsorted(binning.edges[1:-1], time)
+    amounts = xp.stack(
+        [~forced & ~ends_on.any(axis=1), xp.ones_like(time), time - binning.edges[k]], 1
     )
 
     nodes, shares = binning.nodes.corners(start)
-    shares = jnp.where(mask[:, None], shares, 0)[..., None]
-    is_second = is_sister(jnp.column_stack([start, dwell]), mask)
-    is_second &= ~jnp.roll(is_second, 1) & ~jnp.roll(is_second, -1)  # longer runs are mere ties
-    folds = (statistics.n_waits + jnp.cumsum(mask & ~is_second)) % N_FOLDS
+    shares = xp.where(mask[:, None], shares, 0)[..., None]
+    is_second = is_sister(xp.column_stack([start, dwell]), mask)
+    is_second &= ~xp.roll(is_second, 1) & ~xp.roll(is_second, -1)  # longer runs are mere ties
+    folds = (statistics.n_waits + xp.cumsum(mask & ~is_second)) % N_FOLDS
     return SufficientStatistics(
-        statistics.ended.at[nodes, k[:, None], folds[:, None]].add(shares * amounts[:, None]),
-        statistics.atom_events.at[nodes].add(shares * ends_on[:, None]),
-        statistics.atom_trials.at[nodes].add(shares * reaches[:, None]),
+        xp.added_at(
+            statistics.ended, (nodes, k[:, None], folds[:, None]), shares * amounts[:, None]
+        ),
+        xp.added_at(statistics.atom_events, nodes, shares * ends_on[:, None]),
+        xp.added_at(statistics.atom_trials, nodes, shares * reaches[:, None]),
         statistics.n_waits + mask.sum(),
     )
 
 
 def events_and_exposure(binning: Bins, statistics: SufficientStatistics) -> tuple[Array, Array]:
     """Return the jumps and the time at risk, by node, bin and fold."""
-    events, exits, partial = jnp.moveaxis(statistics.ended, -1, 0)
-    outlasting = jnp.pad(lax.cumsum(exits, axis=1, reverse=True)[:, 1:], ((0, 0), (0, 1), (0, 0)))
-    return events, outlasting * jnp.diff(binning.edges)[None, :, None] + partial
+    events, exits, partial = xp.moveaxis(statistics.ended, -1, 0)
+    outlasting = xp.pad(xp.cumsum(exits[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1), (0, 0)))
+    return events, outlasting * xp.diff(binning.edges)[None, :, None] + partial

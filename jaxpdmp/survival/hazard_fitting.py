@@ -5,8 +5,8 @@
 Each stage sees arrays of one length outside `jit`.
 """
 
-import functools
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jaxtools import chunks
+from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.degeneracy import MIN_JUMPS
 from jaxpdmp.survival import event_counts
@@ -65,42 +66,61 @@ def _learn(waits: Waits, kernel: Kernel) -> Learned:
     binning, statistics = event_counts.choose_bins(
         sample, event_counts.atom_times(waits), extremes, not known
     )
-    statistics = chunks.fold(functools.partial(event_counts.add_waits, binning), statistics, *waits)
+    statistics = chunks.fold(event_counts.add_waits, binning, statistics, *waits)
     return _smooth(binning, statistics, sample, sound, kernel)
 
 
 _learn_traced = compiled(1, bounded=True)(_learn)
 
 
-@compiled(4, fast_compile=True)
 def _smooth(
     binning: Bins, statistics: SufficientStatistics, sample: Waits, sound: Array, kernel: Kernel
 ) -> Learned:
+    """Outside `jit` only the kernel's tuning and the last check are compiled."""
+    risks, start, settled, events, expected, exits = _parametric_start(binning, statistics)
+    correction, bandwidth, history = _correction(binning.nodes, events, expected, kernel)
+    table = _table(binning, risks, start, correction, exits, sound)
+    table, converged = _checked(binning, table, exits, sample, sound, settled)
+    learned = Learned(statistics.n_waits, bandwidth, history, converged, table, risks)
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), learned)
+
+
+@numpy_or_jit
+def _parametric_start(binning: Bins, statistics: SufficientStatistics) -> tuple[Any, ...]:
     events, exposure = event_counts.events_and_exposure(binning, statistics)
     risks = RiskCounts(
         events.sum(axis=2), exposure.sum(axis=2), statistics.atom_events, statistics.atom_trials
     )
-    parametric_start, settled = fit_parametric_hazard(binning, risks.events, risks.exposure)
+    start, settled = fit_parametric_hazard(binning, risks.events, risks.exposure)
+    expected = xp.exp(xp.minimum(start[..., None] + xp.log(exposure), 20))
+    return risks, start, settled, events, expected, statistics.ended[..., 1].sum(axis=2)
 
-    expected = jnp.exp(jnp.minimum(parametric_start[..., None] + jnp.log(exposure), 20))
-    correction, bandwidth, history = _correction(binning.nodes, events, expected, kernel)
-    exits = statistics.ended[..., 1].sum(axis=2)
-    log_hazard = constrain_to_band(
-        parametric_start + correction, jnp.diff(binning.edges), risks.events, exits
-    )
-    log_hazard = jnp.where(risks.events.sum() > 0, log_hazard.clip(-80, 80), -80)
 
-    table = HazardTable(
-        nodes=binning.nodes.with_visits(exits.sum(axis=1)),
+@numpy_or_jit
+def _table(
+    binning: Bins, risks: RiskCounts, start: Array, correction: Array, exits: Array, sound: Array
+) -> HazardTable:
+    log_hazard = constrain_to_band(start + correction, xp.diff(binning.edges), risks.events, exits)
+    log_hazard = xp.where(risks.events.sum() > 0, log_hazard.clip(-80, 80), -80)
+    return HazardTable(
+        nodes=binning.nodes,
         edges=binning.edges,
-        log_hazard=jnp.where(sound, log_hazard, jnp.nan),
+        log_hazard=xp.where(sound, log_hazard, np.nan),
         atom_times=binning.atom_times,
         atom_probabilities=fit_atom_probabilities(binning.nodes, risks),
     )
-    converged = sound & settled & (_misfit(binning, table, sample) < _MAX_EXCESS_CHI_SQUARE)
-    return Learned(statistics.n_waits, bandwidth, history, converged, table, risks)
 
 
+@compiled(fast_compile=True)
+def _checked(
+    binning: Bins, table: HazardTable, exits: Array, sample: Waits, sound: Array, settled: Array
+) -> tuple[HazardTable, Array]:
+    """Return the table with the nodes that have data near, and whether it can be trusted."""
+    table = dataclasses.replace(table, nodes=table.nodes.with_visits(exits.sum(axis=1)))
+    return table, sound & settled & (_misfit(binning, table, sample) < _MAX_EXCESS_CHI_SQUARE)
+
+
+@compiled(3, fast_compile=True)
 def _correction(
     nodes: WarpedLattice, events: Array, expected: Array, kernel: Kernel
 ) -> tuple[Array, Array, Array]:

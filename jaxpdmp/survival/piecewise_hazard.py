@@ -17,7 +17,7 @@ def is_on(times: Array, atom_times: Array) -> Array:
     """Tell which times, along the first axes, are on which atoms, along the last."""
     atom_times = atom_times.reshape((1,) * times.ndim + (-1,))
     slack = 4 * jnp.finfo(atom_times.dtype).eps * times[..., None]
-    return jnp.abs(times[..., None] - atom_times) <= slack
+    return abs(times[..., None] - atom_times) <= slack
 
 
 def atom_increments(probabilities: Array) -> Array:

@@ -9,10 +9,10 @@ import itertools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxpdmp.jaxtools import xp
 from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.logistic_regression import add_trials, empty_regression
@@ -44,25 +44,25 @@ class Terms(NamedTuple):
 def _terms(singles: list[Array], curves: list[tuple[Array, int]], weight: Array) -> Terms:
     """Return single terms and cosines along some places, all centred by a weight."""
     cosines = [
-        jnp.cos(np.pi * jnp.outer(at, jnp.arange(1, n + 1, dtype=at.dtype))) for at, n in curves
+        xp.cos(np.pi * xp.outer(at, xp.arange(1, n + 1, dtype=at.dtype))) for at, n in curves
     ]
-    values = jnp.column_stack([*singles, *cosines])
+    values = xp.column_stack([*singles, *cosines])
     sizes = [1] * len(singles) + [n for _, n in curves]
-    values -= dot(weight / jnp.maximum(weight.sum(), 1e-9), values)[None]
+    values -= dot(weight / xp.maximum(weight.sum(), 1e-9), values)[None]
     frequencies = np.concatenate([np.arange(1.0, size + 1) for size in sizes])
     return Terms(values, np.repeat(np.arange(len(sizes)), sizes), frequencies)
 
 
 def _with_one(terms: Terms) -> Terms:
-    values = jnp.pad(terms.values, ((0, 0), (1, 0)), constant_values=1)
+    values = xp.pad(terms.values, ((0, 0), (1, 0)), constant_values=1)
     return Terms(values, np.append(0, terms.groups + 1), np.append(1, terms.frequencies))
 
 
 def _of_start(nodes: WarpedLattice, weight: Array) -> Terms:
     states, lattice = nodes.states(), nodes.lattice
     lines = (states - nodes.centre[None]) / nodes.spread[None]
-    ratios = states / jnp.where(nodes.centre == 0, 1, nodes.centre)[None]
-    logs = jnp.where((ratios > 0).all(axis=0)[None], jnp.log(jnp.maximum(ratios, 1e-30)), 0)
+    ratios = states / xp.where(nodes.centre == 0, 1, nodes.centre)[None]
+    logs = xp.where((ratios > 0).all(axis=0)[None], xp.log(xp.maximum(ratios, 1e-30)), 0)
     products = [a * b for a, b in itertools.combinations(lines.T, 2)]
     places = (lattice.nodes - lattice.low[None]) / (lattice.high - lattice.low)[None]
     count = _COSINES_OF_START[states.shape[1]]
@@ -71,10 +71,10 @@ def _of_start(nodes: WarpedLattice, weight: Array) -> Terms:
 
 def _of_time(binning: Bins, weight: Array, n_cosines: int, tail: float) -> Terms:
     """Lines in t and in its logarithm level off where only a share `tail` of the jumps is left."""
-    middles, below = (binning.edges[1:] + binning.edges[:-1]) / 2, jnp.cumsum(weight)
-    median, late = middles[jnp.searchsorted(below, jnp.array([0.5, 1 - tail]) * below[-1])]
-    time = jnp.minimum(middles, 2 * late) / median
-    singles = [jnp.log(jnp.maximum(time, 1e-20)), time * median / late]
+    middles, below = (binning.edges[1:] + binning.edges[:-1]) / 2, xp.cumsum(weight)
+    median, late = middles[xp.searchsorted(below, xp.array([0.5, 1 - tail]) * below[-1])]
+    time = xp.minimum(middles, 2 * late) / median
+    singles = [xp.log(xp.maximum(time, 1e-20)), time * median / late]
     return _terms(singles, [(binning.places, n_cosines)], weight)
 
 
@@ -86,13 +86,11 @@ def fit_atom_probabilities(nodes: WarpedLattice, risks: RiskCounts) -> Array:
     def probabilities(counts: tuple[Array, Array]) -> Array:
         successes, trials = counts
         is_mixed = (successes.sum() > 0) & (trials.sum() - successes.sum() > 0.5)
-        begun = jax.tree.map(jnp.asarray, empty_regression(prior, successes.dtype))
+        begun = jax.tree.map(xp.asarray, empty_regression(prior, successes.dtype))
         logit = add_trials(prior, begun, terms.values, successes * is_mixed, trials * is_mixed)
-        return jnp.where(
-            is_mixed, jax.nn.sigmoid(dot(terms.values, logit.weights)), successes.sum() > 0
-        )
+        return xp.where(is_mixed, xp.sigmoid(dot(terms.values, logit.weights)), successes.sum() > 0)
 
-    return lax.map(probabilities, (risks.atom_events.T, risks.atom_trials.T)).T
+    return xp.map(probabilities, (risks.atom_events.T, risks.atom_trials.T)).T
 
 
 def _prior(
@@ -118,16 +116,16 @@ def fit_parametric_hazard(binning: Bins, events: Array, exposure: Array) -> tupl
     alone = _with_one(_of_time(binning, in_bin, _COSINES_ALONE, 1e-3))
     of_start = _of_start(binning.nodes, events.sum(axis=1))
     of_time = _with_one(_of_time(binning, in_bin, _COSINES_IN_PRODUCTS, 5e-3))
-    breaks = jnp.tri(n_bins, n_bins - 1, -1, dtype)
-    pooled = jnp.column_stack(
+    breaks = xp.tri(n_bins, n_bins - 1, -1, dtype)
+    pooled = xp.column_stack(
         [alone.values, breaks - dot(in_bin / (in_bin.sum() + 1e-9), breaks)[None]]
     )
     prior, is_break = _prior(alone, n_bins - 1, of_start, of_time)
     z, t, n_pooled = of_start.values, of_time.values, pooled.shape[1]
     # The starting value is the rate of the bins that hold the jumps, which no wild wait affects.
-    log_exposure = jnp.where(exposure > 0, jnp.log(jnp.maximum(exposure, 1e-37)), -1e4)
-    per_jump = (exposure.sum(axis=0) + 1e-37) / jnp.maximum(in_bin, 1)
-    usual = -dot(in_bin + 1e-9, jnp.log(per_jump)) / jnp.sum(in_bin + 1e-9)
+    log_exposure = xp.where(exposure > 0, xp.log(xp.maximum(exposure, 1e-37)), -1e4)
+    per_jump = (exposure.sum(axis=0) + 1e-37) / xp.maximum(in_bin, 1)
+    usual = -dot(in_bin + 1e-9, xp.log(per_jump)) / xp.sum(in_bin + 1e-9)
 
     def log_rate(weights: Array) -> Array:
         products = dot(dot(z, weights[n_pooled:].reshape(z.shape[1], -1)), t.T)
@@ -139,7 +137,7 @@ def fit_parametric_hazard(binning: Bins, events: Array, exposure: Array) -> tupl
         inner = inner.reshape(z.shape[1], z.shape[1], t.shape[1], -1).swapaxes(1, 2)
         across = dot(pooled.T, (dot(curvature.T, z)[:, :, None] * t[:, None]).reshape(n_bins, -1))
         own = dot(pooled.T * curvature.sum(axis=0)[None], pooled)
-        return jnp.block([[own, across], [across.T, inner.reshape(across.shape[1], -1)]])
+        return xp.block([[own, across], [across.T, inner.reshape(across.shape[1], -1)]])
 
     def expected_at(logs: Array) -> _Expected:
         return _expected(logs + usual + log_exposure, in_bin)
@@ -148,14 +146,14 @@ def fit_parametric_hazard(binning: Bins, events: Array, exposure: Array) -> tupl
         weights, prior_variances = carry
         expected = expected_at(logs := log_rate(weights))
         misses = events - expected.slopes
-        score = jnp.append(dot(misses.sum(axis=0), pooled), dot(dot(z.T, misses), t))
+        score = xp.append(dot(misses.sum(axis=0), pooled), dot(dot(z.T, misses), t))
         information = information_of(expected.curvatures)
-        flexible = jnp.where(is_break, 0.01, jnp.where(prior.is_curve, 100, 3))
+        flexible = xp.where(is_break, 0.01, xp.where(prior.is_curve, 100, 3))
         is_open = count < _WARM_UP_STEPS
         is_revived = (count % _STEPS_PER_RESTART == 0) & (count < _STEPS - _STEPS_PER_RESTART)
-        least = prior.variances_for(information, jnp.where(is_open, flexible, 0.01))
-        prior_variances = jnp.where(
-            is_open | is_revived, jnp.maximum(prior_variances, least), prior_variances
+        least = prior.variances_for(information, xp.where(is_open, flexible, 0.01))
+        prior_variances = xp.where(
+            is_open | is_revived, xp.maximum(prior_variances, least), prior_variances
         )
         update = shrinkage.newton_step(prior, prior_variances, weights, score, information)
         change = log_rate(update.step)
@@ -164,20 +162,20 @@ def fit_parametric_hazard(binning: Bins, events: Array, exposure: Array) -> tupl
             step = length * update.step
             penalty = dot(prior.precision(prior_variances), step * (weights + step / 2))
             growth = expected_at(logs + length * change).total - expected.total
-            return length * jnp.sum(events * change) - growth.sum() - penalty
+            return length * xp.sum(events * change) - growth.sum() - penalty
 
-        lengths = jnp.array(_STEP_LENGTHS, dtype)
-        gains = jnp.nan_to_num(jax.vmap(gain)(lengths), nan=-jnp.inf)
-        weights += jnp.nan_to_num(lengths[jnp.argmax(gains)] * update.step)
+        lengths = xp.array(_STEP_LENGTHS, dtype)
+        gains = xp.nan_to_num(xp.vmap(gain)(lengths), nan=-np.inf)
+        weights = weights + xp.nan_to_num(lengths[xp.argmax(gains)] * update.step)
         penalties = np.where(is_break, _BREAK_PENALTY, 1).astype(dtype)
         return (
             weights,
             shrinkage.update_variances(prior, weights, update, information, penalties),
         ), gains.max()
 
-    begun = jnp.zeros(len(prior.group), dtype), jnp.zeros(len(prior.is_unpenalized), dtype)
-    (weights, _), gains = lax.scan(improve, begun, jnp.arange(_STEPS))
-    return log_rate(weights) + usual, jnp.abs(gains[-1]) < 2 + 1e-3 * in_bin.sum()
+    begun = xp.zeros(len(prior.group), dtype), xp.zeros(len(prior.is_unpenalized), dtype)
+    (weights, _), gains = xp.scan(improve, begun, xp.arange(_STEPS))
+    return log_rate(weights) + usual, xp.abs(gains[-1]) < 2 + 1e-3 * in_bin.sum()
 
 
 class _Expected(NamedTuple):
@@ -193,9 +191,9 @@ def _expected(logs: Array, in_bin: Array) -> _Expected:
 
     A wild wait is at risk for ages, and would else outweigh all others until it had been fitted.
     """
-    total = jax.nn.logsumexp(logs, axis=0)
-    shares, limit = jnp.exp(logs - total[None]), jnp.log(_MAX_EXPECTED_RATIO * (in_bin + 1))
-    near, beyond = jnp.exp(jnp.minimum(total, limit)), jnp.maximum(total - limit, 0)
-    curvature = jnp.maximum(near, (in_bin - _MAX_EXPECTED_RATIO) / _MAX_EXPECTED_RATIO)
+    total = xp.logsumexp(logs, axis=0)
+    shares, limit = xp.exp(logs - total[None]), xp.log(_MAX_EXPECTED_RATIO * (in_bin + 1))
+    near, beyond = xp.exp(xp.minimum(total, limit)), xp.maximum(total - limit, 0)
+    curvature = xp.maximum(near, (in_bin - _MAX_EXPECTED_RATIO) / _MAX_EXPECTED_RATIO)
     slope = near * (1 + beyond)
     return _Expected(slope + near * beyond**2 / 2, shares * slope[None], shares * curvature[None])

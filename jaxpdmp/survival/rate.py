@@ -109,7 +109,7 @@ def fit_rate(
     return fit
 
 
-@compiled(2, 3)
+@compiled(2, 3, fast_compile=True)
 def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...]) -> RateFit:
     waits, model = lax.stop_gradient((waits, model))
     (start, dwell, forced, mask), _, sound = summarize(waits)

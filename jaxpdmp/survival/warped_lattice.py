@@ -2,11 +2,11 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpdmp.base.pytree import pytree
+from jaxpdmp.jaxtools import xp
 from jaxpdmp.stats.binning import Lattice, convolve, offsets
 from jaxpdmp.stats.column_summary import ColumnSummary
 from jaxpdmp.stats.order_statistics import masked_sort, sorted_quantile, thin_rows
@@ -31,8 +31,8 @@ class WarpedLattice:
 
     def _warp(self, states: Array) -> Array:
         """Blend a smooth rank with a logarithm, which keeps the tails apart."""
-        rank = jax.nn.sigmoid((states[:, None] - self.knots[None]) * (4 / self.spread)[None, None])
-        tails = jnp.arcsinh((states - self.centre[None]) / (2 * self.spread[None]))
+        rank = xp.sigmoid((states[:, None] - self.knots[None]) * (4 / self.spread)[None, None])
+        tails = xp.arcsinh((states - self.centre[None]) / (2 * self.spread[None]))
         return rank.mean(axis=1) + tails / 4
 
     def states(self) -> Array:
@@ -42,12 +42,10 @@ class WarpedLattice:
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             is_short = self._warp(self.centre[None] + self.spread[None] * middle) < wanted
-            return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+            return xp.where(is_short, middle, ends[0]), xp.where(is_short, ends[1], middle)
 
-        far = jnp.full_like(wanted, 2 * _MAX_SPREADS)
-        return (
-            self.centre[None] + self.spread[None] * jax.lax.fori_loop(0, 28, halve, (-far, far))[1]
-        )
+        far = xp.full_like(wanted, 2 * _MAX_SPREADS)
+        return self.centre[None] + self.spread[None] * xp.fori_loop(0, 28, halve, (-far, far))[1]
 
     def offsets(self, state: Array) -> Array:
         """Return how many steps each node is from one state, on each axis."""
@@ -63,13 +61,13 @@ class WarpedLattice:
         (nodes,), (weights,) = lattice.corners(at)
         within = (at[0] >= lattice.low - lattice.step) & (at[0] <= lattice.high + lattice.step)
         covered = within.all() & (self.visited[nodes] & (weights > 0)).any()
-        return jnp.sum(weights[:, None] * table[nodes], axis=0), covered
+        return xp.sum(weights[:, None] * table[nodes], axis=0), covered
 
     def with_visits(self, counts: Array) -> "WarpedLattice":
         """Mark as visited the nodes near those with a positive count."""
         size = self.lattice.size
         near = counts.reshape(1, *self.lattice.shape)
-        taps = (jnp.abs(offsets(size, near.dtype)) <= size // 20).astype(near.dtype)[None]
+        taps = (abs(offsets(size, near.dtype)) <= size // 20).astype(near.dtype)[None]
         for axis in range(1, near.ndim):
             near = convolve(near, taps, axis)
         return dataclasses.replace(self, visited=near.ravel() > 0)
@@ -78,19 +76,19 @@ class WarpedLattice:
 def lattice_over(states: Array, mask: Array, summary: ColumnSummary, size: int) -> WarpedLattice:
     """Cover the states in `mask`."""
     rows, valid = thin_rows(mask)
-    levels = (jnp.arange(_KNOTS) + 0.5) / _KNOTS
-    knots = jax.vmap(lambda z: sorted_quantile(masked_sort(z, valid), valid.sum(), levels), 1, 1)(
+    levels = (xp.arange(_KNOTS) + 0.5) / _KNOTS
+    knots = xp.vmap(lambda z: sorted_quantile(masked_sort(z, valid), valid.sum(), levels), 1, 1)(
         states[rows]
     )
     centre, spread = summary.centre, summary.spread
-    low = jnp.maximum(
-        states.min(axis=0, where=mask[:, None], initial=jnp.inf), centre - _MAX_SPREADS * spread
+    low = xp.maximum(
+        states.min(axis=0, where=mask[:, None], initial=np.inf), centre - _MAX_SPREADS * spread
     )
-    high = jnp.minimum(
-        states.max(axis=0, where=mask[:, None], initial=-jnp.inf), centre + _MAX_SPREADS * spread
+    high = xp.minimum(
+        states.max(axis=0, where=mask[:, None], initial=-np.inf), centre + _MAX_SPREADS * spread
     )
-    ends = jnp.stack([jnp.minimum(low, summary.low), jnp.maximum(high, summary.high)])
-    everywhere = jnp.ones(size ** len(centre), bool)
+    ends = xp.stack([xp.minimum(low, summary.low), xp.maximum(high, summary.high)])
+    everywhere = xp.ones(size ** len(centre), bool)
     warped = WarpedLattice(centre, spread, knots, Lattice(ends[0], ends[1], size), everywhere)
     low, high = warped._warp(ends)
     return dataclasses.replace(warped, lattice=Lattice(low, high, size))

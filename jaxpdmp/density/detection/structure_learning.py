@@ -17,8 +17,8 @@ from jaxpdmp.density.mixture_fitting import Assignment, Rows
 from jaxpdmp.density.mixture_weights import learn_weights
 from jaxpdmp.density.structure import Structure
 from jaxpdmp.density.univariate.column_law import TabulatedLaw
+from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.chunks import subsample_rows
-from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.degeneracy import MAX_DIM, MIN_JUMPS
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
@@ -144,14 +144,9 @@ def _learn_column(
     return column
 
 
-@compiled()
+@chunks.OfRows
 def _probability_transform(law: TabulatedLaw, x: Array, y: Array) -> Array:
     standardization = law.preprocessing.standardization
-
-    def level(state: Array, value: Array) -> Array:
-        local_scale = standardization.at(list(state))
-        return law.table.cdf(local_scale.row, standardization.place(local_scale, value)[0])
-
-    return jax.vmap(level)(
-        x, y + (low_discrepancy_points(len(y), 1, y.dtype)[:, 0] - 0.5) * law.preprocessing.step
-    )
+    y = y + (low_discrepancy_points(len(y), 1, y.dtype)[:, 0] - 0.5) * law.preprocessing.step
+    local_scales = standardization.at(list(x.T))
+    return law.table.cdf(local_scales.row, standardization.place(local_scales, y)[0])

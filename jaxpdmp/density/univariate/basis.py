@@ -117,7 +117,7 @@ class Surface(NamedTuple):
             sum(map(_interpolate, curves, shares)) for curves in xp.moveaxis(self.curves, 2, 0)
         ]
         if len(x) > 1:
-            joint = dot(_of_pairs(xp.stack(inside), xp.stack(shares)), self.pair_weights)
+            joint = dot(self.pair_weights.T, _of_pairs(xp.stack(inside), xp.stack(shares)))
             values = [value + more for value, more in zip(values, joint, strict=True)]
         return values, sum(beyond), shares  # type: ignore[return-value]
 

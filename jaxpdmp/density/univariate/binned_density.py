@@ -6,6 +6,7 @@ It is a frequency polygon, straight between the nodes, with exponential tails be
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpdmp.density.univariate.standardization import CELLS, COLUMNS, ROWS, Standardization
@@ -26,20 +27,20 @@ class Counts(NamedTuple):
 
 def _split(place: Array, size: int) -> tuple[Array, Array]:
     """Return the node below a place, and the share of the way to the next."""
-    below = jnp.clip(lax.stop_gradient(place), 0, size - 2).astype(jnp.int32)
-    return below, jnp.clip(place, 0, size - 1) - below.astype(place.dtype)
+    below = xp.as_index(xp.stop_gradient(place), size - 2)
+    return below, xp.clip(place, 0, size - 1) - below.astype(place.dtype)
 
 
 def count(rows: Array, places: Array, weight: Array, slack: Array) -> Counts:
     """Count pairs at these places among the rows and the columns."""
-    excess = jnp.column_stack([-places, places - _LAST])
+    excess = xp.column_stack([-places, places - _LAST])
     is_beyond = excess > slack[None]
     (i, up), (j, right) = _split(rows, ROWS), _split(places, COLUMNS)
-    inside = jnp.where(is_beyond.any(axis=1), 0, weight)
-    shares = jnp.stack([(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right], 1)
-    nodes = (i * COLUMNS + j)[:, None] + jnp.array([0, 1, COLUMNS, COLUMNS + 1], jnp.int32)[None]
-    cells = jnp.zeros(ROWS * COLUMNS, weight.dtype).at[nodes].add(shares * inside[:, None])
-    beyond = jnp.where(is_beyond, weight[:, None], 0)
+    inside = xp.where(is_beyond.any(axis=1), 0, weight)
+    shares = xp.stack([(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right], 1)
+    nodes = (i * COLUMNS + j)[:, None] + xp.array([0, 1, COLUMNS, COLUMNS + 1], np.int32)[None]
+    cells = xp.added_at(xp.zeros(ROWS * COLUMNS, weight.dtype), nodes, shares * inside[:, None])
+    beyond = xp.where(is_beyond, weight[:, None], 0)
     return Counts(cells.reshape(ROWS, COLUMNS), beyond.sum(axis=0), (beyond * excess).sum(axis=0))
 
 
@@ -57,7 +58,7 @@ class Table(NamedTuple):
     def _beyond(self, is_low: Array) -> tuple[Array, Array]:
         """Return the mass and the length of the lower or the upper tail."""
         masses, lengths = self.tail_masses, self.tail_lengths
-        return jnp.where(is_low, masses[0], masses[1]), jnp.where(is_low, lengths[0], lengths[1])
+        return xp.where(is_low, masses[0], masses[1]), xp.where(is_low, lengths[0], lengths[1])
 
     def log_density(self, row: Array, place: Array) -> Array:
         excess, (mass, length) = jnp.maximum(-place, place - _LAST), self._beyond(place < 0)
@@ -65,12 +66,12 @@ class Table(NamedTuple):
         return jnp.log(height) - jnp.maximum(excess, 0) / length
 
     def cdf(self, row: Array, place: Array) -> Array:
-        excess, (mass, length) = jnp.maximum(-place, place - _LAST), self._beyond(place < 0)
-        tail = mass * jnp.exp(-jnp.maximum(excess, 0) / length)
+        excess, (mass, length) = xp.maximum(-place, place - _LAST), self._beyond(place < 0)
+        tail = mass * xp.exp(-xp.maximum(excess, 0) / length)
         j, share = _split(place, COLUMNS)
         low, high = (_mixed(self.heights, row, k) for k in (j, j + 1))
         inside = _mixed(self.below, row, j) + share * (low + share * (high - low) / 2)
-        return jnp.where(excess > 0, jnp.where(place < 0, tail, 1 - tail), inside)
+        return xp.where(excess > 0, xp.where(place < 0, tail, 1 - tail), inside)
 
     def quantile(self, row: Array, level: Array) -> Array:
         def halve(step: Array, j: Array) -> Array:

@@ -1,15 +1,13 @@
 """The three stages of a column's fit: standardize on a subsample, bin all pairs, and smooth.
 
-Outside `jit` NumPy chooses the standardization, and the other stages see arrays of one fixed
-length, so they are compiled once for all data.
+Outside `jit` NumPy chooses the standardization and bins short data. The other stages see arrays of
+one fixed length, so they are compiled once for all data.
 """
-
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.placement import to_host_if_cpu
@@ -70,7 +68,7 @@ def extend(
     kernel: Kernel,
 ) -> TabulatedLaw:
     """Add the rows in `mask` to the sufficient statistics, and learn its law anew."""
-    statistics = chunks.fold(functools.partial(_add, preprocessing), statistics, x, y, mask)
+    statistics = chunks.fold(_add, preprocessing, statistics, x, y, mask)
     # Without its surface this has one shape for any number of columns, and so one program.
     standardization = detached(preprocessing.standardization._replace(surface=None))  # type: ignore[arg-type]
     counts = jax.tree.map(
@@ -114,7 +112,7 @@ def _preprocess(x: Array, y: Array, mask: Array, n_pairs: Array) -> Preprocessin
     return Preprocessing(standardization, diagnostics, status, step, on_atoms, overall)
 
 
-@compiled(fast_compile=True)
+@chunks.OfRows
 def _add(
     preprocessing: Preprocessing, statistics: SufficientStatistics, x: Array, y: Array, mask: Array
 ) -> SufficientStatistics:
@@ -122,26 +120,26 @@ def _add(
         preprocessing.standardization,
         preprocessing.standardization.surface.axes,
     )
-    x, y = jnp.where(mask[:, None], x, axes.median[None]), jnp.where(mask, y, 0)
-    local_scales = jax.vmap(lambda state: standardization.at(list(state)))(x)
-    places = jax.vmap(standardization.place)(
+    x, y = xp.where(mask[:, None], x, axes.median[None]), xp.where(mask, y, 0)
+    local_scales = standardization.at(list(x.T))
+    places = standardization.place(
         local_scales, _dequantize(y, preprocessing.step, statistics.n_pairs)
     )[0]
     new = count(local_scales.row, places, mask.astype(x.dtype), standardization.slack)
 
-    x, places = lax.stop_gradient((x, places))
+    x, places = xp.stop_gradient((x, places))
     coordinates = coordinates_of(axes, x)
     off_axis = (
-        jnp.abs(coordinates - jnp.clip(coordinates, *axes.ends.T[:, None])) > _MAX_SPREADS_PAST_END
+        xp.abs(coordinates - xp.clip(coordinates, *axes.ends.T[:, None])) > _MAX_SPREADS_PAST_END
     )
     off_axis |= bins_of(axes, x) == 0
     off_table = (places < -standardization.slack[0]) | (
         places > COLUMNS - 1 + standardization.slack[1]
     )
     return SufficientStatistics(
-        counts=jax.tree.map(jnp.add, statistics.counts, new),
+        counts=jax.tree.map(xp.add, statistics.counts, new),
         n_pairs=statistics.n_pairs + mask.sum(),
-        n_outside=statistics.n_outside + jnp.sum(mask & (off_axis.any(axis=1) | off_table)),
+        n_outside=statistics.n_outside + xp.sum(mask & (off_axis.any(axis=1) | off_table)),
     )
 
 

@@ -77,14 +77,14 @@ class Axis(NamedTuple):
         return xp.where(self.gaps[1] > self.gaps[0], places, np.inf)
 
     def bin(self, x: Array) -> Array:
-        """Return the bin of one value; the first is for all that lie in a gap."""
+        """Return the bins of values; the first is for all that lie in a gap."""
         base, place = (
             self._base(x),
             xp.arcsinh(self.coordinate(x) / _LINEAR_SPREADS) * _BINS_PER_UNIT,
         )
-        is_void = ((base > self.gaps[0]) & (base < self.gaps[1])).any() | (
-            self.is_log & (x * xp.sign(self.median) <= 0)
-        )
+        is_void = self.is_log & (x * xp.sign(self.median) <= 0)
+        for low, high in self.gaps.T:
+            is_void |= (base > low) & (base < high)
         index = xp.clip(xp.floor(place) + BINS // 2, 1, BINS - 1)
         return xp.where(is_void | xp.isnan(x), 0, index).astype(np.int32)
 
@@ -100,7 +100,7 @@ def coordinates_of(axes: Axis, states: Array) -> Array:
 
 def bins_of(axes: Axis, states: Array) -> Array:
     """Return the bins of states of shape (N, k)."""
-    return xp.vmap(xp.vmap(Axis.bin), (None, 0))(axes, states)
+    return xp.vmap(Axis.bin, (0, 1), 1)(axes, states)
 
 
 def is_logarithmic(ascending: Array, count: Array) -> Array:

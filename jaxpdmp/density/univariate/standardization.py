@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpdmp.density.univariate.basis import Surface, basis_prior
 from jaxpdmp.density.univariate.change_points import find_breaks
@@ -90,12 +90,12 @@ class Standardization(NamedTuple):
     unit: Array  # a typical standard residual, in the units of y
 
     def at(self, x: Sequence[Array]) -> LocationScale:
-        """Evaluate the transform at one state. Beyond the data the location goes on straight."""
+        """Evaluate it at a state, or at columns of them. Beyond the data it goes on straight."""
         (low, log_scale, high), beyond, shares = self.surface.at(x)
         scale = _scale(self.is_hard, low, log_scale, high)
         location = low + beyond + scale * self.centre
         return LocationScale(
-            location, scale * self.spread, lax.select_n(self.along, *shares) * (ROWS - 1)
+            location, scale * self.spread, xp.select_n(self.along, *shares) * (ROWS - 1)
         )
 
     @property
