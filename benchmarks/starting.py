@@ -36,14 +36,24 @@ def python(package: pathlib.Path, folder: str, *arguments: str) -> float:
     return once(lambda: subprocess.run([sys.executable, *arguments], **options).returncode)
 
 
+def release(commit: str, folder: str) -> pathlib.Path | None:
+    """Unpack the package as it was at a commit, if this clone has it."""
+    packed = subprocess.run(["git", "archive", commit, "jaxpdmp"], cwd=TOP, capture_output=True)
+    if packed.returncode:
+        return None
+    with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
+        archive.extractall(pathlib.Path(folder, commit), filter="data")
+    return pathlib.Path(folder, commit)
+
+
 def row(work: str, turns: list[tuple[float, float]], peer: str, target: str) -> Row:
     ours, theirs = map(statistics.median, zip(*turns, strict=True))
     return Row(work, seconds(ours), f"{peer} {seconds(theirs)}", f"{ours / theirs:.2g}", target)
 
 
-def beside_release(folder: str, release: pathlib.Path) -> Iterator[Row]:
+def beside_release(folder: str, earlier: pathlib.Path) -> Iterator[Row]:
     example = re.findall(r"```python\n(.*?)```", (TOP / "README.md").read_text("utf-8"), re.S)[0]
-    turns = [tuple(python(p, folder, "-c", example) for p in (TOP, release)) for _ in range(2)]
+    turns = [tuple(python(p, folder, "-c", example) for p in (TOP, earlier)) for _ in range(2)]
     yield row("the README's first example, new process", turns, RELEASE, "≤ 0.66, aim 0.33")
 
     def fit(package: pathlib.Path, file: str) -> float:
@@ -55,21 +65,17 @@ def beside_release(folder: str, release: pathlib.Path) -> Iterator[Row]:
         options = f"--jumps={n_jumps}", f"--seed={seed}", f"--out={seed}.csv"
         python(TOP, folder, "-m", "jaxpdmp", "simulate", "cell_growth", *options)
     first = fit(TOP, "0.csv")
-    turns = [(fit(TOP, file), fit(release, file)) for file in ("1.csv", "2.csv")]
+    turns = [(fit(TOP, file), fit(earlier, file)) for file in ("1.csv", "2.csv")]
     found = row("`jaxpdmp fit --out` with waits, a second file", turns, RELEASE, "≤ 0.3, aim 0.15")
     yield found._replace(ours=f"{found.ours} (first file {seconds(first)})")
 
 
 def run() -> Iterator[Row]:
-    packed = subprocess.run(["git", "archive", RELEASE, "jaxpdmp"], cwd=TOP, capture_output=True)
-    if packed.returncode:
-        yield Row("new processes", f"left out: this clone lacks commit {RELEASE}")
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            release = pathlib.Path(folder, "release")
-            with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
-                archive.extractall(release, filter="data")
-            yield from beside_release(folder, release)
+    with tempfile.TemporaryDirectory() as folder:
+        if (earlier := release(RELEASE, folder)) is None:
+            yield Row("new processes", f"left out: this clone lacks commit {RELEASE}")
+        else:
+            yield from beside_release(folder, earlier)
     first, second = map(float, in_new_process(SECOND_LENGTH).split())
     yield row("`estimate`, 150,000 jumps after 4,000", [(second, first)], "its first call", "≤ 0.1")
 

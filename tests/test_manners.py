@@ -25,8 +25,15 @@ def pairs():
     return path().pre, path().post
 
 
+def chain():
+    start, dwell, growth, noise = np.random.default_rng(0).normal(2, 0.2, (4, 500))
+    return pdmp.fit_chain(start, dwell, start + growth, (start + growth) * noise / 4)
+
+
 def table():
-    return pdmp.io.read_pairs({"a": np.asarray(path().pre), "b": np.asarray(path().post)}, "a", "b")
+    return pdmp.io.read_pairs(
+        {"a": np.asarray(path().pre), "b": np.asarray(path().post)}, pre="a", post="b"
+    )
 
 
 # Each result, and a part of what it must print.
@@ -54,7 +61,7 @@ RESULTS = {
         "converged",
     ),
     "Selection": (lambda: pdmp.select_bandwidth(*pairs()), "Bandwidth(v1="),
-    "Chain": (lambda: pdmp.fit_chain(path().start, path().dwell, *pairs()), "4,000 cycles"),
+    "Chain": (chain, "500 cycles"),
     "Calibration": (lambda: pdmp.calibrate(GENE, pdmp.simulate(KEY, GENE, 1.0, 99), "rate"), "±"),
     "Expectation": (lambda: pdmp.expectation(KEY, GENE, 1.0, lambda p: p.end, 40, 9, 2.0), "mean="),
     "FitCheck": (lambda: pdmp.check_fit(KEY, pdmp.fit(*pairs()), *pairs()), "uniform (p)"),

@@ -46,10 +46,11 @@ def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
     import jax
 
+    from jaxpdmp.jaxtools.program_cache import without_xla_log
     from jaxpdmp.simulation.status import SimulationError
 
     try:
-        with warnings.catch_warnings(), jax.enable_x64(True):
+        with warnings.catch_warnings(), jax.enable_x64(True), without_xla_log():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             if is_command:

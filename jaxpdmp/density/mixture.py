@@ -46,7 +46,8 @@ class Atoms(NamedTuple):
     locations: Array
     masses: Array
 
-    __repr__ = print_fields
+    def __repr__(self) -> str:
+        return print_fields(self)
 
 
 class ColumnStep(NamedTuple):

@@ -53,7 +53,8 @@ class LikelihoodTerms(NamedTuple):
     landings: Array
     last: Array
 
-    __repr__ = print_fields
+    def __repr__(self) -> str:
+        return print_fields(self)
 
 
 def log_likelihood(model: PDMP, path: Observed, *, waits_only: bool = False) -> Array:

@@ -8,7 +8,7 @@ import builtins
 import dis
 import functools
 import types
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ MAX_KEPT_BYTES = 4096  # of an array that a cache may keep alive
 class Environment(NamedTuple):
     """All that some functions read. Unless it `is_immutable`, a part may change and stay equal."""
 
-    values: tuple[Hashable, ...]
+    values: tuple[object, ...]
     is_immutable: bool
 
 
@@ -43,7 +43,7 @@ class Identity:
 
 def environment(roots: Iterable[object]) -> Environment:
     """Return what these functions, or the structures of these pytrees, can reach."""
-    values: list[Hashable] = []
+    values: list[object] = []
     places: dict[int, int] = {}
     pending, is_immutable = list(roots), True
     while pending:

@@ -81,7 +81,7 @@ def of_program(program: Program) -> Digest:
     """Digest a program. Constants that it is not given count by their types alone."""
     jaxpr, numbers = program.jaxpr, itertools.count()
     pieces: list[object] = [*map(_exactly, program.consts)]
-    opaque, own_rules = set(), []
+    opaque, own_rules = set[str](), list[bool]()
 
     def named(variables: Iterable[Any]) -> list[object]:
         return [f"{next(numbers)}{_type(variable.aval)}" for variable in variables]

@@ -43,6 +43,9 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path |
         The folder. If it cannot be made, or others can write in it, a warning says so, nothing is
         kept, and the result is None.
 
+    Raises:
+        ValueError: if `folder` is an empty string.
+
     Example:
         >>> import jaxpdmp as pdmp
         >>> pdmp.enable_cache()  # doctest: +SKIP

@@ -13,13 +13,14 @@ import pathlib
 import pickle
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.tree_util import PyTreeDef
+from jaxlib import utils
 
 from jaxpdmp.base.atomic_write import replacing
 from jaxpdmp.jaxtools import digests
@@ -68,12 +69,12 @@ class ProgramCache:
     def load_program(self, name: str, key: object) -> tuple[PyTreeDef, jax.stages.Compiled] | None:
         """Return the structure of a program's result and its executable, or None."""
         with contextlib.suppress(Exception):
-            result, parts = self.load(name, key)
+            result, (code, inputs, outputs) = self.load(name, key)
             _find_lapack()
             devices = jax.local_devices()[:1]
-            return result, serialize_executable.deserialize_and_load(
-                *parts, execution_devices=devices
-            )
+            with without_xla_log():
+                load = serialize_executable.deserialize_and_load
+                return result, load(code, inputs, outputs, execution_devices=devices)
         return None
 
     def save_program(
@@ -84,6 +85,22 @@ class ProgramCache:
         with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):
             self.save(name, key, (result, serialize_executable.serialize(program)))
         return program
+
+
+@contextlib.contextmanager
+def without_xla_log() -> Iterator[None]:
+    """On some processors jaxlib 0.10 logs a false alarm about SIGILL for each program it loads."""
+    is_silenced = jax.__version_info__ < (0, 12) and not jax.config.values["jax_logging_level"]
+    if not is_silenced or not (level := os.environ.get("TF_CPP_MIN_LOG_LEVEL", "0")).isdigit():
+        yield
+        return
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # so that an inner context restores this
+    utils.absl_set_min_log_level(3)
+    try:
+        yield
+    finally:
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = level
+        utils.absl_set_min_log_level(int(level))
 
 
 @functools.cache

@@ -51,7 +51,7 @@ class _Program:
     keys: dict[Signature, Hashable]
     result: PyTreeDef
     run: Callable[..., Sequence[Array]]
-    call: Hashable = None
+    call: object = None
     last_seen: tuple[Environment, list[ArrayLike]] | None = None
 
 
@@ -196,7 +196,8 @@ class Programs:
                     [arrays[equation.params["index"]]] if is_input else evaluate(equation, operands)
                 )
 
-            return interpret(program, [False, *arrays[n_consts:]], rule, lambda value: value)
+            inputs: list[Any] = [False, *arrays[n_consts:]]
+            return interpret(program, inputs, rule, lambda value: value)
 
         return _Program(keys, results[0], jax.jit(self._named(run), compiler_options=options))
 

@@ -113,7 +113,9 @@ def maximize(
             & (n_polishes <= _MAX_NEWTON_STEPS)
             & (now.n_rounds < _MAX_ROUNDS)
         )
-        return _Iterate(following, *kept, now.n_rounds + 1, n_polishes, ~is_possible, going)
+        return _Iterate(
+            following, kept[0], kept[1], now.n_rounds + 1, n_polishes, ~is_possible, going
+        )
 
     no, never = jnp.zeros(len(start), bool), jnp.full_like(start[0], jnp.nan)
     blank = Maximum(start, never, never * jnp.outer(start, start), never, no, no, no)
@@ -163,7 +165,7 @@ class _Examined(NamedTuple):
 class _Search(NamedTuple):
     """The probes' findings, and then the best `length` of Newton's step so far, with its loss."""
 
-    count: Array
+    number: Array
     is_edge: Array
     examined: _Examined
     trial: Array
@@ -186,21 +188,21 @@ def _probe_and_search(
 
     def attempt(now: _Search) -> _Search:
         maximum, whitening, newton = now.examined
-        is_probe = now.count < n
+        is_probe = now.number < n
         moved = maximum.point + dot(whitening, now.trial * newton)
-        value = loss(jnp.where(is_probe, probes[jnp.minimum(now.count, n - 1)], moved))
-        is_edge = jnp.where(jnp.arange(n) == now.count, value == jnp.inf, now.is_edge)
-        examined = lax.cond(now.count == n - 1, examine, lambda _: now.examined, is_edge)
+        value = loss(jnp.where(is_probe, probes[jnp.minimum(now.number, n - 1)], moved))
+        is_edge = jnp.where(jnp.arange(n) == now.number, value == jnp.inf, now.is_edge)
+        examined = lax.cond(now.number == n - 1, examine, lambda _: now.examined, is_edge)
 
         is_better = ~is_probe & (value < now.least)
         is_over = jnp.where(is_better, now.trial < 1, now.length > 0)
         trial = jnp.where(is_probe, 1, jnp.where(is_better, 2 * now.trial, now.trial / 2))
-        going = (now.count < n - 1) | (is_wanted(examined.maximum) & ~is_over)
+        going = (now.number < n - 1) | (is_wanted(examined.maximum) & ~is_over)
         length, least = (
             jnp.where(is_better, *pair) for pair in ((now.trial, now.length), (value, now.least))
         )
-        going &= now.count < n + _MAX_HALVINGS
-        return _Search(now.count + 1, is_edge, examined, trial, length, least, going)
+        going &= now.number < n + _MAX_HALVINGS
+        return _Search(now.number + 1, is_edge, examined, trial, length, least, going)
 
     no, zero = jnp.zeros(n, bool), jnp.zeros((), probes.dtype)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, no))
