@@ -45,7 +45,7 @@ open("time", "w").write(str(np.median([timed(call) for _ in range(500)])))
 LENGTHS = """
 h, pre = pdmp.Bandwidth(0.1, 0.125, 0.1, 0.1), np.random.default_rng(0).uniform(1, 3, 5000)
 post = np.random.default_rng(1).normal(pre / 2, 0.1)
-print(*(timed("pdmp.{}pre[:n], post[:n])") for n in (4000, 5000)))
+print(*(timed(f"pdmp.{}pre[:{{n}}], post[:{{n}}])") for n in (4000, 5000)))
 """
 DEFINITIONS = """
 def megabytes():

@@ -91,7 +91,7 @@ def _trusted(pairs: pdmp.io.Pairs, states: np.ndarray, fit: pdmp.Fit) -> Trusted
     ranks = np.linspace(n_outer, len(pairs) - 1 - n_outer, _PROBES).astype(int)
     rows = np.argsort(first)[ranks]
     is_probed = (first >= first[rows[0]]) & (first <= first[rows[-1]])
-    enough = np.asarray(fit.interval(states[rows], pairs.post[0]).n_effective >= MIN_TRUSTED_JUMPS)
+    enough = np.asarray(fit._n_effective(states[rows], pairs.post[0])) >= MIN_TRUSTED_JUMPS
     breaks = np.flatnonzero(np.diff(np.flatnonzero(enough)) > 1) + 1
     runs = np.split(pairs.pre[rows[enough]], breaks if states.ndim == 1 else [])
     ranges = [np.array([run.min(axis=0), run.max(axis=0)]) for run in runs if len(run)]

@@ -21,7 +21,7 @@ from jaxpdmp.jaxtools.compiling import compiled
 
 
 def _are_few(jump: LearnedJump, x: Points, forced: object, others: Any, *_: object) -> bool:
-    return math.prod(x.shape + others.shape) <= 10**4
+    return math.prod(x.shape + others.shape) <= 10**5
 
 
 def _with_flags(jump: LearnedJump, x: Points, forced: AnyArray | None) -> tuple[Array, Array]:
@@ -85,6 +85,12 @@ def interval(
     return dataclasses.replace(found, n_effective=n_effective)
 
 
+@compiled(fast_compile=True)
+def n_effective(jump: LearnedJump, x: Points, y: Points) -> Array:
+    """Return that part of `interval` alone, which compiles in a fraction of the time."""
+    return interval(jump, x, None, y, jnp.asarray(0.95), None).n_effective
+
+
 @compiled()
 def log_density(jump: LearnedJump, x: Points, forced: AnyArray | None, y: Array) -> Array:
     def at(state: Array, flag: Array, landing: Array) -> Array:
@@ -109,7 +115,7 @@ def sample(jump: LearnedJump, x: Points, forced: Array | None, key: Array, n: in
     return map_in_parts(at, (states, flags, by_state), size // n).swapaxes(0, 1)
 
 
-@compiled()
+@compiled(fast_compile=True)
 def atoms(jump: LearnedJump, x: Points, forced: Array | None) -> Atoms:
     def at(state: Array, flag: Array) -> Atoms:
         found = [law.atoms(state) for law in jump.laws]

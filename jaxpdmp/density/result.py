@@ -286,6 +286,9 @@ class Fit:
         check_table(dtype, *found)
         return found
 
+    def _n_effective(self, x: PointsLike, y: PointsLike) -> Array:
+        return queries.n_effective(self._jump, *self._points(x, y))
+
     def _sampler(self, role: str) -> LearnedJump:
         if role != "jump":
             raise TypeError(f"the result of fit is a jump, not a {role}; use fit_dwell for that")

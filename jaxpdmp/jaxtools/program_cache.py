@@ -12,6 +12,7 @@ import os
 import pathlib
 import pickle
 import sys
+import threading
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,6 +27,9 @@ from jaxpdmp.base.atomic_write import replacing
 from jaxpdmp.jaxtools import digests
 
 SUFFIX = ".program"
+
+_SWITCHING = threading.Lock()
+_was_on: list[bool] = []  # JAX's cache, an entry for each thread that is compiling past it
 
 
 class ProgramCache:
@@ -78,19 +82,28 @@ class ProgramCache:
         return None
 
     def save_program(
-        self, name: str, key: object, result: PyTreeDef, lowered: jax.stages.Lowered
-    ) -> jax.stages.Compiled:
-        """Compile a program and keep it."""
-        program = _compile(lowered)
-        with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):
-            self.save(name, key, (result, serialize_executable.serialize(program)))
-        return program
+        self, name: str, key: object, result: PyTreeDef, jitted: Any
+    ) -> Callable[..., Any]:
+        """Return a function that compiles a program when it is first called, and keeps it."""
+        kept: list[jax.stages.Compiled] = []
+        compiling = threading.Lock()
+
+        def run(*arrays: object) -> object:
+            with compiling:
+                if not kept:
+                    kept.append(_compile(jitted.lower(*arrays)))
+                    with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):
+                        self.save(name, key, (result, serialize_executable.serialize(kept[0])))
+            return kept[0](*arrays)
+
+        return run
 
 
 @contextlib.contextmanager
 def without_xla_log() -> Iterator[None]:
     """On some processors jaxlib 0.10 logs a false alarm about SIGILL for each program it loads."""
-    is_silenced = jax.__version_info__ < (0, 12) and not jax.config.values["jax_logging_level"]
+    is_chosen = jax.config.values["jax_logging_level"] not in (None, "NOTSET")
+    is_silenced = jax.__version_info__ < (0, 12) and not is_chosen
     if not is_silenced or not (level := os.environ.get("TF_CPP_MIN_LOG_LEVEL", "0")).isdigit():
         yield
         return
@@ -117,14 +130,17 @@ def _settings() -> str:
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile past JAX's cache: a program that came from there loses its code when it is saved."""
-    was_on = jax.config.values["jax_enable_compilation_cache"]
-    jax.config.update("jax_enable_compilation_cache", False)
-    reset_cache()
+    setting = "jax_enable_compilation_cache"
+    with _SWITCHING:
+        _was_on.append(_was_on[0] if _was_on else jax.config.values[setting])
+        jax.config.update(setting, False)
+        reset_cache()
     try:
         return lowered.compile()
     finally:
-        jax.config.update("jax_enable_compilation_cache", was_on)
-        reset_cache()
+        with _SWITCHING:
+            jax.config.update(setting, _was_on.pop() and not _was_on)
+            reset_cache()
 
 
 @functools.cache

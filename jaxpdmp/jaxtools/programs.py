@@ -152,7 +152,7 @@ class Programs:
             if all(traces.key(own) == key for own, key in program.keys.items()):
                 break
         else:
-            make = self._load_or_compile if on_disk else self._trace
+            make = self._load_or_trace if on_disk else self._trace
             program = make(layout, leaves, traces, options)
         consts = traces.consts(program.keys)
         is_small = all(np.size(a) <= MAX_KEPT_BYTES for a in consts)
@@ -205,7 +205,7 @@ class Programs:
         function.__name__ = self._function.__name__
         return function
 
-    def _load_or_compile(
+    def _load_or_trace(
         self,
         layout: Layout,
         leaves: list[ArrayLike],
@@ -235,8 +235,7 @@ class Programs:
             cache.save(name, call, list(program.keys))
         if known := load(list(program.keys)):
             return known
-        lowered = program.run.lower(*traces.consts(program.keys), *leaves)  # type: ignore[attr-defined]
-        program.run = cache.save_program(name, (call, program.keys), program.result, lowered)
+        program.run = cache.save_program(name, (call, program.keys), program.result, program.run)
         return program
 
 

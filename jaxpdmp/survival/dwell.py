@@ -81,14 +81,14 @@ class DwellFit:
         return self._table
 
 
-@compiled()
+@compiled(fast_compile=True)
 def _at(table: HazardTable, z: Points, t: Points) -> tuple[Array, Array]:
     dtype = table.edges.dtype
     both = jax.vmap(table.at, (0, None))(flat(z, dtype), flat(t, dtype)[:, 0])
     return jax.tree.map(lambda values: values.reshape(z.shape + t.shape), both)
 
 
-@compiled()
+@compiled(fast_compile=True)
 def _interval(fit: DwellFit, z: Points, t: Points, level: Array) -> Interval:
     dtype = fit._table.edges.dtype
     at = functools.partial(survival_interval, fit._table, fit._risks, fit.n_waits, level)  # type: ignore[arg-type]
