@@ -12,7 +12,17 @@ import jax
 from benchmarks.harness import Row
 
 HEADLINE = "starting", "simulating", "estimating"
-SPEED = *HEADLINE, "notebook", "first_calls", "tuning", "studies", "scaling", "networks", "reading"
+SPEED = (
+    *HEADLINE,
+    "notebook",
+    "first_calls",
+    "ensembles",
+    "tuning",
+    "studies",
+    "scaling",
+    "networks",
+    "reading",
+)
 ACCURACY = "accuracy", "fitting", "columns", "waiting", "chains", "gradients", "coverage"
 PARTS = SPEED + ACCURACY
 

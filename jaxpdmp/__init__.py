@@ -19,6 +19,8 @@ _NAMES = {
     "estimation.estimate": ("Estimate", "estimate"),
     "simulation.pdmp": ("PDMP",),
     "simulation.law": ("Law",),
+    "simulation.event": ("Event",),
+    "simulation.snapshots": ("Snapshots", "snapshots"),
     "simulation.event_detection.solver_settings": ("Solver",),
     "simulation.status": ("SimulationError", "Status"),
     "simulation.path": ("Path", "state_at"),
@@ -100,11 +102,13 @@ if TYPE_CHECKING:
     from jaxpdmp.jaxtools.disk_cache import enable_cache as enable_cache
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save
+    from jaxpdmp.simulation.event import Event as Event
     from jaxpdmp.simulation.event_detection.solver_settings import Solver as Solver
     from jaxpdmp.simulation.law import Law as Law
     from jaxpdmp.simulation.path import Path as Path, state_at as state_at
     from jaxpdmp.simulation.pdmp import PDMP as PDMP
     from jaxpdmp.simulation.simulate import simulate as simulate
+    from jaxpdmp.simulation.snapshots import Snapshots as Snapshots, snapshots as snapshots
     from jaxpdmp.simulation.status import SimulationError as SimulationError, Status as Status
     from jaxpdmp.survival.dwell import DwellFit as DwellFit, fit_dwell as fit_dwell
     from jaxpdmp.survival.rate import RateFit as RateFit, fit_rate as fit_rate

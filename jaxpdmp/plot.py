@@ -83,11 +83,12 @@ def path(model: PDMP | Chain, path: Path, *, ax: Axes | None = None) -> Axes:
     knots = np.concatenate([[path.start_time], times, [max(path.end_time, *times[-1:], 0)]])
     along = np.linspace(knots[:-1], knots[1:], max(3, min(40, 20_000 // (n + 1))), axis=1)
     if isinstance(model, PDMP):
-        arcs = np.array(state_at(model, path, along)).reshape(*along.shape, -1)
+        arcs = np.array(state_at(model, path, along), float).reshape(*along.shape, -1)
     else:
         starts = np.vstack([np.ravel(path.start[0]), post])
         arcs = np.linspace(starts, np.vstack([pre, starts[-1]]), along.shape[1], axis=1)
     arcs[:n, -1] = pre
+    arcs[:n] = np.where(np.ptp(along[:n], axis=1)[:, None, None] > 0, arcs[:n], pre[:, None])
     ax = _axes(ax, "time", "state")
     for axis in range(pre.shape[1]):
         colour, label = f"C{axis}", f"x[{axis}]" if pre.shape[1] > 1 else None

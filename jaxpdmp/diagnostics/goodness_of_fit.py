@@ -26,6 +26,7 @@ from jaxpdmp.inference.lineages import Cycles
 from jaxpdmp.inference.observations import filled, rows_of_columns
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.simulation.binding import refuse_events
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.stats.column_summary import dequantize, summarize_columns
 from jaxpdmp.stats.degeneracy import check_enough, check_memory_for_rows
@@ -197,6 +198,7 @@ def _check_model(key: Array, fit: PDMP | Calibration, *columns: Any) -> FitCheck
     model, n_jumps = (
         (fit, _EXACT_SAMPLE_SIZE) if isinstance(fit, PDMP) else (fit.model, fit.n_jumps)
     )
+    refuse_events(model, "pairs do not say which rows were events; compare by log_likelihood")
     rows = rows_of_columns(model, *columns)
     n = len(rows.pre)
     check_enough("held-out pairs", n)

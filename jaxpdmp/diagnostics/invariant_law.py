@@ -22,7 +22,7 @@ from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree
 from jaxpdmp.estimation.points import Grid, PointsLike, as_points, flat
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import bind, flow_dynamics, is_inside
+from jaxpdmp.simulation.binding import bind, flow_dynamics, is_inside, is_resting, refuse_events
 from jaxpdmp.simulation.event_detection.problem import velocity
 from jaxpdmp.simulation.law import as_sampler
 from jaxpdmp.simulation.pdmp import PDMP, as_start
@@ -125,6 +125,9 @@ def exact_laws(model: PDMP, low: ArrayLike, high: ArrayLike, *, size: int = 2048
         (0.154, 0.529)
     """
     as_start(model, 0.0)
+    refuse_events(model, "exact laws are those of a chain that its state alone drives")
+    if is_resting(model):
+        raise ValueError("exact laws need a flow, along which to spread the jumps")
     if model.stop is not None:
         raise ValueError("a process that stops has no invariant law; give the model without stop=")
     if any(law.density is None for law in kinds.laws(model)):

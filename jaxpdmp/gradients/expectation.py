@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.checks import check_count, check_key
+from jaxpdmp.base.checks import check_count, check_key, float_type
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.gradients.finite_differences import difference_jacobian, path_features
 from jaxpdmp.gradients.pathwise_and_score import pathwise, score_function, unbiased_jacobian
@@ -23,6 +23,7 @@ from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, with_tangent
 from jaxpdmp.jaxtools.smoothness import assume_continuous
+from jaxpdmp.simulation.counts import as_state
 from jaxpdmp.simulation.discontinuities import abstract_jumps
 from jaxpdmp.simulation.path import Path
 from jaxpdmp.simulation.pdmp import PDMP, as_start
@@ -95,7 +96,7 @@ def expectation(
         raise TypeError(f"statistic must be a function of one Path; got {statistic!r}")
     n_jumps = check_count("n_jumps", n_jumps)
     n_replicates = check_count("n_replicates", n_replicates, 2)
-    state = as_start(model, x0)
+    state = as_start(model, x0, keeps_integers=True)
     check_path(key, model, state, n_jumps, horizon)
     sizes = n_jumps, n_replicates
     found = _expectation(key, model, state, horizon, _Held(statistic), *sizes, is_transformed())
@@ -121,13 +122,13 @@ def _expectation(
     count: int,
     may_be_differentiated: bool,
 ) -> Expectation:
-    statistic = held.statistic
+    statistic, x0, dtype = held.statistic, as_state(model, x0), float_type(x0)
     blank = jax.eval_shape(lambda: run_path(key, model, x0, n, horizon))
-    like = jax.eval_shape(lambda path: _real(statistic(path), x0.dtype), blank)
+    like = jax.eval_shape(lambda path: _real(statistic(path), dtype), blank)
     unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))[1]
 
     def vector(path: Path) -> Array:
-        return ravel_pytree(_real(statistic(path), x0.dtype))[0]
+        return ravel_pytree(_real(statistic(path), dtype))[0]
 
     def replicate(key: Array) -> tuple[Array, Array, Any]:
         path = run_path(key, model, x0, n, horizon)
@@ -173,7 +174,7 @@ def _abstract_path(
     sources = {"dwell": found.dwell, "end_time": found.dwell, "_tail": found.dwell}
     sources |= {"start": found.post, "pre": found.pre, "post": found.post, "_origin": x0}
     sources |= {"end": found.post + found.pre, "forced": found.forced, "kind": found.forced}
-    sources |= {"extrapolated": found.pre.sum() > 0}
+    sources |= {"extrapolated": found.pre.sum() > 0, "_events": found.dwell}
 
     def filled(source: Any, like: Array | jax.ShapeDtypeStruct) -> Array:
         return jnp.full(like.shape, jnp.where(found.goes_on, source, 0).sum(), like.dtype)

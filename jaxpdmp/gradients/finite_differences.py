@@ -48,10 +48,13 @@ class _StepSearch(NamedTuple):
 
 def path_features(path: Path) -> list[Array]:
     """Return what a step's effect is measured on, a column a quantity."""
-    n, dtype = len(path.mask), path.end.dtype
+    n, dtype = len(path.mask), path.dwell.dtype
     forced = jnp.where(path.mask, path.forced, jnp.nan).astype(dtype)
-    jumps = [column.reshape(n, -1) for column in (path.dwell, path.pre, path.post, forced)]
+    columns = (column.reshape(n, -1) for column in (path.dwell, path.pre, path.post, forced))
+    jumps = [jnp.where(path.mask[:, None], column.astype(dtype), jnp.nan) for column in columns]
     whole = jnp.append(path.end, jnp.array([path.mask.sum(), path.stopped], dtype))
+    if path._events is not None:  # no step may take a scheduled one past the horizon, however many
+        whole = jnp.append(whole, 1 + (jnp.sum(path.event >= 0) % 2).astype(dtype))
     return [jnp.concatenate(jumps, axis=1)[:_PILOT_JUMPS], whole[None]]
 
 

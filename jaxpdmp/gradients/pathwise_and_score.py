@@ -23,8 +23,9 @@ from jaxpdmp.jaxtools.derivatives import detached, jacobian, perturbation
 from jaxpdmp.simulation import kinds
 from jaxpdmp.simulation.binding import has_kinds, rates_by_kind
 from jaxpdmp.simulation.blocks import BLOCK, block_noise
+from jaxpdmp.simulation.counts import is_integer
 from jaxpdmp.simulation.law import choice_log_probability
-from jaxpdmp.simulation.path import Path, flow_map
+from jaxpdmp.simulation.path import Path, flow_map, missing
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.simulate import run_path
 
@@ -55,16 +56,24 @@ def score_function(
     noise, carry = _jump_noise(key, model, path), flow_map(model, x0)
 
     def jump(x: Array, row: Any) -> tuple[Array, tuple[Array, ...]]:
-        drawn, is_made, dwell, pre, post, kind = row
-        pre = jnp.where(is_made, pre + perturbation(carry(x, jnp.where(is_made, dwell, 0))), x)
-        post = jnp.where(is_made, post + perturbation(kinds.land(model, drawn, pre, kind)[0]), x)
+        drawn, is_made, dwell, pre, post, *which = row
+        pre = jnp.where(is_made, _moving(pre, carry(x, jnp.where(is_made, dwell, 0))), x)
+        post = jnp.where(is_made, _moving(post, kinds.land(model, drawn, pre, *which)[0]), x)
         return post, (x, pre, post)
 
-    columns = noise, path.mask, path.dwell, path.pre, path.post, path.kind.astype(jnp.int32)
+    columns = (
+        noise,
+        path.mask,
+        path.dwell,
+        path.pre,
+        path.post,
+        path.kind.astype(jnp.int32),
+        path.event,
+    )
     last, states = lax.scan(jump, x0, columns)
     is_made = path.mask.reshape(-1, *[1] * x0.ndim)
-    start, pre, post = (jnp.where(is_made, column, jnp.nan) for column in states)
-    end = path.end + perturbation(jnp.where(path._tail > 0, carry(last, path._tail), last))
+    start, pre, post = (jnp.where(is_made, column, missing(x0)) for column in states)
+    end = _moving(path.end, jnp.where(path._tail > 0, carry(last, path._tail), last))
     path = dataclasses.replace(
         path, start=start, pre=pre, post=post, end=end, _origin=x0, _begun=None
     )
@@ -72,11 +81,16 @@ def score_function(
     survey = survey_rate(model, x0)
 
     def of_wait(row: Rows) -> Array:
-        rates = jnp.ravel(jnp.asarray(model.rate(row.start, model.params), x0.dtype))  # type: ignore[misc]
+        rates = jnp.ravel(jnp.asarray(model.rate(row.start, model.params), row.dtype))  # type: ignore[misc]
         return choice_log_probability(rates, 0).at[0].set(wait_term(model, survey, row)[0])
 
     waits = total(jax.vmap(of_wait)(rows), rows.is_wait)
     return path, waits + _of_components(model, noise, states[1], path)
+
+
+def _moving(value: Array, like: Array) -> Array:
+    """Return a state with the derivatives of another."""
+    return value if is_integer(value) else value + perturbation(like)
 
 
 def _jump_noise(key: Array, model: PDMP, path: Path) -> kinds.JumpNoise:
@@ -92,10 +106,10 @@ def _jump_noise(key: Array, model: PDMP, path: Path) -> kinds.JumpNoise:
 def _of_components(model: PDMP, noise: object, pre: Array, path: Path) -> Array:
     """Return the weight of the components that mixtures chose."""
 
-    def of_jump(drawn: Any, x: Array, kind: Array) -> Array:
-        return kinds.choice_log_probabilities(model, drawn, x)[kind]  # the forced law is the last
+    def of_jump(drawn: Any, x: Array, *which: Array) -> Array:
+        return kinds.choice_log_probabilities(model, drawn, x)[kinds.law_number(model, *which)]
 
-    return total(jax.vmap(of_jump)(noise, pre, path.kind), path.mask)
+    return total(jax.vmap(of_jump)(noise, pre, path.kind, path.event), path.mask)
 
 
 def unbiased_jacobian(

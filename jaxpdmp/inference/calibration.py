@@ -109,7 +109,7 @@ def calibrate(
     """
     rows = as_rows(model, path)
     chosen = free_parameters(model.params, free)
-    low, high = (ends.astype(rows.pre.dtype) for ends in chosen.bounds(model.params, bounds))
+    low, high = (ends.astype(rows.dtype) for ends in chosen.bounds(model.params, bounds))
     if len(low) > _MAX_FREE:
         raise ValueError(
             f"calibrate fits up to {_MAX_FREE:,} numbers; got {len(low):,}. For more, give "

@@ -18,7 +18,7 @@ _MAX_MISS_SHARE = 1e-3  # of a jump's length, for a file that keeps few digits (
 
 
 def _any_noise(law: Sampler, x: Array) -> Array:
-    return jax.tree.map(lambda a: a[0], law._noise(jax.random.key(0), 1, x))
+    return jax.tree.map(lambda a: a[0], law._noise(jax.random.key(0), 1, 1.0 * x))
 
 
 def is_certain(model: PDMP, law: Sampler, x: Array) -> bool:

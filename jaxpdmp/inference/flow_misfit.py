@@ -29,7 +29,7 @@ def flow_misfit(
 
     What the estimate's own error explains, by the delta method, is not counted.
     """
-    if rows.dwell is None or rows.is_first is not None:
+    if rows.dwell is None or rows.is_first is not None or rows.pre.dtype != rows.dtype:
         return jnp.full((), jnp.nan, estimate.dtype)
     counts = jnp.cumsum(rows.is_wait & rows.is_jump)
     chosen = jnp.searchsorted(counts, (jnp.arange(_N_ROWS) + 0.5) / _N_ROWS * counts[-1])

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpdmp.jaxtools.dependence import is_used
 from jaxpdmp.jaxtools.derivatives import finite_or_zero, perturbation
-from jaxpdmp.simulation.binding import bind, flow_dynamics, shaped
+from jaxpdmp.simulation.binding import bind, flow_dynamics, is_resting, shaped
 from jaxpdmp.simulation.event_detection.event_time import integrate
 from jaxpdmp.simulation.event_detection.problem import Dynamics, EventProblem, Survey
 from jaxpdmp.simulation.event_detection.survey import empty_survey
@@ -24,7 +24,11 @@ _MAX_INVERSION_MISS = 1e-3
 
 def survey_rate(model: PDMP, typical: Array, dwell: Array | None = None) -> Survey | None:
     """Return what integrating the rate needs to know, or None if there is nothing to integrate."""
-    if model.rate is None or not is_used(bind(model, "rate", typical), typical):
+    if (
+        model.rate is None
+        or is_resting(model)
+        or not is_used(bind(model, "rate", typical), typical)
+    ):
         return None
     return survey_model(dataclasses.replace(model, inverse_hazard=None), typical, dwell=dwell)
 
@@ -39,7 +43,7 @@ def rate_integral(
     dynamics = flow_dynamics(model, x)._replace(rate=rate)
     problem = EventProblem(dynamics, model.solver, survey, x, jnp.ones_like(time), time)
     integral, end = integrate(problem, active)
-    return integral, end if model.flow is None else None
+    return integral, None if model.vector_field is None else end
 
 
 def inverted(model: PDMP, x: Array, time: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxpdmp.base.printing import print_fields
 from jaxpdmp.base.pytree import hide_static
+from jaxpdmp.inference.certain_laws import is_certain
 from jaxpdmp.inference.hazards import dwell_logs, inverted, rate_integral, survey_rate
 from jaxpdmp.inference.observations import Observed, Rows, as_rows, filled, rebuilt, row_at
 from jaxpdmp.io.pairs import Pairs
@@ -24,13 +25,16 @@ from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation import kinds
 from jaxpdmp.simulation.binding import (
     bind,
+    bind_conditions,
+    has_conditions,
     has_kinds,
     is_inside,
     rates_by_kind,
     shaped,
 )
 from jaxpdmp.simulation.event_detection.problem import Survey
-from jaxpdmp.simulation.law import as_sampler, log_of, log_sum
+from jaxpdmp.simulation.event_queue import NO_EVENT
+from jaxpdmp.simulation.law import Sampler, as_sampler, log_of, log_sum
 from jaxpdmp.simulation.pdmp import PDMP
 
 _MAX_FAST_COMPILE_ROWS = 20_000  # a call then takes a hundredth of its compiling
@@ -61,8 +65,8 @@ def log_likelihood(model: PDMP, path: Observed, *, waits_only: bool = False) -> 
     """Return the log-likelihood of observed jumps under a model, given their starts.
 
     A wait adds log λ − ∫λ, both along the model's flow from its start, or the integral alone if the
-    boundary or the horizon ended it. λ is that of the jump's kind, if the kind is known. A landing
-    adds log q(pre, post).
+    boundary, an event or the horizon ended it. λ is that of the jump's kind, if the kind is known.
+    A landing adds log q(pre, post); that of an event adds nothing if its law is certain.
 
     Args:
         model: the process, at the parameters to score.
@@ -157,7 +161,8 @@ def surveyed_terms(
     waits_only |= rows.is_first is not None
     if waits_only and rows.dwell is None:
         raise ValueError("these pairs have no times, so the waits alone have no likelihood")
-    if not (waits_only or all(law._knows_density for law in kinds.laws(model))):
+    laws = [] if waits_only else _scored_laws(model, rows.pre[0])
+    if not all(law is None or law._knows_density for law in laws):
         raise ValueError(
             "a law of the model's jump has no known density; use one of jaxpdmp.transitions or "
             "Law(..., density=...), or ask for the likelihood of the waits with waits_only=True"
@@ -166,17 +171,17 @@ def surveyed_terms(
 
     def terms(index: Array) -> tuple[Array, Array]:
         row = row_at(model, rows, index)
-        wait = landing = jnp.zeros((), row.pre.dtype)
+        wait = landing = jnp.zeros((), row.dtype)
         at = row.pre
         if row.dwell is not None:
             wait, end = wait_term(model, survey, row)
             wait, at = jnp.where(row.is_wait, wait, 0), jnp.where(row.is_wait, end, at)
         if not waits_only:
-            landing = jnp.where(row.is_jump, _landing_term(model, row, at), 0)
+            landing = jnp.where(row.is_jump, _landing_term(model, laws, row, at), 0)
         return wait, landing
 
     size = _MAX_BATCH_ROWS
-    if not waits_only and len(kinds.laws(model)) > 1:
+    if len(laws) > 1:
         n_numbers = sum(jnp.size(leaf) for leaf in jax.tree.leaves(hide_static(model.params)))
         size = min(size, _MAX_BATCH_NUMBERS // (n_numbers + 1))
     if survey is None or jax.default_backend() != "cpu":
@@ -185,6 +190,14 @@ def surveyed_terms(
     order = jnp.argsort(lax.optimization_barrier(lax.stop_gradient(rows.dwell)))
     found = map_in_parts(terms, [order], min(size, _MAX_INTEGRATED_ROWS))
     return jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a, unique_indices=True), found)
+
+
+def _scored_laws(model: PDMP, x: Array) -> list[Sampler | None]:
+    """Return all the laws, with None for an event's that leaves nothing to chance."""
+    own = kinds.laws(model)
+    of_events = kinds.all_laws(model)[len(own) :]
+    is_given = (not law._knows_density and is_certain(model, law, x) for law in of_events)
+    return [*own, *(None if flag else law for flag, law in zip(is_given, of_events, strict=True))]
 
 
 def _chosen(index: Array, branches: Sequence[Callable[[], Array]], is_large: bool) -> Array:
@@ -249,27 +262,42 @@ def _dwell_term(model: PDMP, row: Rows, is_random: Array) -> Array:
 def _is_impossible(model: PDMP, row: Rows, end: Array | None) -> Array:
     """Tell whether a wait is negative, outlasts the flow's stay in E, or is forced by nothing."""
     boundary, exit_time = (bind(model, name, row.pre) for name in ("boundary", "exit_time"))
+    by_boundary = row.forced if row.event is None else row.forced & (row.event == NO_EVENT)
+    is_impossible = row.dwell < 0
+    if has_conditions(model):
+        is_impossible |= _passes_condition(model, row, end)
     if boundary is None and exit_time is None:
-        return (row.dwell < 0) | row.forced
+        return is_impossible | by_boundary
     is_late = row.is_jump & ~is_inside(model, row.pre)
     if exit_time is not None:
         is_late |= row.dwell * (1 - _MAX_OVERSHOOT) > exit_time(row.start)
-    elif end is not None or model.flow is not None:
+    elif end is not None or model.vector_field is None:
         end = bind(model, "flow", row.pre)(row.start, row.dwell) if end is None else end
         is_late |= boundary(end) < -_MAX_OVERSHOOT * jnp.abs(boundary(row.start))
-    return (row.dwell < 0) | (is_late & ~row.forced)
+    return is_impossible | (is_late & ~by_boundary)
 
 
-def _landing_term(model: PDMP, row: Rows, at: Array) -> Array:
+def _passes_condition(model: PDMP, row: Rows, end: Array | None) -> Array:
+    """Tell whether a wait's flow ends well past the condition of an event that did not come."""
+    if end is None and model.vector_field is not None:
+        return jnp.zeros((), bool)
+    end = bind(model, "flow", row.pre)(row.start, row.dwell) if end is None else end
+    before, after = map(bind_conditions(model, row.pre), (row.start, end))
+    is_by_event = row.event != NO_EVENT
+    return ~is_by_event & ((before > 0) & (after < -_MAX_OVERSHOOT * before)).any()
+
+
+def _landing_term(model: PDMP, laws: list[Sampler | None], row: Rows, at: Array) -> Array:
     """Return the log-density of a landing. Kinds are weighed by their rates `at` a state."""
-    laws = kinds.laws(model)
 
-    def by(law: Any) -> Array:
+    def by(law: Sampler | None) -> Array:
+        if law is None:
+            return jnp.zeros((), row.dtype)
         value = law._log_density(row.pre, row.post, model.params, row.forced)
-        return shaped("jump's density", value, (), row.pre.dtype)
+        return shaped("jump's density", value, (), row.dtype)
 
     branches: list[Any] = [functools.partial(by, law) for law in laws]
-    is_large, kind = any(law._is_learned for law in laws), 0
+    is_large, kind = any(law and law._is_learned for law in laws), 0
     if has_kinds(model) and row.kind is None:
         of_kinds, rates = branches[: len(model.jump)], _possible_rates(model, row, at)
 
@@ -280,7 +308,11 @@ def _landing_term(model: PDMP, row: Rows, at: Array) -> Array:
         branches = [of_any_kind, *branches[len(of_kinds) :]]
     elif has_kinds(model):
         kind = row.kind
-    value = _chosen(jnp.where(row.forced, len(branches) - 1, kind), branches, is_large)
+    n_own = len(branches) - len(model.events)
+    number = jnp.where(row.forced, n_own - 1, kind)
+    if row.event is not None:
+        number = jnp.where(row.event == NO_EVENT, number, n_own + row.event)
+    value = _chosen(number, branches, is_large)
     if not has_kinds(model) or (row.kind is None and row.possible is None):
         return value
 

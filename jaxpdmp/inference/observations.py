@@ -18,9 +18,10 @@ from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, n_kinds
+from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, is_resting, n_kinds, refuse_events
 from jaxpdmp.simulation.blocks import is_stop
-from jaxpdmp.simulation.path import Path, flow_map
+from jaxpdmp.simulation.event_queue import NO_EVENT
+from jaxpdmp.simulation.path import Path, clock_starts, flow_map
 from jaxpdmp.simulation.pdmp import PDMP
 
 Observed = Path | Pairs | JumpTimes
@@ -29,7 +30,7 @@ Observed = Path | Pairs | JumpTimes
 class Rows(NamedTuple):
     """Waits, each with the jump that ended it. What no row knows is None.
 
-    A path that goes on from a horizon begins within a wait, which has lasted for `age` since the
+    After a horizon or an `event`, a row begins within a wait, which has lasted for `age` since the
     `landing`. Where the `kind` is unknown, `possible` may rule some kinds out. Where only times
     were seen, `is_first` marks the row that begins each record, and the states are yet to be
     `rebuilt` from its `start`.
@@ -47,12 +48,22 @@ class Rows(NamedTuple):
     age: Any = None
     possible: Any = None
     is_first: Any = None
+    event: Any = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of real numbers, which is not that of a state of integers."""
+        return float_type(self.pre)
 
 
 def as_rows(model: PDMP, data: Observed) -> Rows:
     """Check the data against the model. A path's last row is its censored wait."""
     if not isinstance(model, PDMP):
         raise TypeError(f"model must be a PDMP, such as models.cell_growth(); got {model!r}")
+    if isinstance(data, Pairs | JumpTimes):
+        refuse_events(
+            model, f"{type(data).__name__} do not say which rows were events; give a Path"
+        )
     if isinstance(data, Pairs):
         return _of_pairs(model, data)
     if isinstance(data, JumpTimes):
@@ -64,6 +75,14 @@ def as_rows(model: PDMP, data: Observed) -> Rows:
             f"{type(data)}"
         )
     _check_shape(model, data.pre.shape[data.dwell.ndim :])
+    n_events = 0 if data._events is None else data._events.queue.counts.shape[-1]
+    if n_events != len(model.events):
+        raise ValueError(
+            f"the path is that of a model with {n_events} events, and this one has "
+            f"{len(model.events)}; give it the same list of events"
+        )
+    if not is_resting(model) and data.pre.dtype.kind == "i":
+        raise ValueError("the path has integer states, and so no flow; simulate from a real x0")
     return _of_paths(data)
 
 
@@ -132,20 +151,19 @@ def rows_of_path(path: Path) -> Rows:
 
     n_made = path.mask.sum()
     last = jnp.where(n_made > 0, path.post[jnp.argmax(path.mask.cumsum())], path._origin)
-    start = with_last(path.start, last)
-    first = jnp.where(n_made > 0, 0, len(path.mask))
-    landing, age = path._begun or (start[first], 0)
+    landing, age = clock_starts(path)
     return Rows(
         pre=with_last(path.pre, path.end),
         post=with_last(path.post, path.end),
         forced=with_last(path.forced, False),
         is_jump=with_last(path.mask, False),
         kind=None if path.kind is None else with_last(path.kind, 0),
-        start=start,
+        start=with_last(path.start, last),
         dwell=with_last(path.dwell, path._tail),
         is_wait=with_last(path.mask, path._tail > 0),
-        landing=start.at[first].set(landing),
-        age=jnp.zeros(len(start), start.dtype).at[first].set(age),
+        landing=landing,
+        age=age,
+        event=None if path._events is None else with_last(path.event, NO_EVENT),
     )
 
 

@@ -151,6 +151,25 @@ def differentiated_as(plain: Callable[[], T], quick: Callable[[], T]) -> T:
     return function(values)
 
 
+def by_forward_mode(function: Callable[[], tuple[Array, T]]) -> tuple[Array, T]:
+    """Return `function()`. Reverse mode gets the first result's Jacobian from forward mode.
+
+    That passes loops of unknown length, at the cost of a tangent for each input that moves.
+    """
+    values, closures = closure_convert((function,))
+
+    def tangent(
+        inputs: Inputs, _: object, found: Array, __: object, tangents: list[Array]
+    ) -> object:
+        if not jnp.issubdtype(found.dtype, jnp.inexact):
+            return _zeros(found)
+        origin = jnp.zeros(inputs.n_perturbed, found.dtype)
+        matrix = jax.jacfwd(lambda shift: closures(inputs.shifted(shift))[0]()[0])(origin)
+        return inputs.times(matrix, tangents)
+
+    return with_tangent(lambda inputs, _: closures(inputs)[0](), tangent)(values, ())
+
+
 def contract(matrix: Array, vector: Array) -> Array:
     """Multiply along the last axis, in a form that fuses and is never rounded to TF32."""
     return (matrix * jnp.broadcast_to(vector, matrix.shape)).sum(axis=-1)

@@ -16,12 +16,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
-from jaxpdmp.jaxtools.jaxprs import Program, as_program, interpret, is_program
+from jaxpdmp.jaxtools.jaxprs import Program, as_program, interpret, is_program, is_users
 
 _PACKAGE = pathlib.Path(__file__).parent.parent
-_TRUSTED_FOLDERS = tuple(
-    str(folder / "_")[:-1] for folder in (_PACKAGE, pathlib.Path(jax.__path__[0]))
-)
 _SOLVERS = "diffrax", "equinox", "lineax", "optimistix"
 _SETTINGS = "jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision"
 # Names, placement and rules for derivatives, none of which changes a value.
@@ -123,10 +120,8 @@ def of_program(program: Program) -> Digest:
 
 
 def _has_users_rule(equation: JaxprEqn) -> bool:
-    if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-        return False
-    file = as_program(equation.params["call_jaxpr"]).jaxpr.debug_info.func_filename
-    return not str(file).startswith(_TRUSTED_FOLDERS)
+    is_custom = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    return is_custom and is_users(as_program(equation.params["call_jaxpr"]))
 
 
 def of_trace(function: Callable[..., object], *args: object) -> Digest:

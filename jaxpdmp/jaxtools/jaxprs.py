@@ -4,14 +4,19 @@ A rule says what an equation's results are, given what its operands are. They ma
 inputs, names or the arrays themselves.
 """
 
+import os
 from collections.abc import Callable, Iterator, Sequence
+from os.path import dirname
 from typing import NamedTuple, TypeVar
 
+import jax
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+
+_LIBRARIES = tuple(path + os.sep for path in (jax.__path__[0], dirname(dirname(__file__))))
 
 # Primitives that only call their one subprogram on their operands.
 CALLS = frozenset(
@@ -33,6 +38,11 @@ def as_program(traced: object) -> Program:
 
 def is_program(value: object) -> bool:
     return hasattr(value, "eqns")
+
+
+def is_users(program: Program) -> bool:
+    """Tell whether the function that was traced belongs neither to JAX nor to this package."""
+    return not str(program.jaxpr.debug_info.func_filename).startswith(_LIBRARIES)
 
 
 def subprograms(equation: JaxprEqn) -> list[Program]:

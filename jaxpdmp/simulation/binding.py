@@ -1,5 +1,6 @@
 """A model's functions with its parameters bound, and their results checked."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -7,12 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.checks import float_type
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection.problem import Dynamics
 from jaxpdmp.simulation.law import as_sampler
 
 if TYPE_CHECKING:
+    from jaxpdmp.simulation.event import Event
     from jaxpdmp.simulation.pdmp import PDMP
 
 
@@ -36,10 +39,25 @@ def has_kinds(model: "PDMP") -> bool:
     return n_kinds(model) > 1
 
 
+def is_resting(model: "PDMP") -> bool:
+    """Tell whether the state stays where it is between jumps."""
+    return model.flow is None and model.vector_field is None
+
+
+def refuse_events(model: "PDMP", why: str) -> None:
+    """Raise if the model has events, for a job that cannot allow for them."""
+    if model.events:
+        raise ValueError(f"this model has events, but {why}")
+
+
+def has_conditions(model: "PDMP") -> bool:
+    return any(event.condition is not None for event in model.events)
+
+
 def rates_by_kind(model: "PDMP", x: Array) -> Array:
     """Return the rate of each kind of jump, for a model that has several."""
     assert model.rate is not None
-    rates, count = jnp.asarray(model.rate(x, model.params), x.dtype), len(model.jump)
+    rates, count = jnp.asarray(model.rate(x, model.params), float_type(x)), len(model.jump)
     if rates.shape != (count,):
         raise ValueError(
             f"the model has {count} laws in jump, so its rate must have shape ({count},), "
@@ -54,7 +72,7 @@ def bind(model: "PDMP", name: str, like: Array) -> Any:
     if name == "boundary" and function is None and model.exit_time is None:
         function = learned_boundary(model)
     if function is None:
-        return None
+        return (lambda x, time: x) if name == "flow" and is_resting(model) else None
     if name == "rate" and has_kinds(model):
         return lambda x: _total(rates_by_kind(model, x))
     shape = like.shape if name in ("flow", "vector_field") else ()
@@ -63,9 +81,24 @@ def bind(model: "PDMP", name: str, like: Array) -> Any:
         value = jnp.asarray(function(*args, model.params))
         if name == "boundary" and value.dtype == bool:  # good enough to check a landing
             value = jnp.where(value, 1, -1)
-        return shaped(name, value, shape, like.dtype)
+        return shaped(name, value, shape, float_type(like))
 
     return bound
+
+
+def bind_conditions(model: "PDMP", like: Array) -> Callable[[Array], Array]:
+    """Return the events' conditions as a vector. That of a scheduled event is never positive."""
+
+    def value(event: "Event", x: Array) -> Array:
+        found = jnp.asarray(-1 if event.condition is None else event.condition(x, model.params))
+        if found.dtype == bool:
+            raise TypeError(
+                "an event's condition returns a boolean, which has no root; return a number that "
+                "is positive until the event is due: 30 - x for x >= 30"
+            )
+        return shaped("event's condition", found, (), float_type(like))
+
+    return lambda x: jnp.stack([value(event, x) for event in model.events])
 
 
 def learned_boundary(model: "PDMP") -> Any:
@@ -88,7 +121,10 @@ def flow_dynamics(model: "PDMP", like: Array) -> Dynamics:
 
 def event_dynamics(model: "PDMP", like: Array) -> Dynamics:
     """Return the flow with those of its clocks for which no formula gives the time."""
+    if is_resting(model):
+        return flow_dynamics(model, like)
     return flow_dynamics(model, like)._replace(
+        conditions=bind_conditions(model, like) if has_conditions(model) else None,
         rate=bind(model, "rate", like) if model.inverse_hazard is None else None,
         boundary=bind(model, "boundary", like) if model.exit_time is None else None,
     )

@@ -13,6 +13,8 @@ _ROUNDING_ULPS = 8  # of each axis, which a few lines of a user's arithmetic may
 
 def boundary_error(boundary: BoundaryFunction, x: Array, error_bound: Array | None = None) -> Array:
     """Return the error of the boundary's value, if each axis is off by `error_bound` or rounds."""
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return jnp.zeros(())
     x = lax.stop_gradient(x)
     error_bound = (
         _ROUNDING_ULPS * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)

@@ -1,6 +1,7 @@
 """Where a path is discontinuous in a parameter, which its pathwise derivative cannot see."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,12 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.checks import float_type
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.jaxtools.derivatives import closure_convert, warn_if_differentiated
 from jaxpdmp.jaxtools.smoothness import assume_continuous
-from jaxpdmp.simulation import kinds, wait
-from jaxpdmp.simulation.binding import bind, has_kinds, rates_by_kind
+from jaxpdmp.simulation import counts, kinds, schedule, wait
+from jaxpdmp.simulation.binding import (
+    bind,
+    bind_conditions,
+    has_conditions,
+    has_kinds,
+    is_resting,
+    rates_by_kind,
+)
 from jaxpdmp.simulation.pdmp import PDMP
 
 
@@ -41,38 +50,64 @@ def abstract_jumps(
     flow and the time of a jump are taken to be continuous.
     """
     key = jax.random.key(0)
-    x = x0
-    weight = jnp.zeros((), x0.dtype)
-    drawn = wait.draw_noise(model, key, 1, x0.dtype), kinds.draw_noise(model, key, 1, x0)
+    x = x0 = counts.as_state(model, x0)
+    weight = jnp.zeros((), float_type(x0))
+    drawn = wait.draw_noise(model, key, 1, weight.dtype), kinds.draw_noise(model, key, 1, x0)
     wait_noise, jump_noise = jax.tree.map(lambda a: a[0], drawn)
     for _ in range(2):
         clock = wait.draw_clock(model, wait_noise, x)[0]
         with contextlib.nullcontext() if is_strict else assume_continuous():
             dwell, pre, forced = _wait(model, x, clock, uses_score)
+        if model.events:
+            dwell, pre = _with_events(model, x, dwell, pre)
         with assume_continuous():
             kind = jnp.where(forced, kinds.FORCED, 0)
-        post, _ = kinds.land(model, jump_noise, pre, kind)
+        events = map(jnp.int32, range(-1, len(model.events)))
+        post = sum(kinds.land(model, jump_noise, pre, kind, event)[0] for event in events)
         weight += kinds.choice_log_probabilities(model, jump_noise, pre).sum()
         if has_kinds(model):
             weight += rates_by_kind(model, pre).sum()
         if uses_score:
             weight += bind(model, "rate", x)(pre)
         x = x + post
-    goes_on = jnp.array(True) if horizon is None else dwell < horizon
+    # What comes on a schedule alone crosses a horizon at isolated parameters only.
+    is_scheduled = _n_clocks(model) == 0 and not has_conditions(model)
+    goes_on = jnp.array(True) if horizon is None or is_scheduled else dwell < horizon
     if model.stop is not None:
         goes_on &= ~jnp.any(model.stop(x, kind, model.params))
     return AbstractJump(dwell, pre, x, forced, goes_on, weight)
 
 
+def _n_clocks(model: PDMP) -> int:
+    """Return how many of these a model has: random jumps, and a boundary."""
+    is_random = any(part is not None for part in (model.rate, model.inverse_hazard, model.dwell))
+    return is_random + (model.boundary is not None or model.exit_time is not None)
+
+
+def _with_events(model: PDMP, x: Array, dwell: Array, pre: Array) -> tuple[Array, Array]:
+    """Let the events end a wait. Where they race with something else, the order can change."""
+    one = jnp.ones((), int)
+    with assume_continuous():
+        times = [schedule.due(event, one, dwell.dtype).time for event in model.events]
+        levels = bind_conditions(model, x)(pre).sum()
+        time = sum(times, levels)
+        moved = _carried(model, x, time)
+    if _n_clocks(model) == 0 and not has_conditions(model):
+        return time, moved
+    is_first = time < dwell
+    return jnp.where(is_first, time, dwell), jnp.where(is_first, moved, pre)
+
+
+def _carried(model: PDMP, x: Array, time: Array) -> Array:
+    flow, field = (bind(model, name, x) for name in ("flow", "vector_field"))
+    return x + time * field(x) if flow is None else flow(x, time)
+
+
 def _wait(model: PDMP, x: Array, clock: Array, uses_score: bool) -> tuple[Array, Array, Array]:
-    flow, field, rate, inverse, boundary, exit_time = (
-        bind(model, name, x)
-        for name in ("flow", "vector_field", "rate", "inverse_hazard", "boundary", "exit_time")
+    rate, inverse, boundary, exit_time = (
+        bind(model, name, x) for name in ("rate", "inverse_hazard", "boundary", "exit_time")
     )
-
-    def carried(time: Array) -> Array:
-        return x + time * field(x) if flow is None else flow(x, time)
-
+    carried = functools.partial(_carried, model, x)
     boundary_time = jnp.full_like(clock, jnp.inf)
     if exit_time is not None:
         boundary_time = exit_time(x)
@@ -86,7 +121,9 @@ def _wait(model: PDMP, x: Array, clock: Array, uses_score: bool) -> tuple[Array,
         time = inverse(x, clock)
     elif rate is None:
         time = clock if model.dwell is not None else boundary_time
-    elif dependence(rate, x).inputs:  # and that of a jump, where the rate is nil for a while
+    elif (
+        not is_resting(model) and dependence(rate, x).inputs
+    ):  # so is a jump's, if the rate is ever nil
         time = jnp.floor(rate(carried(clock)))
     else:
         time = clock / rate(x)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.checks import float_type
 from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, rates_by_kind, shaped
 from jaxpdmp.simulation.law import Sampler, as_sampler
 from jaxpdmp.simulation.noise import uniform
@@ -31,14 +32,25 @@ def laws(model: "PDMP") -> list[Sampler]:
     return [as_sampler("jump", law) for law in given if law is not None]
 
 
+def all_laws(model: "PDMP") -> list[Sampler]:
+    """Return the `laws`, and then those of the events."""
+    return laws(model) + [as_sampler("jump", event.jump) for event in model.events]
+
+
+def law_number(model: "PDMP", kind: Array, event: Array | None) -> Array:
+    """Return the place among `all_laws` of the law that lands a jump."""
+    number = jnp.where(kind == FORCED, len(laws(model)) - 1, kind)
+    return number if event is None else jnp.where(event >= 0, len(laws(model)) + event, number)
+
+
 def _families(model: "PDMP") -> dict[Hashable, Sampler]:
     """Return a law of each family. A jump uses one law, so those of a family can share noise."""
-    return {law._family(): law for law in laws(model)}
+    return {law._family(): law for law in all_laws(model)}
 
 
 def draw_noise(model: "PDMP", key: Array, n: int, like: Array) -> JumpNoise:
     """Return the noise for n jumps."""
-    families = _families(model).values()
+    families, like = _families(model).values(), jnp.zeros(like.shape, float_type(like))
     keys = [key]
     if has_kinds(model) or len(families) > 1:
         # Laws split the key themselves, and folding in a small number would repeat their keys.
@@ -75,7 +87,9 @@ def choose(
     return jnp.where(forced, FORCED, kind), status
 
 
-def land(model: "PDMP", noise: JumpNoise, pre: Array, kind: Array) -> tuple[Array, Any]:
+def land(
+    model: "PDMP", noise: JumpNoise, pre: Array, kind: Array, event: Array | None = None
+) -> tuple[Array, Any]:
     """Return the landing state, and whether a learned law had to go beyond its data for it."""
     noises = dict(zip(_families(model), noise.families, strict=True))
 
@@ -86,10 +100,10 @@ def land(model: "PDMP", noise: JumpNoise, pre: Array, kind: Array) -> tuple[Arra
 
         return draw
 
-    branches = [by(law) for law in laws(model)]
+    branches = [by(law) for law in all_laws(model)]
     if len(branches) == 1:
         return branches[0]()
-    return lax.switch(jnp.where(kind == FORCED, len(branches) - 1, kind), branches)
+    return lax.switch(law_number(model, kind, event), branches)
 
 
 def choice_log_probabilities(model: "PDMP", noise: JumpNoise, pre: Array) -> Array:
@@ -98,7 +112,7 @@ def choice_log_probabilities(model: "PDMP", noise: JumpNoise, pre: Array) -> Arr
     return jnp.stack(
         [
             law._choice_log_probability(noises[law._family()], pre, model.params)
-            for law in laws(model)
+            for law in all_laws(model)
         ]
     )
 
@@ -108,7 +122,7 @@ def mixed(model: "PDMP", name: str) -> Callable[[Array, Array], Array] | None:
 
     It is NaN where no kind has a rate, and on the boundary if `forced_jump` does not know its own.
     """
-    functions = [getattr(law, name) for law in laws(model)]
+    functions = [getattr(law, name) for law in laws(model)] or [None]
     at_boundary = functions[-1]
     if model.forced_jump is not None and model.jump is not None:
         functions.pop()

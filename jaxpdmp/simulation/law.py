@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.checks import float_type
 from jaxpdmp.base.pytree import pytree
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.noise import Noise, draw, uniform
@@ -62,7 +63,7 @@ class Sampler:
 
     def _choice_log_probability(self, noise: Array, x: Array, params: object) -> Array:
         """Return the `choice_log_probability` the choices that a draw makes and `_draw` hides."""
-        return jnp.zeros(2, x.dtype)
+        return jnp.zeros(2, float_type(x))
 
     def _noise(self, key: Array, n: int, like: Any) -> Any:
         """Return the noise for n draws of the shape and type of `like`."""

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.simulation import zeno
 from jaxpdmp.simulation.blocks import BLOCK, Cursor, Record, advance, block_noise, run_steps
 from jaxpdmp.simulation.pdmp import PDMP
 
@@ -89,7 +90,7 @@ def _is_same(a: Array, b: Array) -> Array:
 
 def _is_promising(cursor: Cursor, before: _Trajectories, now: _Trajectories) -> Array:
     """Tell from one chunk, run from two starts, if the path forgets and will go on for long."""
-    gap, later = jnp.abs(now.starts - before.starts), jnp.abs(now.ends[0] - before.ends[0])
+    gap, later = (1.0 * abs(a) for a in (now.starts - before.starts, now.ends[0] - before.ends[0]))
     shrinks = later <= gap * float(jnp.finfo(gap.dtype).eps) ** (1 / _MAX_COUPLING_SEGMENTS)
     forgets = (2 * (shrinks & (gap > 0)).sum(axis=0) >= (gap > 0).sum(axis=0)).all()
     goes_on = now.is_regular[0].all()
@@ -108,6 +109,8 @@ def _n_converged(
         # The slack leaves to the plain loop a block that only rounding keeps within the horizon.
         times = cursor.time + jnp.cumsum(trajectories.durations.sum(axis=0))
         is_regular &= times * (1 + BLOCK * float(jnp.finfo(times.dtype).eps)) < timer.horizon
+        # So does one in which time stands still, if only for a chunk.
+        is_regular &= trajectories.durations.min(axis=0) > zeno.INSTANT * times / _SEGMENT
     count = jnp.argmin(jnp.append(is_joined & is_regular, False))
     return count, jnp.append(is_wanted & ~is_joined, False)[count]
 
@@ -158,7 +161,7 @@ def _run_round(
         return _Progress(sweep + is_swept, segment, states, now, batch_min(count))
 
     states = jnp.broadcast_to(cursor.state, (n_parallel, *cursor.state.shape))
-    by_segment = jnp.zeros((_N_SEGMENTS, n_parallel), states.dtype)
+    by_segment = jnp.zeros((_N_SEGMENTS, n_parallel), cursor.time.dtype)
     ends = jnp.broadcast_to(states, (_N_SEGMENTS, *states.shape))
     trajectories = _Trajectories(states, ends, by_segment, by_segment > 0, columns)
     zero = jnp.zeros((), int)

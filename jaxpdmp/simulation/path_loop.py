@@ -14,7 +14,7 @@ from jaxpdmp.base.memory import working_bytes
 from jaxpdmp.jaxtools.derivatives import differentiated_as
 from jaxpdmp.simulation.blocks import BLOCK, Cursor, Record, run_block
 from jaxpdmp.simulation.parallel_in_time import batch_min, run_parallel_in_time
-from jaxpdmp.simulation.path import NO_JUMP
+from jaxpdmp.simulation.path import missing
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.wait import is_closed_form
 
@@ -40,7 +40,7 @@ def count_parallel_blocks(model: PDMP, key: Array, state: Array, n_jumps: int, n
     n_blocks, width = n_jumps // BLOCK, working_bytes() // _BYTES_A_NUMBER
     thresholds = _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
     most = width // (n_paths * state.size * _SIMD_WIDTH) * _SIMD_WIDTH
-    if not most or n_blocks < thresholds.min_blocks:
+    if not most or model.events or n_blocks < thresholds.min_blocks:
         return 1
     is_cheap = is_closed_form(model, state)
     if is_cheap and n_paths * n_blocks < thresholds.min_closed_form_blocks:
@@ -59,13 +59,9 @@ def _rows(
     mask = block * BLOCK + jnp.arange(length) < after.n_made
 
     def masked(column: Array) -> Array:
-        return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, _blank(column))
+        return jnp.where(mask.reshape(-1, *[1] * (column.ndim - 1)), column, missing(column))
 
     return after, jax.tree.map(masked, rows)
-
-
-def _blank(column: Any) -> ArrayLike:
-    return {"b": False, "i": NO_JUMP}.get(column.dtype.kind, jnp.nan)
 
 
 def _write(columns: Record, rows: Record, place: Array, count: int) -> Record:
@@ -97,7 +93,7 @@ def run_blocks(
     shapes = jax.eval_shape(run, model, key, cursor, zero, n_jumps)[1]
 
     def blank(count: int) -> Record:
-        return jax.tree.map(lambda a: jnp.full((count, *a.shape[1:]), _blank(a), a.dtype), shapes)
+        return jax.tree.map(lambda a: jnp.full((count, *a.shape[1:]), missing(a), a.dtype), shapes)
 
     def run_next(cursor: Cursor, block: Array) -> tuple[Cursor, Record]:
         return run(model, key, cursor, first + block, n_jumps)

@@ -1,19 +1,21 @@
 """The definition of a process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, float_type
 from jaxpdmp.base.memory import check_table
-from jaxpdmp.base.pytree import pytree, static, users_tree
+from jaxpdmp.base.pytree import is_concrete, pytree, static, users_tree
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import has_kinds, learned_boundary
+from jaxpdmp.simulation.binding import has_kinds, is_resting, learned_boundary
+from jaxpdmp.simulation.event import Event
 from jaxpdmp.simulation.event_detection.solver_settings import Solver
 from jaxpdmp.simulation.law import as_sampler
 
@@ -26,7 +28,7 @@ class PDMP:
 
     Args:
         flow: `(x, t, params) -> x`, the motion in closed form; or
-        vector_field: `(x, params) -> dx/dt`, solved by diffrax.
+        vector_field: `(x, params) -> dx/dt`, solved by diffrax. With neither, the state rests.
         rate: `(x, params) -> λ`, the rate of random jumps, or a vector with that of each kind; or
         dwell: the law of the time to the next random jump given the landing state, as
             `(key, x, params) -> t`, a `Law` or the result of `fit_dwell`; or
@@ -45,6 +47,7 @@ class PDMP:
         forced_jump: the law of the landing state after a forced jump; by default `jump`.
         stop: `(post, kind, params) -> bool`. The jump for which it is true is the path's last,
             and may land outside E.
+        events: a list of `Event`, which come on a schedule or on a condition.
 
     Example:
         >>> import jaxpdmp as pdmp
@@ -66,10 +69,15 @@ class PDMP:
     state_shape: tuple[int, ...] | None = static(default=None)
     forced_jump: Any = None
     stop: Callable[[Array, Array, Any], ArrayLike] | None = None
+    events: Sequence[Event] = ()
 
     def __post_init__(self) -> None:
-        if (self.flow is None) == (self.vector_field is None):
-            raise ValueError("a PDMP needs exactly one of flow= and vector_field=")
+        if self.flow is not None and self.vector_field is not None:
+            raise ValueError("give the motion by flow= or by vector_field=, not both")
+        events = [self.events] if isinstance(self.events, Event) else self.events or ()
+        if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
+            raise TypeError(f"events must be a list of Event; got {self.events!r}")
+        vars(self)["events"] = tuple(events)
         if self.dwell is not None and (self.rate is not None or self.inverse_hazard is not None):
             raise ValueError(
                 "give random jumps by dwell=, or by rate= or inverse_hazard=, not both"
@@ -85,11 +93,12 @@ class PDMP:
 
     def _check_jumps(self) -> None:
         is_random = any(part is not None for part in (self.rate, self.dwell, self.inverse_hazard))
+        is_forced = self.boundary or self.exit_time or not self.events
         if isinstance(self.jump, list | tuple):
             if not self.jump:
                 raise ValueError("jump is an empty list; give a law for each kind of jump")
             vars(self)["jump"] = tuple(as_sampler("jump", law) for law in self.jump)
-        elif is_random or self.jump is not None or self.forced_jump is None:
+        elif is_random or self.jump is not None or (self.forced_jump is None and is_forced):
             as_sampler("jump", self.jump)
         if self.forced_jump is not None and not hasattr(self.forced_jump, "_sampler"):
             as_sampler("forced_jump", self.forced_jump)
@@ -137,8 +146,8 @@ def _density(model: PDMP, x: Array, y: Array) -> Array:
     return jax.vmap(lambda a: jax.vmap(lambda b: density(a, b))(y))(x)
 
 
-def as_start(model: PDMP, x0: ArrayLike) -> Array:
-    """Check a model and its starting state."""
+def as_start(model: PDMP, x0: ArrayLike, keeps_integers: bool = False) -> Array:
+    """Check a model and its starting state. Only a model with no flow can keep integers."""
     if not isinstance(model, PDMP):
         raise TypeError(f"model must be a PDMP, such as models.cell_growth(); got {model!r}")
     x0 = as_array("x0", x0)
@@ -147,4 +156,10 @@ def as_start(model: PDMP, x0: ArrayLike) -> Array:
         raise ValueError(
             f"x0 must be one state, of shape {wanted}; got {x0.shape}. For several, use jax.vmap"
         )
-    return x0.astype(float_type(x0))
+    if x0.dtype.kind not in "biu":
+        return x0.astype(float_type(x0))
+    is_kept = keeps_integers and is_resting(model)
+    dtype = jax.dtypes.canonicalize_dtype(int) if is_kept else float_type(x0)
+    if is_kept and is_concrete(x0) and np.any(np.asarray(x0).astype(dtype) != np.asarray(x0)):
+        raise ValueError(f"x0 is {x0}, which {dtype} cannot hold; turn on jax_enable_x64")
+    return x0.astype(dtype)

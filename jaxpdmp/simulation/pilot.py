@@ -56,9 +56,13 @@ def survey_model(
 
         pre = jnp.where(is_inside(model, pre), pre, x)
         kind, _ = kinds.choose(model, jump_noise, pre, pre, forced)
-        post, _ = kinds.land(model, jump_noise, pre, kind)
-        waited = (found.typical_wait > 0) & (found.typical_wait < jnp.inf)
-        following = jnp.where(is_inside(model, post) & (found.typical_wait < jnp.inf), post, x0)
+        event, lands = None, found.typical_wait < jnp.inf
+        waited = lands & (found.typical_wait > 0)
+        if model.events:  # whose landings take every other turn
+            is_event = (i % 2 == 0) | ~lands | (not kinds.laws(model))
+            event, lands = jnp.where(is_event, i // 2 % len(model.events), -1), lands | is_event
+        post, _ = kinds.land(model, jump_noise, pre, kind, event)
+        following = jnp.where(is_inside(model, post) & lands, post, x0)
         return following, _merged(known, found, waited, n_waits), n_waits + waited
 
     begun = x0, empty_survey(x0), jnp.zeros((), x0.dtype)

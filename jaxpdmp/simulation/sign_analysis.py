@@ -18,7 +18,7 @@ class _Sign(enum.IntEnum):
     """What is known of a value, from most to least."""
 
     POSITIVE = 0
-    FIXED = 1  # it does not depend on the state; in a product it is taken to be positive
+    FIXED = 1  # it does not depend on the state
     NOT_NEGATIVE = 2
     ANY = 3
 
@@ -38,7 +38,7 @@ _KEEPING_SIGN = {
 
 
 def check_signed(boundary: Callable[[Array], ArrayLike], x: Array) -> None:
-    """Raise if the boundary is a test, or reaches zero but cannot pass it."""
+    """Raise if the boundary is a test, or surely cannot pass zero, whatever its parameters are."""
     traced = jax.make_jaxpr(boundary)(x)
     remedy = "return a number that is positive inside E and negative outside: 1 - x for x < 1"
     if any(out.dtype == bool for out in traced.out_avals):
@@ -75,12 +75,13 @@ def _result(equation: JaxprEqn, given: list[_Sign], values: list[np.ndarray | No
     name = equation.primitive.name
     exact = [_of_number(v) if s == _Sign.FIXED else s for s, v in zip(given, values, strict=True)]
     is_even = name == "integer_pow" and equation.params["y"] % 2 == 0
-    is_square = name in ("mul", "dot_general") and equation.invars[0] is equation.invars[1]
+    is_product = name == "mul" or (name == "dot_general" and equation.invars[0].aval.ndim == 1)  # type: ignore[attr-defined]
+    is_square = is_product and equation.invars[0] is equation.invars[1]
     is_test = getattr(equation.outvars[0].aval, "dtype", None) == np.dtype(bool)
     if name in ("abs", "square") or is_even or is_square or is_test:
         return _Sign.NOT_NEGATIVE
-    if name in _KEEPING_SIGN and not any(v is not None and np.any(v < 0) for v in values):
-        return max(s for s in given if s != _Sign.FIXED)
+    if name in _KEEPING_SIGN:
+        return max(exact)
     if name == "max":
         return min(exact)
     if name in ("concatenate", "min", "select_n", "stack"):

@@ -9,9 +9,10 @@ from jaxpdmp.base.checks import check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, Timer, begin
+from jaxpdmp.simulation import counts, event_queue
+from jaxpdmp.simulation.blocks import BLOCK, Cursor, begin, with_timer
 from jaxpdmp.simulation.discontinuities import warn_if_discontinuous
-from jaxpdmp.simulation.path import NO_JUMP, Path
+from jaxpdmp.simulation.path import NO_JUMP, Events, Path, clock_starts
 from jaxpdmp.simulation.path_loop import count_parallel_blocks, run_blocks
 from jaxpdmp.simulation.pdmp import PDMP, as_start
 from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
@@ -25,8 +26,9 @@ def simulate(
     Args:
         key: a JAX random key. With the same key, a longer path extends a shorter one.
         model: the process.
-        x0: the starting state, whose type the path takes. Or a `Path`, to go on from its end
-            with a new key and perhaps other parameters; `horizon` counts from the very beginning.
+        x0: the starting state, whose type the path takes. Integers stay so if the model has no flow
+            and lands on integers. Or a `Path`, to go on from its end with a new key and perhaps
+            other parameters; `horizon` counts from the very beginning.
         n_jumps: the length of the path's arrays; static under `jit`.
         horizon: the time at which to stop. `Path.mask` marks the jumps before it.
 
@@ -45,7 +47,7 @@ def simulate(
     """
     check_key(key)
     n_jumps = check_count("n_jumps", n_jumps)
-    state = as_start(model, x0.end if isinstance(x0, Path) else x0)
+    state = as_start(model, x0.end if isinstance(x0, Path) else x0, keeps_integers=True)
     check_path(key, model, state, n_jumps, horizon)
     if isinstance(x0, Path) and horizon is not None:
         now = x0.end_time
@@ -77,19 +79,17 @@ def _report(model: PDMP, path: Path) -> None:
         raise SimulationError(f"{explain(status, model)} ({status.name}, {where})", path)
 
 
-def _resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> Cursor:
+def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> Cursor:
     """Return the cursor at which the path begins."""
     if isinstance(x0, Path):
-        state, time, held = x0.end, x0.end_time, x0._held
+        state, queue = as_start(model, x0.end, keeps_integers=True), x0._events and x0._events.queue
+        cursor, held = begin(model, state, n_steps == 1, x0.end_time, queue), x0._held
         earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
-    else:
-        state = x0
-        time = jnp.zeros((), x0.dtype)
-        held = None
-        earlier = jnp.int32(0)
-    cursor = begin(model, state, is_one_wait=n_steps == 1)._replace(time=time)
-    if isinstance(x0, Path):  # a path that has stopped stays so, wherever it landed
+        # A path that has stopped stays so, wherever it landed.
         cursor = cursor._replace(stopped=x0.stopped, status=jnp.where(x0.stopped, 0, cursor.status))
+    else:
+        cursor, held, earlier = begin(model, x0, n_steps == 1), None, jnp.int32(0)
+    time = cursor.time
     if horizon is None and held is None:
         return cursor
     horizon = jnp.asarray(jnp.inf if horizon is None else horizon, time.dtype)
@@ -97,15 +97,13 @@ def _resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps:
         (earlier != 0, earlier), (~(horizon >= time), Status.PAST_HORIZON), (True, cursor.status)
     )
     held = jnp.full_like(time, -1) if held is None else held
-    timer = Timer(horizon, held, state, jnp.zeros((), bool))
-    return cursor._replace(status=status, timer=timer)
+    return with_timer(cursor._replace(status=status), horizon, held)
 
 
-def _wait_in_hand(path: Path) -> tuple[Array, Array]:
-    """Return the last landing of a path or of those that it continues, and the time since."""
-    (landing, age), n_made = path._begun or (path._origin, 0), path.mask.sum()
-    landing = jnp.where(n_made > 0, path.post[n_made - 1], landing)
-    return landing, (path._tail + jnp.where(n_made > 0, 0, age)).astype(landing.dtype)
+def _wait_in_hand(path: Path, like: Array) -> tuple[Array, Array]:
+    """Return the landing that started the clock of a path's last wait, and the time since."""
+    landings, ages = clock_starts(path)
+    return landings[-1].astype(like.dtype), ages[-1] + path._tail
 
 
 def run_path(
@@ -133,7 +131,7 @@ def _run_path(
     n_parallel: int,
 ) -> Path:
     n_steps = n_jumps + (horizon is not None)
-    first = _resume(model, x0, horizon, n_steps)
+    first = resume(model, x0, horizon, n_steps)
     last, rows = run_blocks(model, key, first, 0, n_jumps, n_jumps, n_steps, n_parallel)
     columns, time = rows._asdict(), last.time
 
@@ -148,12 +146,19 @@ def _run_path(
     if columns["extrapolated"] is None:
         columns["extrapolated"] = jnp.zeros(n_jumps, bool)
     mask = jnp.arange(n_jumps) < last.n_made
-    if columns["kind"] is None:
-        columns["kind"] = jnp.where(mask, -columns["forced"].astype(jnp.int8), NO_JUMP)
+    kind = -columns["forced"].astype(jnp.int8) if rows.kind is None else rows.kind
+    columns["kind"] = jnp.where(mask, kind, NO_JUMP)
+    events, event, times = None, columns.pop("event"), columns.pop("time")
+    if last.queue is not None:
+        queue = event_queue.handed_on(model, last.queue, end_time)
+        events = Events(jnp.where(mask, event, event_queue.NO_EVENT), times, queue)
+    # An event may have reset a count that had grown too large.
+    is_lost = counts.loses_steps(model, rows.pre if model.events else last.state[None])
+    begun = _wait_in_hand(x0, end) if isinstance(x0, Path) else (first.state, jnp.zeros_like(time))
     return Path(
         **columns,
         mask=mask,
-        status=last.status,
+        status=first_fault((last.status != 0, last.status), (is_lost, Status.OVERFLOW)),
         start_time=first.time,
         end=end,
         end_time=end_time,
@@ -161,5 +166,7 @@ def _run_path(
         _held=held,
         stopped=last.stopped,
         _tail=tail,
-        _begun=_wait_in_hand(x0) if isinstance(x0, Path) else (x0, jnp.zeros_like(time)),
+        _begun=begun,
+        _horizon=None if horizon is None else jnp.asarray(horizon, time.dtype),
+        _events=events,
     )

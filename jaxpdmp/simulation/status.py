@@ -31,6 +31,10 @@ class Status(enum.IntEnum):
     TOO_MANY_JUMPS = 9
     PAST_HORIZON = 10
     NO_KIND = 11
+    ZENO = 12
+    OVERFLOW = 13
+    INVALID_TIMES = 14
+    NAN_CONDITION = 15
 
     @property
     def message(self) -> str:
@@ -55,6 +59,14 @@ _MESSAGES = {
     Status.PAST_HORIZON: "the horizon is NaN, or before the time at which the path begins",
     Status.NO_KIND: "inverse_hazard timed a jump at which no kind has a positive rate; it must "
     "invert the integral of the sum of the rates",
+    Status.ZENO: "the jumps pile up at one instant, so time cannot go on (Zeno behaviour); end "
+    "the path there with stop=, have the last jump leave the boundary for good, or time what is "
+    "periodic by Event(every=...)",
+    Status.OVERFLOW: "a count has grown past what its type can hold; give a model with no flow an "
+    "integer state, or turn on jax_enable_x64",
+    Status.INVALID_TIMES: "the times of an event or of the snapshots are negative, NaN or out of "
+    "order, or an event's period is not positive",
+    Status.NAN_CONDITION: "an event's condition is NaN",
 }
 
 
@@ -72,7 +84,7 @@ def explain(status: Status, model: Any) -> str:
 
 
 class SimulationError(RuntimeError):
-    """A path failed outside `jit` and `vmap`. `path` holds its jumps up to the failure."""
+    """A path failed outside `jit` and `vmap`. `path` holds the result up to the failure."""
 
     def __init__(self, message: str, path: object = None) -> None:
         super().__init__(message)

@@ -133,7 +133,7 @@ def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...])
 
     def add_time(part: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         states, exposure = now
-        if model.flow is not None:
+        if model.vector_field is None:
             states = move(start, (part + phase) / _POINTS_PER_ARC * dwell)
         else:  # an ODE goes on from the last state
             states = move(states, jnp.where(part == 0, phase, 1) / _POINTS_PER_ARC * dwell)

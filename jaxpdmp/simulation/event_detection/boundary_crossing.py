@@ -30,6 +30,7 @@ class Crossing(NamedTuple):
     found: Array
     low: Array
     high: Array
+    is_brief: Array | None = None  # whether it is back inside at a later probe
 
 
 def first_crossing(
@@ -60,7 +61,8 @@ def first_crossing(
     # Fourth differences magnify noise sixteen times.
     allowed += 16 * margin + jnp.finfo(values.dtype).tiny
     roughness = jnp.abs(jnp.diff(values, 4)).max() / allowed
-    return Crossing(end < jnp.inf, low / _PROBES, high / _PROBES), roughness
+    is_brief = ((values >= 0) & (index > high)).any()
+    return Crossing(end < jnp.inf, low / _PROBES, high / _PROBES, is_brief), roughness
 
 
 def _lowest_dip(values: Array, index: Array, before: Array) -> Array:
@@ -78,7 +80,7 @@ def locate(boundary: BoundaryFunction, curve: Curve, crossing: Crossing, elapsed
 
     `elapsed` is the time before the step, in lengths of it.
     """
-    found, low, high = crossing
+    found, low, high, _ = crossing
     # A crossing too slight to count at the end of the step before lies just behind this one.
     back = -lax.stop_gradient(jnp.fmin(elapsed, _MAX_EXTRAPOLATION))
     is_behind = (boundary(curve(low)) < 0) & (boundary(curve(back)) >= 0)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, jacobian, with_tangent
-from jaxpdmp.simulation.event_detection import fixed_time
+from jaxpdmp.simulation.event_detection import conditions, fixed_time
 from jaxpdmp.simulation.event_detection.adjoint import adjoint_tangent
 from jaxpdmp.simulation.event_detection.integrate_to_event import Arrival, integrate_to_event
 from jaxpdmp.simulation.event_detection.problem import Dynamics, EventProblem
@@ -48,15 +48,15 @@ def _opened(problem: EventProblem) -> tuple[list[Array], Any, _Close]:
 
     def close(inputs: list[Array], settings: Any) -> EventProblem:
         start, threshold, limit, *others = inputs
-        solver, survey, is_boundary = settings
+        solver, survey, is_boundary, is_armed, met = settings
         dynamics = Dynamics(*closures(others))
-        return EventProblem(
-            dynamics, solver, survey, start, threshold, limit, has_boundary and is_boundary
-        )
+        ends = threshold, limit, has_boundary and is_boundary
+        problem = EventProblem(dynamics, solver, survey, start, *ends, is_armed)
+        return problem if met is None else conditions.ended_by(problem, met)
 
     return (
         [x, problem.threshold, limit, *values],
-        (problem.solver, problem.survey, problem.limit_is_boundary),
+        (problem.solver, problem.survey, problem.limit_is_boundary, problem.is_armed, None),
         close,
     )
 
@@ -106,7 +106,8 @@ def detect_event(problem: EventProblem, active: Array) -> Arrival:
         early = jnp.where(found.stalled, close(inputs.values, fixed[0]).rtol ** 0.5, 0)
         time = found.time * (1 - early.astype(found.time.dtype))
         ending = Ending(time, found.fired, found.crossed, fixed[1] & (found.status == 0))
-        return _tangent(close, inputs, fixed[0], ending, tangents)[:2]
+        settings = *fixed[0][:-1], found.watch and found.watch.met
+        return _tangent(close, inputs, settings, ending, tangents)[:2]
 
     smooth, rest = with_tangent(value, tangent)(values, (settings, active))
     return Arrival(*smooth, *rest)

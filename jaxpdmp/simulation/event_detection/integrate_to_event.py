@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.simulation.boundary import boundary_error
-from jaxpdmp.simulation.event_detection import chebyshev, step_size
+from jaxpdmp.simulation.event_detection import chebyshev, conditions, step_size
 from jaxpdmp.simulation.event_detection.attempted_step import (
     AttemptedStep,
     IntegratorState,
@@ -36,6 +36,7 @@ class Arrival(NamedTuple):
         Array  # a state near a random jump, at which the rate is surely positive and finite
     )
     stalled: Array | bool = False  # whether the boundary was one that the flow cannot pass
+    watch: conditions.Watch | None = None
 
 
 class _Step(NamedTuple):
@@ -58,6 +59,7 @@ class _Integration(NamedTuple):
     status: Array
     stall_time: Array  # the time of arriving at a boundary that the flow cannot pass, or inf
     step: _Step
+    is_armed: Array | None
 
 
 def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
@@ -69,14 +71,18 @@ def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
     place = IntegratorState(
         skipped.time, x, jnp.zeros_like(x), jnp.zeros_like(x), zero, rate(x), remaining
     )
-    length = jnp.where(skipped.time > 0, skipped.time, step_size.first_step(problem, place.rate))
+    is_armed = problem.is_armed
+    if is_armed is not None:
+        is_armed |= conditions.read(problem.dynamics, problem.start).is_rising
+    length = step_size.first_step(conditions.with_armed(problem, is_armed), place.rate)
+    length = lax.stop_gradient(jnp.where(skipped.time > 0, skipped.time, length))
 
     n_nodes = len(chebyshev.NODES)
     states = jnp.broadcast_to(skipped.fallback_state, (n_nodes, *x.shape))
     rates = zero.repeat(n_nodes)
     blank = _Step(zero, zero, remaining, states, rates, Crossing(no, zero, zero), no)
     going, none = active & ~skipped.fired, jnp.int32(0)
-    begun = _Integration(place, lax.stop_gradient(length), none, going, none, zero + jnp.inf, blank)
+    begun = _Integration(place, length, none, going, none, zero + jnp.inf, blank, is_armed)
     done = lax.while_loop(
         lambda now: now.going, lambda now: _advance(problem, skipped.time_resolution, now), begun
     )
@@ -87,9 +93,14 @@ def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
 
 def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -> _Integration:
     """Try one step, see whether it ends the wait, and choose the length of the next."""
-    here = now.place
+    here, is_armed, given = now.place, now.is_armed, problem
+    problem = conditions.with_armed(problem, is_armed)
     length, is_last = step_size.bounded(problem, here.time, now.length)
     attempt = attempt_step(problem, here, length, now.n_steps, time_resolution)
+    if is_armed is not None:
+        along = curve(problem, here.time, length, attempt.states)
+        rearmed, error = conditions.rearm(given, is_armed, along, attempt.error_bound)
+        attempt = attempt._replace(error=jnp.maximum(attempt.error, error))
 
     finite = jnp.isfinite(attempt.states).all()
     sound, error, irreducible = step_size.assess(attempt, here.time, length)
@@ -97,9 +108,11 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
     broken = irreducible & ~sound
 
     stall_time = _stall_time(problem, here, attempt, irreducible, broken)
+    if is_armed is not None and given.dynamics.boundary is None:
+        stall_time = jnp.minimum(stall_time, _stall_time(given, here, attempt, irreducible, broken))
     passable = stall_time == jnp.inf
     crossing = attempt.crossing._replace(
-        found=attempt.crossing.found & accepted & finite & passable
+        found=attempt.crossing.found & accepted & finite & passable, is_brief=None
     )
     advances = accepted & sound & passable
     fires = advances & (attempt.end.remaining <= 0) & (problem.dynamics.rate is not None)
@@ -112,6 +125,8 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
         longest = step_size.longest_for_rate(
             problem, here.time, length, attempt.rates, attempt.rate_error_bound, left
         )
+    if is_armed is not None:
+        is_armed = jnp.where(advances & ~over, rearmed, is_armed)
     rates = jnp.fmax(attempt.rates, 0)
     return _Integration(
         place=jax.tree.map(lambda new, old: jnp.where(advances, new, old), attempt.end, here),
@@ -121,6 +136,7 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
         status=status,
         stall_time=stall_time,
         step=_Step(here.time, length, here.remaining, attempt.states, rates, crossing, fires),
+        is_armed=is_armed,
     )
 
 
@@ -187,23 +203,27 @@ def _fault(
 
 def _arrive(problem: EventProblem, done: _Integration) -> Arrival:
     """Place each event within the last step, and let the earlier one win."""
-    step, zero = done.step, jnp.zeros_like(done.length)
+    step, zero, given = done.step, jnp.zeros_like(done.length), problem
+    problem = conditions.with_armed(problem, done.is_armed)
     along = curve(problem, step.time, step.length, step.states)
     by_rate = by_boundary = zero + jnp.inf
     if problem.dynamics.rate is not None:
         integral = chebyshev.antiderivative(step.length * step.rates)
         by_rate = chebyshev.root(lambda s: integral(s) - step.remaining, zero, zero + 1, step.fires)
-    if problem.dynamics.boundary is not None:
-        by_boundary = locate(
-            problem.dynamics.boundary, along, step.crossing, step.time / step.length
-        )
+    if (boundary := problem.dynamics.boundary) is not None:
+        elapsed, high = step.time / step.length, step.crossing.high
+        by_boundary = locate(boundary, along, step.crossing, elapsed)
+        if done.is_armed is not None:  # or the condition might still be positive, and arm at once
+            by_boundary = conditions.past_root(boundary, along, by_boundary, high, elapsed)
     crossed, fired = step.crossing.found & (by_boundary <= by_rate), by_rate < by_boundary
     fraction = jnp.minimum(jnp.minimum(by_rate, by_boundary), 1)
     otherwise = jnp.minimum(done.stall_time, problem.limit)
     time = jnp.where(crossed | fired, jnp.maximum(step.time + fraction * step.length, 0), otherwise)
     state = jnp.where(crossed | fired, along(fraction), done.place.state)
     stalled, fallback_state = done.stall_time < jnp.inf, step.states[jnp.argmax(step.rates)]
-    excursion = done.place.excursion
+    crossed, excursion, watch = crossed | stalled, done.place.excursion, None
+    if (is_armed := done.is_armed) is not None:
+        watch = conditions.Watch(is_armed, conditions.met_at(given, is_armed, state, crossed))
     return Arrival(
-        time, state, fired, crossed | stalled, done.status, excursion, fallback_state, stalled
+        time, state, fired, crossed, done.status, excursion, fallback_state, stalled, watch
     )

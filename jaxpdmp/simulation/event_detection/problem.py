@@ -23,10 +23,11 @@ class Dynamics(NamedTuple):
     field: Callable[[Array], Array] | None
     rate: Callable[[Array], Array] | None = None
     boundary: Callable[[Array], Array] | None = None
+    conditions: Callable[[Array], Array] | None = None  # of the events, as a vector
 
     @property
     def needs_event_detection(self) -> bool:
-        return any(part is not None for part in (self.field, self.rate, self.boundary))
+        return any(part is not None for part in self[1:])
 
 
 class Survey(NamedTuple):
@@ -49,6 +50,7 @@ class EventProblem(NamedTuple):
     threshold: Array
     limit: Array
     limit_is_boundary: Array | bool = False  # whether it is an exit time, with nothing beyond
+    is_armed: Array | None = None  # which conditions can be met from the start
 
     @property
     def rtol(self) -> ArrayLike:

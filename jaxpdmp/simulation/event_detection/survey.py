@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.simulation.boundary import boundary_error
-from jaxpdmp.simulation.event_detection import coarse_solution as sketching
+from jaxpdmp.simulation.event_detection import coarse_solution as sketching, conditions
 from jaxpdmp.simulation.event_detection.coarse_solution import CoarseSolution
 from jaxpdmp.simulation.event_detection.problem import (
     HUGE,
@@ -122,6 +122,11 @@ def _scan(
         is_due = (now.surveyed.found.typical_wait == jnp.inf) & (integrals.sum() >= plan.threshold)
         due = lazy_cond(is_due, lambda: first(jnp.cumsum(integrals) >= plan.threshold), due)
 
+    if dynamics.conditions is not None:
+        levels = jax.vmap(dynamics.conditions)(states)
+        met = first(((levels[:1] > 0) & (levels <= 0)).any(axis=1))
+        due, done = jnp.minimum(due, met), jnp.minimum(done, plan.reach * met)
+
     signals, values_at = _signals(dynamics, solver, x, coarse, states_at, boundary_time)
     pulse = narrowest(signals, values_at(times, states), spacing, time_resolution)
     old = now.surveyed.found
@@ -159,12 +164,15 @@ def _signals(
     states_at: Callable[[Array], Array],
     boundary_time: Array,
 ) -> tuple[Signals, Callable[[Array, Array], Array]]:
-    """Return the rate, boundary and forcing: as functions of time, and of times with states."""
+    """Return the rate, boundary, conditions and forcing: by time, and by times with states."""
     columns: list[tuple[Any, Any, float]] = []
     if dynamics.rate is not None:
         columns += [(0, solver._rtol(x.dtype), _MAX_STEP_FOR_RATE)]
     if dynamics.boundary is not None:
         columns += [(8 * boundary_error(dynamics.boundary, x), 0, _MAX_STEP_FOR_BOUNDARY)]
+    if dynamics.conditions is not None:
+        errors = conditions.read(dynamics, x).errors
+        columns += [(8 * error, 0, _MAX_STEP_FOR_BOUNDARY) for error in errors]
     if dynamics.field is not None:
         columns += [(0, 0, _MAX_STEP_FOR_FIELD)] * x.size
 
@@ -174,6 +182,8 @@ def _signals(
             values += [jnp.where(inside, jax.vmap(dynamics.rate)(states)[:, None], jnp.nan)]
         if dynamics.boundary is not None:
             values += [jax.vmap(dynamics.boundary)(states)[:, None]]
+        if dynamics.conditions is not None:
+            values += [jnp.where(inside, jax.vmap(dynamics.conditions)(states), jnp.nan)]
         if dynamics.field is not None and coarse is not None:
             values += [jnp.where(inside, _forcing(dynamics.field, x, coarse.state, times), jnp.nan)]
         return jnp.concatenate(values, axis=1)

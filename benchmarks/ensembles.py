@@ -1,0 +1,125 @@
+"""Ensembles read at given times by `snapshots`, beside Gillespie's direct method in Numba."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+
+import jaxpdmp as pdmp
+from benchmarks.harness import Row, race, versus, working_memory
+
+N_PATHS, TIMES = 4000, np.linspace(0, 50, 51)
+
+IMMIGRATION = pdmp.PDMP(
+    rate=lambda x, _: jnp.array([100.0, 0.1 * x]),
+    jump=[lambda key, x, _: x + 1, lambda key, x, _: x - 1],
+)
+
+# A gene (on, bound), its messenger, its protein, and the protein's dimer, which represses it.
+CHANGES = np.array(
+    [
+        *([1, 0, 0, 0, 0], [-1, 0, 0, 0, 0], [0, 0, 1, 0, 0], [0, 0, -1, 0, 0], [0, 0, 0, 1, 0]),
+        *([0, 0, 0, -1, 0], [0, 0, 0, -2, 1], [0, 0, 0, 2, -1], [0, 1, 0, 0, -1], [0, -1, 0, 0, 1]),
+    ]
+)
+
+
+def propensities(x):
+    on, bound, mrna, protein, dimer = x[0], x[1], x[2], x[3], x[4]
+    of_gene = 1.0 * (1 - on), 0.5 * on, 8.0 * on * (1 - bound), 0.5 * mrna, 2.0 * mrna
+    pairing = 0.01 * protein * (protein - 1), 0.5 * dimer
+    return (*of_gene, 0.2 * protein, *pairing, 0.02 * dimer * (1 - bound), 1.0 * bound)
+
+
+NETWORK = pdmp.PDMP(
+    rate=lambda x, _: jnp.array(propensities(x)),
+    jump=[lambda key, x, _, change=change: x + change for change in CHANGES],
+)
+_propensities = numba.njit(fastmath=True)(propensities)
+
+
+@numba.njit(fastmath=True, parallel=True)
+def immigration_and_death(n_paths, times):
+    states = np.empty((n_paths, len(times)), np.int64)
+    for path in numba.prange(n_paths):
+        count, now, row = 0, 0.0, 0
+        while row < len(times):
+            total = 100.0 + 0.1 * count
+            now -= np.log(1 - np.random.random()) / total
+            while row < len(times) and times[row] < now:
+                states[path, row] = count
+                row += 1
+            count += 1 if np.random.random() * total < 100.0 else -1
+    return states
+
+
+@numba.njit(fastmath=True, parallel=True)
+def network(n_paths, times):
+    states = np.empty((n_paths, len(times), 5), np.int64)
+    for path in numba.prange(n_paths):
+        x, now, row = np.zeros(5, np.int64), 0.0, 0
+        while row < len(times):
+            rates = _propensities(x)
+            total = sum(rates)
+            now -= np.log(1 - np.random.random()) / total
+            while row < len(times) and times[row] < now:
+                states[path, row] = x
+                row += 1
+            left, kind = np.random.random() * total - rates[0], 0
+            while left > 0 and kind < 9:
+                kind += 1
+                left -= rates[kind]
+            for axis in range(5):
+                x[axis] += CHANGES[kind, axis]
+    return states
+
+
+DOSED = pdmp.PDMP(
+    flow=lambda x, t, _: x * jnp.exp(-0.1 * t),
+    inverse_hazard=lambda x, e, _: e / 20,
+    jump=pdmp.transitions.ExponentialBurst(0.1),
+    events=[pdmp.Event(lambda key, x, _: x + 5, every=8.0)],
+)
+
+
+@numba.njit(fastmath=True, parallel=True)
+def dosed(n_paths, times):
+    states = np.empty((n_paths, len(times)))
+    for path in numba.prange(n_paths):
+        x, now, due, row = 0.0, 0.0, 8.0, 0
+        while row < len(times):
+            then = min(now - np.log(1 - np.random.random()) / 20, due)
+            while row < len(times) and times[row] < then:
+                states[path, row] = x * np.exp(-0.1 * (times[row] - now))
+                row += 1
+            x, now = x * np.exp(-0.1 * (then - now)), then
+            if now == due:
+                x, due = x + 5, due + 8
+            else:
+                x -= 0.1 * np.log(1 - np.random.random())
+    return states
+
+
+WORK = {
+    "immigration and death, 9,000 jumps a path": (IMMIGRATION, 0, immigration_and_death, "≤ 1"),
+    "ten reactions": (NETWORK, np.zeros(5, int), network, ""),
+    "decay, bursts and doses, 1,000 jumps a path": (DOSED, 0.0, dosed, ""),
+}
+
+
+def ensemble(model, x0):
+    return jax.jit(jax.vmap(lambda key: pdmp.snapshots(key, model, x0, TIMES).states))
+
+
+def run() -> Iterator[Row]:
+    keys = jax.random.split(jax.random.key(0), N_PATHS)
+    for work, (model, x0, peer, target) in WORK.items():
+        ours = ensemble(model, x0)
+        timings = race(lambda f=ours: f(keys), lambda f=peer: f(N_PATHS, TIMES), repeats=5)
+        a, b = np.asarray(ours(keys))[:, 5:], peer(N_PATHS, TIMES)[:, 5:]
+        z = (a.mean(axis=0) - b.mean(axis=0)) / np.sqrt((a.var(axis=0) + b.var(axis=0)) / N_PATHS)
+        size = working_memory(ours, keys) / 1e6
+        error = f"means within {abs(z).max():.1f} standard errors; {size:.0f} MB"
+        yield versus(work, timings[0], "Numba", timings[1].steady, target, error)

@@ -1,0 +1,88 @@
+"""States that are counts: when they stay integers, and when their type has lost a step of one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxpdmp.base.checks import float_type
+from jaxpdmp.jaxtools.derivatives import detached
+from jaxpdmp.jaxtools.jaxprs import as_program, equations, is_users, subprograms
+from jaxpdmp.simulation import kinds
+from jaxpdmp.simulation.event_detection.problem import lazy_cond, ulp
+from jaxpdmp.simulation.law import Law, Sampler
+from jaxpdmp.simulation.pdmp import PDMP
+
+_MAX_COUNT_STEP = 64  # a longer step keeps its digits far beyond where one of one is lost
+_N_TRIALS = 4  # of each law, since a random step may be zero or even
+
+
+def is_integer(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.integer)
+
+
+def as_state(model: PDMP, x: Array) -> Array:
+    """Leave integers as they are if every law lands on integers, and else make them real."""
+    if not is_integer(x):
+        return x
+
+    def landings() -> list[Array]:
+        return [jnp.asarray(_landing(model, law, x, 0)) for law in kinds.all_laws(model)]
+
+    is_whole = all(end.dtype.kind in "biu" for end in jax.eval_shape(landings))
+    return x if is_whole else x.astype(float_type(x))
+
+
+def has_wrapped(pre: Array, post: Array) -> Array:
+    """Tell whether an integer has gone round, which looks like a step over half of its range."""
+    if not is_integer(pre):
+        return jnp.zeros((), bool)
+    return (abs((post >> 2) - (pre >> 2)) > np.iinfo(pre.dtype).max >> 2).any()
+
+
+def loses_steps(model: PDMP, states: Array) -> Array:
+    """Tell whether some real states are so large that a law's small, whole step is rounded away.
+
+    Each law is tried at the largest, and with its large axes made smaller; if there are any.
+    """
+    laws = [law for law in kinds.all_laws(model) if isinstance(law, Law)]
+    if is_integer(states) or not laws:
+        return jnp.zeros((), bool)
+    sizes = jnp.nan_to_num(abs(states)).reshape(len(states), -1).max(axis=1)
+    model, x = detached((model, states[jnp.argmax(sizes)]))
+    limit = 2 / float(jnp.finfo(x.dtype).eps)
+    smaller = jnp.where(abs(x) >= limit, jnp.sign(x) * limit / 16, x)
+
+    def is_lost(law: Sampler, trial: Array) -> Array:
+        seen, meant = (
+            jnp.reshape(_landing(model, law, y, trial), y.shape) - y for y in (x, smaller)
+        )
+        is_count = (meant == jnp.round(meant)) & (abs(meant) <= _MAX_COUNT_STEP)
+        return (is_count & (seen != meant) & (abs(seen - meant) <= ulp(x))).any()
+
+    def any_lost() -> Array:
+        trials = jnp.arange(_N_TRIALS)
+        found = [
+            jax.vmap(is_lost, (None, 0))(law, trials).any() for law in laws if _ends(model, law, x)
+        ]
+        return jnp.array(found, bool).any()
+
+    return lazy_cond((abs(x) >= limit).any(), any_lost, jnp.zeros((), bool))
+
+
+def _landing(model: PDMP, law: Sampler, x: Array, trial: Array | int) -> Array:
+    key = jax.random.fold_in(jax.random.key(0), trial)
+    noise = law._noise(key, 1, jax.ShapeDtypeStruct(x.shape, float_type(x)))
+    return law._draw(jax.tree.map(lambda a: a[0], noise), x, model.params, False)[0]
+
+
+def _ends(model: PDMP, law: Sampler, x: Array) -> bool:
+    """A user's rejection sampler might loop for ever on a state that it was never meant for."""
+
+    def is_own(equation: JaxprEqn) -> bool:
+        return equation.primitive.name != "jit" or all(map(is_users, subprograms(equation)))
+
+    traced = jax.make_jaxpr(lambda: _landing(model, law, x, 0))()
+    names = {equation.primitive.name for equation in equations(as_program(traced), is_own)}
+    return not traced.effects and not names & {"while", "pure_callback"}
