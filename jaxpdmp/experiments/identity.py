@@ -15,7 +15,8 @@ from jaxpdmp.estimation.points import flat
 from jaxpdmp.experiments.replicate import Experiment
 from jaxpdmp.jaxtools import digests
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation.blocks import begin, run_block
+from jaxpdmp.simulation.blocks import run_block
+from jaxpdmp.simulation.cursor import begin
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.wait import is_closed_form
 

@@ -12,7 +12,8 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import read_estimate
 from jaxpdmp.estimation.intervals import for_intervals, read_interval
 from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums, add_block, empty_sums
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, begin
+from jaxpdmp.simulation.blocks import BLOCK
+from jaxpdmp.simulation.cursor import Cursor, begin
 from jaxpdmp.simulation.path_loop import run_blocks
 from jaxpdmp.simulation.pdmp import PDMP
 

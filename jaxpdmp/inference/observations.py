@@ -19,10 +19,10 @@ from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation import kinds
 from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, is_resting, n_kinds, refuse_events
-from jaxpdmp.simulation.blocks import is_stop
 from jaxpdmp.simulation.event_queue import NO_EVENT
 from jaxpdmp.simulation.path import Path, clock_starts, flow_map
 from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.step import is_stop
 
 Observed = Path | Pairs | JumpTimes
 

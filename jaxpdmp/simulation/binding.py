@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import float_type
+from jaxpdmp.jaxtools import short_axis
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection.problem import Dynamics
@@ -111,7 +112,8 @@ def learned_boundary(model: "PDMP") -> Any:
 def _total(rates: Array) -> Array:
     """Add the rates, without letting the others hide one that is negative."""
     with assume_continuous():
-        return jnp.where(rates.min() < 0, rates.min(), rates.sum())
+        least = short_axis.least(rates)
+        return jnp.where(least < 0, least, short_axis.total(rates))
 
 
 def flow_dynamics(model: "PDMP", like: Array) -> Dynamics:

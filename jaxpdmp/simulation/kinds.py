@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.base.checks import float_type
-from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, rates_by_kind, shaped
+from jaxpdmp.jaxtools import short_axis
+from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, is_resting, rates_by_kind, shaped
 from jaxpdmp.simulation.law import Sampler, as_sampler
 from jaxpdmp.simulation.noise import uniform
 from jaxpdmp.simulation.status import Status, first_fault
@@ -70,19 +71,18 @@ def choose(
     """
     if not has_kinds(model):
         return jnp.where(forced, jnp.int32(FORCED), 0), jnp.int32(0)
-    rates = rates_by_kind(model, pre)
-    is_usable = (rates.sum() > 0) & (rates.sum() < jnp.inf) & (rates.min() >= 0)
-    rates = lax.stop_gradient(jnp.where(is_usable, rates, rates_by_kind(model, fallback_state)))
-    steps = jnp.cumsum(jnp.where(jnp.isposinf(rates).any(), jnp.isposinf(rates), rates))
-    # Rounding in the sums must never choose a kind of rate zero.
-    index, possible = jnp.arange(len(rates), dtype=jnp.int32), rates > 0
-    last = jnp.max(jnp.where(possible, index, 0))
-    kind = jnp.min(jnp.where(possible & (steps >= noise.choice * steps[-1]), index, last))
+    rates = lax.stop_gradient(rates_by_kind(model, pre))
+    if not is_resting(model):
+        total = short_axis.total(rates)
+        is_usable = (total > 0) & (total < jnp.inf) & (short_axis.least(rates) >= 0)
+        rates = jnp.where(is_usable, rates, lax.stop_gradient(rates_by_kind(model, fallback_state)))
+    least, most = short_axis.least(rates), short_axis.most(rates)
+    kind = short_axis.choose(rates, noise.choice)
     status = first_fault(
         (forced, Status.OK),
-        (jnp.isnan(rates).any(), Status.NAN_RATE),
-        (rates.min() < 0, Status.NEGATIVE_RATE),
-        (~possible.any(), Status.NO_KIND),
+        (jnp.isnan(least), Status.NAN_RATE),
+        (least < 0, Status.NEGATIVE_RATE),
+        (most == 0, Status.NO_KIND),
     )
     return jnp.where(forced, FORCED, kind), status
 

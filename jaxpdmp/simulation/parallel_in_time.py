@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.simulation import zeno
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, Record, advance, block_noise, run_steps
+from jaxpdmp.simulation.blocks import BLOCK, block_noise, run_steps
+from jaxpdmp.simulation.cursor import Cursor, Record, advance
 from jaxpdmp.simulation.pdmp import PDMP
 
 _SEGMENT = 64  # jumps between two checks for coupling: enough for a halving chain to lose 53 bits

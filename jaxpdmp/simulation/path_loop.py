@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.memory import working_bytes
 from jaxpdmp.jaxtools.derivatives import differentiated_as
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, Record, run_block
+from jaxpdmp.simulation.blocks import BLOCK, run_block
+from jaxpdmp.simulation.cursor import Cursor, Record
 from jaxpdmp.simulation.parallel_in_time import batch_min, run_parallel_in_time
 from jaxpdmp.simulation.path import missing
 from jaxpdmp.simulation.pdmp import PDMP

@@ -10,7 +10,8 @@ from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation import counts, event_queue
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, begin, with_timer
+from jaxpdmp.simulation.blocks import BLOCK
+from jaxpdmp.simulation.cursor import Cursor, begin, with_timer
 from jaxpdmp.simulation.discontinuities import warn_if_discontinuous
 from jaxpdmp.simulation.path import NO_JUMP, Events, Path, clock_starts
 from jaxpdmp.simulation.path_loop import count_parallel_blocks, run_blocks

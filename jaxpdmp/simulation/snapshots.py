@@ -13,7 +13,8 @@ from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.derivatives import by_forward_mode
 from jaxpdmp.simulation import counts, schedule
-from jaxpdmp.simulation.blocks import BLOCK, Cursor, block_noise, run_steps
+from jaxpdmp.simulation.blocks import BLOCK, block_noise, run_steps
+from jaxpdmp.simulation.cursor import Cursor
 from jaxpdmp.simulation.discontinuities import warn_if_discontinuous
 from jaxpdmp.simulation.event import as_times
 from jaxpdmp.simulation.parallel_in_time import batch_min
@@ -22,7 +23,7 @@ from jaxpdmp.simulation.pdmp import PDMP, as_start
 from jaxpdmp.simulation.simulate import resume
 from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
 
-_SEGMENT = 32  # jumps between two looks at whether every path of a batch is over
+_SEGMENT = 64  # jumps between two looks at whether every path of a batch is over
 
 
 @pytree

@@ -23,15 +23,16 @@ class Pile(NamedTuple):
     weight: Array
     duration: Array
 
-    def added(self, dwell: Array, forced: Array, time: Array) -> "Pile":
+    def added(self, dwell: Array, forced: Array, time: Array, count: int = 1) -> "Pile":
+        """Add so many jumps of one sort, whose waits come to `dwell`."""
         duration = self.duration + lax.stop_gradient(dwell)
         is_dwindling = forced & (dwell > 0) & (dwell * _FORCED_WEIGHT < self.duration)
         weight = jnp.where(forced | (dwell == 0), jnp.int32(_FORCED_WEIGHT), 1)
-        weight = self.weight + jnp.where(is_dwindling, _DWINDLING_WEIGHT, weight)
+        weight = self.weight + jnp.where(is_dwindling, _DWINDLING_WEIGHT, count * weight)
         is_instant = duration <= INSTANT * time
         return Pile(jnp.where(is_instant, weight, 0), jnp.where(is_instant, duration, 0))
 
-    def is_zeno(self, is_capped: Array) -> Array:
+    def is_zeno(self, is_capped: Array | bool) -> Array:
         return self.weight >= jnp.where(is_capped, _MAX_WEIGHT_AT_CAP, _MAX_WEIGHT)
 
 

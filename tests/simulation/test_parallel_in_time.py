@@ -10,7 +10,8 @@ import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp.simulation import path_loop
-from jaxpdmp.simulation.blocks import BLOCK, begin, run_block
+from jaxpdmp.simulation.blocks import BLOCK, run_block
+from jaxpdmp.simulation.cursor import begin
 from jaxpdmp.simulation.parallel_in_time import run_parallel_in_time
 from jaxpdmp.simulation.simulate import _run_path
 
