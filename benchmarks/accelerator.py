@@ -3,9 +3,12 @@
 from benchmarks.gpu_compile import compile_for_gpu, cost  # isort: skip
 
 import jax
+import numpy as np
 
 import jaxpdmp as pdmp
 from benchmarks.harness import PAPER
+from benchmarks.reactions import DOSED, IMMIGRATION, N_PATHS, NETWORK, TIMES
+from jaxpdmp.simulation.snapshots import _SEGMENT
 
 CELL, NEURON, KEY = pdmp.models.cell_growth(), pdmp.models.leaky_neuron(), jax.random.key(0)
 N_JUMPS = 1023  # with the wait that a horizon cuts, one block
@@ -36,6 +39,11 @@ def batch(model, x0, **options):
     return jax.vmap(lambda key: pdmp.simulate(key, model, x0, N_JUMPS, **options)), keys
 
 
+def ensemble(model, x0):
+    keys = jax.random.split(KEY, N_PATHS)
+    return jax.vmap(lambda key: pdmp.snapshots(key, model, x0, TIMES)), keys
+
+
 # Each job's function and arguments, and the number of jumps by which its counts are divided.
 JOBS = {
     "`estimate`, 10⁶ jumps on 256 × 256": (estimate(*grids(256)), 1),
@@ -49,6 +57,10 @@ JOBS = {
     "a batch of cells, a jump": (batch(CELL, 1.0), N_JUMPS),
     "… with a horizon": (batch(CELL, 1.0, horizon=500.0), N_JUMPS),
     "a batch by event detection, a jump": (batch(NEURON, 0.0), N_JUMPS),
+    # The loop over segments is of unknown length, and so counts once.
+    "snapshots of immigration and death, a jump": (ensemble(IMMIGRATION, 0), _SEGMENT),
+    "… of ten reactions": (ensemble(NETWORK, np.zeros(5, int)), _SEGMENT),
+    "… of decay, bursts and doses": (ensemble(DOSED, 0.0), _SEGMENT),
 }
 
 

@@ -20,6 +20,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float_type
 from jaxpdmp.base.placement import committed_device, on_accelerator
+from jaxpdmp.base.printing import printed
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, narrowest_width
 from jaxpdmp.estimation.batch import sum_known
@@ -68,6 +69,11 @@ class State:
     _queue: Block
     _n_queued: Any
     _state_shape: tuple[int, ...] = static()
+
+    def __repr__(self) -> str:
+        own = self._estimators[0]
+        parts = {"offset": self.offset, "last": self.last, "x": own.x, "y": own.y}
+        return printed("State", parts | {"bandwidth": own.bandwidth, "kernel": own.kernel})
 
 
 def init(

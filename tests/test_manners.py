@@ -46,7 +46,7 @@ RESULTS = {
     ),
     "Estimate": (lambda: pdmp.estimate(*pairs(), X, Y, PAPER), "float32[40, 30]"),
     "Interval": (lambda: pdmp.confidence_interval(*pairs(), X, Y, PAPER), "upper"),
-    "State": (lambda: online.update(online.init(X, Y, PAPER), *pairs()), "last=4000"),
+    "State": (lambda: online.update(online.init(X, Y, PAPER), *pairs()), "4000"),
     "Pairs": (table, "4,000 Pairs"),
     "PDMP": (pdmp.models.gene_network, "k_on: 1.0"),
     "Bandwidth": (lambda: PAPER, "Bandwidth(v1=0.1, alpha=0.125"),

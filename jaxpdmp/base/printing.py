@@ -14,6 +14,7 @@ _MAX_LISTED = 6  # entries of an array or a container that are written out
 def printed(title: str, parts: Mapping[str, object]) -> str:
     """Return a title and these named parts, on one line if they fit and else on a line each."""
     shown = {name: brief(value) for name, value in parts.items() if value is not None}
+    shown = {name: text for name, text in shown.items() if text != "[]"}
     line = f"{title}({', '.join(f'{name}={text}' for name, text in shown.items())})"
     if len(line) <= _WIDTH and not any("]: " in text for text in shown.values()):
         return line
@@ -71,7 +72,7 @@ def _of_array(value: object) -> str:
         array = np.asarray(value)
     except (TypeError, RuntimeError):  # it is traced, a key, or on another machine
         return kind
-    if array.dtype.kind not in "biuf" or not array.size:
+    if array.dtype.kind not in "biuf" or (array.ndim > 1 and not array.size):
         return kind
     if array.ndim <= 1 and array.size <= _MAX_LISTED:
         text = ", ".join(map(_number, array.ravel()))

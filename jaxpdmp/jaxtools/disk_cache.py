@@ -21,7 +21,7 @@ from jaxpdmp.jaxtools.program_cache import SUFFIX, ProgramCache
 
 MAX_BYTES = 500_000_000  # of all kept programs (heuristic)
 
-_MIN_COMPILE_SECONDS = 0.05  # a quicker program is not worth a file (heuristic)
+_MIN_COMPILE_SECONDS = 0.2  # a quicker program is not worth a file (heuristic)
 _JAX_MIN_COMPILE_SECONDS = 1.0  # JAX's default, which shows that the user has not chosen
 _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w-]*)"
 _ENTRY = re.compile(rf".+-[0-9a-f]{{32,}}(-cache|-atime|{re.escape(SUFFIX)})")

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxpdmp.jaxtools import blas
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ def in_numpy(function: Callable[..., T], *args: object) -> T:
     real = next(a.dtype for a in jax.tree.leaves(args) if a.dtype.kind == "f")
     types = {"f": real, "i": np.int32, "b": bool}
     try:
-        with np.errstate(all="ignore"):  # as in JAX, `where` discards what is not wanted
+        with blas.one_thread(), np.errstate(all="ignore"):  # `where` discards what is not wanted
             found = jax.tree.map(np.asarray, function(*args))
             return jax.tree.map(lambda a: a.astype(types[a.dtype.kind]), found)
     finally:

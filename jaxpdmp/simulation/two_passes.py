@@ -55,7 +55,7 @@ def run_in_two_passes(
     stops = jax.vmap(lambda x, kind: is_stop(model, x, kind))(post, kind)
     outside = ~jax.vmap(lambda x: is_inside(model, x))(post) & ~stops
     faults = first_fault(
-        (timer is not None and times > timer.horizon, _CUT),
+        (timer is not None and cursor.time + elapsed > timer.horizon, _CUT),
         (waited.status != 0, waited.status),
         (no_kind != 0, no_kind),
         (jax.vmap(counts.has_wrapped)(waited.pre, post), Status.OVERFLOW),

@@ -143,14 +143,14 @@ def wait(
     forced = arrival.crossed | (on_time & (exit_time <= random_time))
     cut = on_time & (left is not None and left < due)
     pre = arrival.state
-    is_met = arrival.watch is not None and arrival.watch.met != conditions.NONE_MET
+    is_met = jnp.asarray(arrival.watch is not None and arrival.watch.met != conditions.NONE_MET)
     if arrival.watch is not None:
         level: Any = conditions.ended_by(problem, arrival.watch.met).dynamics.boundary
         pre = jnp.where(
             is_met, onto_boundary(level, pre, _max_projection(problem, arrival), is_met), pre
         )
     if (boundary := bind(model, "boundary", x)) is not None and not is_resting(model):
-        is_own = forced & ~cut & jnp.logical_not(is_met)
+        is_own = forced & ~cut & ~is_met
         pre = onto_boundary(boundary, pre, _max_projection(problem, arrival), is_own)
     # The jump never sees a broken state: a rejection sampler could loop on it for ever.
     pre = jnp.where(jnp.isfinite(pre).all() & (due >= 0) & active, pre, x)

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import jaxpdmp as pdmp
-from jaxpdmp.jaxtools import threads
+from jaxpdmp.jaxtools import blas, threads
+from jaxpdmp.jaxtools.numpy_backend import in_numpy
 from tests.reference import KEY, PAPER, assert_same, halving
 
 ONE = jax.devices()[:1]
@@ -55,3 +56,15 @@ def test_a_study_in_threads_equals_one_without(x64, splits):
     assert shared.q.dtype == np.float64
     assert_same(shared.q, alone.q, rtol=1e-9)
     assert splits == [3]
+
+
+def test_numpys_linear_algebra_has_one_thread_within_a_fit_and_its_own_number_after():
+    if blas._openblas() is None:
+        pytest.skip("this NumPy does not use OpenBLAS")
+    get, put = blas._openblas()
+    earlier = get()
+    put(2)
+    try:
+        assert (in_numpy(lambda _: get(), np.ones(1)), get()) == (1, 2)
+    finally:
+        put(earlier)

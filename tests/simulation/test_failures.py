@@ -95,7 +95,7 @@ def test_messages_differ():
 @pytest.mark.parametrize(
     ("parts", "x0", "message"),
     [
-        ({"vector_field": lambda x, _: x}, 1.0, "exactly one of flow= and vector_field="),
+        ({"vector_field": lambda x, _: x}, 1.0, "by flow= or by vector_field=, not both"),
         (RATE | {"dwell": lambda *_: 1.0}, 1.0, "not both"),
         ({"rate": 3.0}, 1.0, "rate must be a function"),
         (RATE | {"jump": None}, 1.0, "jump must be a function"),

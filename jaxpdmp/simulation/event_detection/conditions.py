@@ -84,6 +84,7 @@ def rearm(
 
         rise, roughness = first_crossing(below, curve, error_bound)
         armed.append(is_armed[i] | rise.found)
+        assert rise.is_brief is not None
         errors.append(jnp.where(rise.found & rise.is_brief, jnp.inf, roughness))
     return jnp.stack(armed), jnp.stack(errors).max()
 
