@@ -24,7 +24,9 @@ class Timer(NamedTuple):
     held: Array  # what is left of the random clock of a wait that was cut short, or −1
     end: Array  # the state at the horizon, once `over`
     over: Array
+    start_time: Array
     pile: zeno.Pile
+    span: Array | None  # the longest move of each axis, where waits are searched for
 
 
 class Cursor(NamedTuple):
@@ -80,7 +82,10 @@ def begin(
 
 def with_timer(cursor: Cursor, horizon: Array, held: Array) -> Cursor:
     """Have a path end at a horizon, and begin with what is left of a wait, if that is `held`."""
-    timer = Timer(horizon, held, cursor.state, jnp.zeros((), bool), zeno.no_pile(horizon))
+    span = None if cursor.survey is None else jnp.zeros_like(cursor.state)
+    timer = Timer(
+        horizon, held, cursor.state, jnp.zeros((), bool), cursor.time, zeno.no_pile(horizon), span
+    )
     return cursor._replace(timer=timer)
 
 

@@ -97,8 +97,10 @@ def take_turn(
     arrives = waited.cut & is_in_time & ~is_pending
     is_due = arrives & (upcoming.time <= schedule.latest(next_one.time))
     flowed = queue._replace(is_due=is_due)
-    if has_conditions(model) and not is_resting(model):
-        flowed = _flowed(model, flowed, waited)
+    if has_conditions(model) and survey is not None:
+        flowed, is_unresolved = _flowed(model, survey, x, flowed, waited)
+        status = first_fault((waited.status != 0, waited.status), (is_unresolved, Status.ZENO))
+        waited = waited._replace(status=status)
     is_event = is_pending | (flowed.is_due.any() & (waited.cut | waited.forced))
     queue = jax.tree.map(lambda a, b: jnp.where(is_pending, a, b), queue, flowed)
     waited = waited._replace(
@@ -116,14 +118,20 @@ def take_turn(
     return Turn(waited, event, queue, arrives, Instant(time, jnp.where(is_last, 0, next_one.error)))
 
 
-def _flowed(model: PDMP, queue: Queue, waited: Wait) -> Queue:
-    """Add the conditions that are met where a flow has stopped, be it by rounding alone."""
+def _flowed(
+    model: PDMP, survey: Survey, x: Array, queue: Queue, waited: Wait
+) -> tuple[Queue, Array]:
+    """Add the conditions that are met where a flow has stopped, be it by rounding alone.
+
+    Also tell if the flow stopped at one that was still on its way up from zero. That is a bounce
+    too slight to resolve, after which a ball would fall through its floor.
+    """
     assert waited.watch is not None
-    found = _read(model, waited.pre)
-    is_met = waited.watch.is_armed & (found.values <= found.errors) & ~found.is_rising
-    is_met |= jnp.arange(len(is_met)) == waited.watch.met
-    is_armed = (queue.is_armed | (found.values > found.errors)) & ~is_met
-    return Queue(queue.counts, queue.is_due | is_met, is_armed)
+    found, has_ended = _read(model, waited.pre), jnp.arange(len(model.events)) == waited.watch.met
+    is_met = waited.watch.is_armed & (found.values <= found.errors) & ~found.is_rising(survey)
+    is_armed = (queue.is_armed | (found.values > found.errors)) & ~is_met & ~has_ended
+    is_unresolved = has_ended & _read(model, x).is_rising(survey) & (found.slopes >= 0)
+    return Queue(queue.counts, queue.is_due | is_met | has_ended, is_armed), is_unresolved.any()
 
 
 def after_landing(model: PDMP, turn: Turn, post: Array) -> tuple[Queue, Array]:
@@ -150,5 +158,5 @@ def _read(model: PDMP, x: Array) -> Reading:
     conditions = bind_conditions(model, x)
     if is_resting(model):
         none = jnp.zeros(len(model.events), float_type(x))
-        return Reading(conditions(x), none, none > 0)
+        return Reading(conditions(x), none, none)
     return read(flow_dynamics(model, x)._replace(conditions=conditions), x)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.simulation import counts, kinds
+from jaxpdmp.simulation import counts, kinds, zeno
 from jaxpdmp.simulation.binding import is_inside
 from jaxpdmp.simulation.cursor import Cursor, Record, advance
 from jaxpdmp.simulation.pdmp import PDMP
@@ -79,7 +79,10 @@ def run_in_two_passes(
         lapse = waited.dwell.sum(where=jnp.arange(length) < made)
     else:
         lapse = jnp.where(made > 0, elapsed[made - 1] - cursor.time_error, 0)
-        pile = timer.pile.added(lapse, waited.forced[-1], cursor.time, length)
+        so_far = cursor.n_made, cursor.time - timer.start_time
+        is_negligible = jax.vmap(zeno.is_negligible, (0, 0, None, None))(starts, waited, *so_far)
+        counted = jnp.where(is_negligible.all(), 0, lapse)
+        pile = timer.pile.added(counted, waited.forced[-1], cursor.time, length)
         timer = timer._replace(
             held=0 * timer.held - 1, over=timer.over | (status == _CUT), pile=pile
         )

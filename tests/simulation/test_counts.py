@@ -120,6 +120,54 @@ def test_a_ball_ends_where_its_bounces_pile_up(by_event, bounce, scale):
         pdmp.snapshots(KEY, model, x0, [2 * end])
 
 
+@pytest.mark.slow_but_in_ci
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize("motion", ["vector_field", "flow"])
+@pytest.mark.parametrize("by_event", [True, False])
+def test_a_ball_never_falls_through_its_floor_or_chatters_on_it(motion, by_event):
+    def ending(bounce, floor):
+        jump, level = (lambda key, x, _: x.at[1].multiply(-bounce)), (lambda x, _: x[0] - floor)
+        parts = {"flow": fall, "vector_field": lambda x, g: jnp.array([x[1], -g])}
+        how = (
+            {"events": [Event(jump, condition=level)]}
+            if by_event
+            else {"boundary": level, "jump": jump}
+        )
+        model = PDMP(**{motion: parts[motion]}, **how, params=10.0)
+        path = pdmp.simulate(KEY, model, jnp.array([5 + floor, 0]), 3000, horizon=30.0)
+        return path.status, path.end_time * (1 - bounce) / (1 + bounce)
+
+    statuses, ends = jax.vmap(ending)(
+        *np.array([(e, z) for e in (0.2, 0.7, 0.9) for z in (0, 1, -2)]).T
+    )
+    assert (statuses == Status.ZENO).all()
+    assert ((ends > 0.99) & (ends < 1.3)).all()
+
+
+def test_a_dose_that_sticks_on_a_clock_in_the_state_is_a_pile_up_and_ticks_are_not():
+    sticking = PDMP(
+        flow=lambda x, t, _: x + t,
+        inverse_hazard=lambda x, e, _: e,
+        exit_time=lambda x, _: 1 / 3 - x % (1 / 3),
+        jump=lambda key, x, _: x,
+    )
+    assert status_of(sticking, 0.0, 100, 2.1) == Status.ZENO
+    assert jax.jit(pdmp.snapshots)(KEY, sticking, 0.0, np.array([2.1])).status == Status.ZENO
+    ticking = PDMP(exit_time=lambda x, _: jnp.where(x == 0, 1e5, 1.0), jump=lambda key, x, _: x + 1)
+    assert pdmp.simulate(KEY, ticking, 0, 4000, horizon=103_000.5).end == 3001
+
+
+@pytest.mark.slow_but_in_ci
+def test_a_thermostats_quick_cycles_after_a_long_warm_up_are_no_pile_up():
+    thermostat = PDMP(  # (temperature, 1 if heating and −1 if not)
+        flow=lambda x, t, _: x.at[0].add(t * x[1]),
+        boundary=lambda x, _: 0.01 - x[0] * x[1],
+        jump=lambda key, x, _: x.at[1].multiply(-1),
+    )
+    path = pdmp.simulate(KEY, thermostat, jnp.array([-1000.0, 1]), 2500, horizon=1040.0)
+    assert path.mask.sum() == 2000
+
+
 def test_an_explosion_and_events_that_set_each_other_off_are_pile_ups():
     births = PDMP(rate=lambda x, _: (1.0 * x) ** 2, jump=lambda key, x, _: x + 1)
     flips = [Event(lambda k, x, _: -x, condition=lambda x, _, s=s: s * x) for s in (1, -1)]

@@ -13,7 +13,14 @@ from jax import Array, lax
 
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection.boundary_crossing import Curve, first_crossing
-from jaxpdmp.simulation.event_detection.problem import HUGE, Dynamics, EventProblem, ulp, velocity
+from jaxpdmp.simulation.event_detection.problem import (
+    HUGE,
+    Dynamics,
+    EventProblem,
+    Survey,
+    ulp,
+    velocity,
+)
 
 NONE_MET = -1
 _NUDGES = 0, 1, 4, 16, 256, 4096  # in roundings of the time, to get past a root
@@ -27,12 +34,19 @@ class Watch(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """The conditions at a state, what the flow's rounding can make of each, and which are at zero
-    and about to be positive."""
+    """The conditions at a state, their errors by rounding, and their speeds along the flow."""
 
     values: Array
     errors: Array
-    is_rising: Array
+    slopes: Array
+
+    def is_rising(self, survey: Survey) -> Array:
+        """Tell which are at zero, or will be within a rounding of a wait, and then positive."""
+        instant = ulp(jnp.nan_to_num(survey.typical_wait, posinf=0))
+        is_at_zero = (self.values <= self.errors) & (
+            self.values + instant * self.slopes >= -self.errors
+        )
+        return is_at_zero & (self.slopes > 0)
 
 
 def read(dynamics: Dynamics, x: Array) -> Reading:
@@ -43,8 +57,7 @@ def read(dynamics: Dynamics, x: Array) -> Reading:
     values, slopes = jax.jvp(conditions, (x,), (speed,))
     bound = jnp.where(speed == 0, 0, 8 * ulp(x))
     errors = [boundary_error(lambda y, i=i: conditions(y)[i], x, bound) for i in range(len(values))]  # type: ignore[misc]
-    values, slopes, margins = lax.stop_gradient((values, slopes, jnp.stack(errors)))
-    return Reading(values, margins, (jnp.abs(values) <= margins) & (slopes > 0))
+    return lax.stop_gradient(Reading(values, jnp.stack(errors), slopes))
 
 
 def _levels(problem: EventProblem, is_armed: Array, x: Array) -> Array:

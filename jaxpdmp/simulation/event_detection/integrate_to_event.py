@@ -73,7 +73,7 @@ def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
     )
     is_armed = problem.is_armed
     if is_armed is not None:
-        is_armed |= conditions.read(problem.dynamics, problem.start).is_rising
+        is_armed |= conditions.read(problem.dynamics, problem.start).is_rising(problem.survey)
     length = step_size.first_step(conditions.with_armed(problem, is_armed), place.rate)
     length = lax.stop_gradient(jnp.where(skipped.time > 0, skipped.time, length))
 
