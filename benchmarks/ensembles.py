@@ -68,9 +68,9 @@ def dosed(n_paths, times):
 
 
 WORK = {
-    "immigration and death, 9,000 jumps a path": (IMMIGRATION, 0, immigration_and_death, "≤ 1"),
+    "immigration and death, 7,000 jumps a path": (IMMIGRATION, 0, immigration_and_death, "≤ 1"),
     "ten reactions": (NETWORK, np.zeros(5, int), network, ""),
-    "decay, bursts and doses, 1,000 jumps a path": (DOSED, 0.0, dosed, ""),
+    "decay, bursts and doses, 800 jumps a path": (DOSED, 0.0, dosed, ""),
 }
 
 

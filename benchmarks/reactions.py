@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxpdmp as pdmp
 
-N_PATHS, TIMES = 4000, np.linspace(0, 50, 51)
+N_PATHS, TIMES = 4000, np.arange(51) * 8 / 10
 
 IMMIGRATION = pdmp.PDMP(
     rate=lambda x, _: jnp.array([100.0, 0.1 * x]),

@@ -70,7 +70,7 @@ RESULTS = {
 }
 
 
-@pytest.mark.slow_after(15)
+@pytest.mark.slow_after(12)
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_result_is_made_under_debug_nans_prints_briefly_and_can_be_copied(name):
     make, wanted = RESULTS[name]

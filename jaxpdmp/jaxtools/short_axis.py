@@ -1,25 +1,40 @@
 """Reductions of a short vector, written entry by entry.
 
 Under `vmap`, XLA makes a kernel of each reduction, which runs along the short axis. Written out,
-they fuse with their neighbours and run along the batch: see `ensembles` in docs/benchmarks.md.
+they fuse with their neighbours and run along the batch: ten reactions then take a third of the
+time. But XLA repeats them in each kernel that needs them, so a loop that carries much is slower.
 """
 
+import contextlib
+import contextvars
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 from jax import Array
 
 _MAX_UNROLLED = 32  # entries, beyond which compiling takes longer than is saved (heuristic)
+_LIMIT = contextvars.ContextVar("short_axis", default=0)
+
+
+@contextlib.contextmanager
+def unrolled() -> Iterator[None]:
+    """Write out the reductions that are traced within. Elsewhere they are the usual ones."""
+    token = _LIMIT.set(_MAX_UNROLLED)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
 
 
 def _reduction(
     pairwise: Callable[..., Array], whole: Callable[..., Array]
 ) -> Callable[[Array], Array]:
-    return lambda values: (
-        whole(values) if len(values) > _MAX_UNROLLED else functools.reduce(pairwise, values)
-    )
+    def reduce(values: Array) -> Array:
+        return whole(values) if len(values) > _LIMIT.get() else functools.reduce(pairwise, values)
+
+    return reduce
 
 
 total = _reduction(jnp.add, jnp.sum)
@@ -37,7 +52,7 @@ def choose(weights: Array, uniform: Array) -> Array:
     def share(weight: Array) -> Array:
         return jnp.where(is_infinite, weight == jnp.inf, weight)
 
-    if len(weights) > _MAX_UNROLLED:
+    if len(weights) > _LIMIT.get():
         steps, index = jnp.cumsum(share(weights)), jnp.arange(len(weights), dtype=jnp.int32)
         is_possible = share(weights) > 0
         last = jnp.max(jnp.where(is_possible, index, 0))

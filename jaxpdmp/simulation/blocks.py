@@ -6,7 +6,7 @@ import jax
 from jax import Array, lax
 
 from jaxpdmp.base.checks import float_type
-from jaxpdmp.simulation import kinds
+from jaxpdmp.simulation import kinds, zeno
 from jaxpdmp.simulation.binding import has_kinds
 from jaxpdmp.simulation.cursor import Cursor, Record
 from jaxpdmp.simulation.pdmp import PDMP
@@ -43,20 +43,18 @@ def run_steps(
     `with_times` is for snapshots, which read the rows' times and nothing of the timer's `end`.
     """
     is_light = is_closed_form(model, cursor.state) and not has_learned_laws(model)
-    if (
-        is_light
-        and not model.events
-        and (with_times or (cursor.timer is None and not has_kinds(model)))
-    ):
-        return run_in_two_passes(model, n_jumps, cursor, noise, _unroll())
+    needs_steps = not with_times and (cursor.timer is not None or has_kinds(model))
 
     def step(now: Cursor, drawn: Any) -> tuple[Cursor, Record]:
         after, row = take_step(model, n_jumps, now, *drawn)
-        return after, row._replace(
-            time=(after.stamp or after).time
-        ) if with_times or model.events else row
+        time = (after.stamp or after).time if with_times or model.events else None
+        return after, row._replace(time=time)
 
-    return lax.scan(step, cursor, noise, unroll=_unroll() if is_light else 1)
+    if is_light and not model.events and not needs_steps:
+        after, rows = run_in_two_passes(model, n_jumps, cursor, noise, _unroll())
+    else:
+        after, rows = lax.scan(step, cursor, noise, unroll=_unroll() if is_light else 1)
+    return zeno.checked(model, cursor, after, rows), rows
 
 
 def _unroll() -> int:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpdmp.base.checks import float_type
 from jaxpdmp.jaxtools.derivatives import finite_or_zero
-from jaxpdmp.simulation import counts, event_queue, zeno
+from jaxpdmp.simulation import counts, event_queue
 from jaxpdmp.simulation.binding import is_inside
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.event_queue import Queue
@@ -25,7 +25,7 @@ class Timer(NamedTuple):
     end: Array  # the state at the horizon, once `over`
     over: Array
     start_time: Array
-    pile: zeno.Pile
+    pile: Array  # the weight of the latest jumps that took no time, for `zeno`
     span: Array | None  # the longest move of each axis, where waits are searched for
 
 
@@ -83,9 +83,7 @@ def begin(
 def with_timer(cursor: Cursor, horizon: Array, held: Array) -> Cursor:
     """Have a path end at a horizon, and begin with what is left of a wait, if that is `held`."""
     span = None if cursor.survey is None else jnp.zeros_like(cursor.state)
-    timer = Timer(
-        horizon, held, cursor.state, jnp.zeros((), bool), cursor.time, zeno.no_pile(horizon), span
-    )
+    timer = Timer(horizon, held, cursor.state, jnp.zeros((), bool), cursor.time, jnp.int32(0), span)
     return cursor._replace(timer=timer)
 
 

@@ -111,7 +111,7 @@ def _n_converged(
         times = cursor.time + jnp.cumsum(trajectories.durations.sum(axis=0))
         is_regular &= times * (1 + BLOCK * float(jnp.finfo(times.dtype).eps)) < timer.horizon
         # So does one in which time stands still, if only for a chunk.
-        is_regular &= trajectories.durations.min(axis=0) > zeno.INSTANT * times / _SEGMENT
+        is_regular &= trajectories.durations.min(axis=0) > zeno.INSTANT * times * _SEGMENT
     count = jnp.argmin(jnp.append(is_joined & is_regular, False))
     return count, jnp.append(is_wanted & ~is_joined, False)[count]
 

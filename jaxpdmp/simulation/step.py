@@ -8,12 +8,9 @@ from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import T
-from jaxpdmp.jaxtools.derivatives import detached
-from jaxpdmp.simulation import counts, event_queue, kinds, zeno
+from jaxpdmp.simulation import counts, event_queue, kinds
 from jaxpdmp.simulation.binding import bind, has_kinds, is_inside
-from jaxpdmp.simulation.boundary import boundary_error
-from jaxpdmp.simulation.cursor import Cursor, Record, Timer, advance
-from jaxpdmp.simulation.event_detection.problem import ulp
+from jaxpdmp.simulation.cursor import Cursor, Record, advance
 from jaxpdmp.simulation.law import as_sampler
 from jaxpdmp.simulation.pdmp import PDMP
 from jaxpdmp.simulation.schedule import Instant
@@ -48,15 +45,10 @@ def take_step(
     post, beyond = kinds.land(model, jump_noise, waited.pre, kind, event)
     stops = is_stop(model, post, kind)
     queue, no_queue = (None, 0) if turn is None else event_queue.after_landing(model, turn, post)
-    # With no time to reach, a path may be a plain chain, all of whose waits are zero.
-    is_zeno = timer is not None and timer.pile.is_zeno(~allowed) & (
-        (timer.horizon < jnp.inf) | bool(model.events)
-    )
 
     fault = first_fault(
         (waited.status != 0, waited.status),
         (waited.cut, Status.OK),
-        (is_zeno, Status.ZENO),
         (~allowed, Status.TOO_MANY_JUMPS),
         (no_kind != 0, no_kind),
         (counts.has_wrapped(waited.pre, post), Status.OVERFLOW),
@@ -70,13 +62,8 @@ def take_step(
         rest = -1 if model.dwell is None else jnp.maximum(clock - waited.dwell, 0)
         is_paused = cut if event is None else cut | (jumped & (event >= 0))
         held = jnp.where(jumped, -1, jnp.where(active, clock, timer.held))
-        pile = _piled(model, cursor, timer, waited, turn)
         timer = timer._replace(
             held=jnp.where(is_paused, rest, held),
-            pile=_either(jumped, pile, timer.pile),
-            span=None
-            if timer.span is None
-            else jnp.fmax(timer.span, detached(abs(waited.pre - x))),
             end=jnp.where(cut, waited.pre, timer.end),
             over=timer.over | cut,
         )
@@ -98,26 +85,6 @@ def take_step(
     recorded = kind if has_kinds(model) else None
     row = Record(x, waited.dwell, waited.pre, post, waited.forced, recorded, extrapolated, event)
     return after, row
-
-
-def _piled(
-    model: PDMP, cursor: Cursor, timer: Timer, waited: Wait, turn: event_queue.Turn | None
-) -> zeno.Pile:
-    """Add a jump to those that have come at one instant. A schedule's cannot pile up."""
-    x, is_bounce = cursor.state, jnp.zeros((), bool)
-    if turn is not None and cursor.queue is not None:
-        waited = waited._replace(forced=waited.forced & ~turn.is_exact)
-        is_bounce = (turn.event >= 0) & ~cursor.queue.is_armed[turn.event]
-    if timer.span is not None:
-        if (boundary := bind(model, "boundary", x)) is not None:
-            is_bounce |= boundary(x) <= boundary_error(boundary, x, 8 * ulp(abs(x) + timer.span))
-        is_bounce &= zeno.is_slight(x, waited.pre, timer.span)
-    elapsed = cursor.time - timer.start_time
-    is_negligible = zeno.is_negligible(x, waited, cursor.n_made, elapsed, is_bounce)
-    count = jnp.where(is_negligible & is_bounce, zeno.JUMPS_A_BOUNCE, jnp.int32(1))
-    return timer.pile.added(
-        jnp.where(is_negligible, 0, waited.dwell), waited.forced, cursor.time, count
-    )
 
 
 def _either(flag: Array, first: T, second: T) -> T:

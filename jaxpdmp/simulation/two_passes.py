@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.simulation import counts, kinds, zeno
+from jaxpdmp.jaxtools import short_axis
+from jaxpdmp.simulation import counts, kinds
 from jaxpdmp.simulation.binding import is_inside
 from jaxpdmp.simulation.cursor import Cursor, Record, advance
 from jaxpdmp.simulation.pdmp import PDMP
@@ -21,6 +22,7 @@ from jaxpdmp.simulation.wait import Wait, draw_clock, wait
 _CUT = len(Status)  # stands among the faults for the horizon
 
 
+@short_axis.unrolled()
 def run_in_two_passes(
     model: PDMP, n_jumps: Array | int, cursor: Cursor, noise: Any, unroll: int
 ) -> tuple[Cursor, Record]:
@@ -79,15 +81,8 @@ def run_in_two_passes(
         lapse = waited.dwell.sum(where=jnp.arange(length) < made)
     else:
         lapse = jnp.where(made > 0, elapsed[made - 1] - cursor.time_error, 0)
-        so_far = cursor.n_made, cursor.time - timer.start_time
-        is_negligible = jax.vmap(zeno.is_negligible, (0, 0, None, None))(starts, waited, *so_far)
-        counted = jnp.where(is_negligible.all(), 0, lapse)
-        pile = timer.pile.added(counted, waited.forced[-1], cursor.time, length)
-        timer = timer._replace(
-            held=0 * timer.held - 1, over=timer.over | (status == _CUT), pile=pile
-        )
-        is_zeno = (made == length) & pile.is_zeno(False)
-        status = first_fault((is_zeno, Status.ZENO), (status != _CUT, status))
+        timer = timer._replace(held=0 * timer.held - 1, over=timer.over | (status == _CUT))
+        status = jnp.where(status == _CUT, 0, status)
     after = advance(cursor, lapse)._replace(
         state=states[made],
         n_made=cursor.n_made + made,

@@ -1,67 +1,92 @@
 """Tell jumps that pile up at one instant, as a bouncing ball's do, from those that are just quick.
 
-The jumps that come within a millionth of the time are counted. A thousand forced ones are a
-pile-up, and so are a few whose waits are dwindling to nothing. Random ones can come that fast for a
-while, in a stiff network, so it takes a million of them.
+After each run of steps, the latest jumps that took no time are counted. A thousand forced ones are
+a pile-up. Random ones can come that fast for a while, in a stiff network, so it takes a million.
 
-Rounding, or the solver's error, can keep such waits from shrinking any further. So a forced wait
-counts as no time if it is brief beside the path's others, and leaves the state as it was or is a
-slight bounce.
+Rounding, or the solver's error, can keep waits from shrinking any further. So a forced wait takes
+no time, too, if it is brief beside the path's others and leaves the state as it was, or is a slight
+bounce: one that goes from a boundary or a condition straight back to it.
 """
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxpdmp.jaxtools.derivatives import detached
+from jaxpdmp.simulation.binding import bind, bind_conditions, has_conditions
+from jaxpdmp.simulation.boundary import boundary_error
+from jaxpdmp.simulation.cursor import Cursor, Record
 from jaxpdmp.simulation.event_detection.problem import ulp
-from jaxpdmp.simulation.wait import Wait
+from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.status import Status
 
-INSTANT = 1e-6  # as a share of the time: eight roundings in float32
+INSTANT = 1e-9  # of the time: at that pace it would take a billion jumps to double
+_MAX_STILL_SHARE = 1e-6  # of the time, for a wait that moves nothing: eight roundings in float32
 # A bounce is resolved to about the root of the solver's tolerance (heuristic).
+_MAX_BOUNCE_SHARE = 1e-3
 _MAX_MOVE_SHARE = 1e-2
-_MAX_TIME_SHARE = 1e-3
-_MIN_BREVITY = 10  # of the path's mean wait over a negligible one (heuristic)
-JUMPS_A_BOUNCE = 8  # that a slight one counts for, since a steady chatter soon stops being brief
-_FORCED_WEIGHT = 2**10
-_DWINDLING_WEIGHT = 2**18  # they may underflow, and so stop, long before there are a thousand
+_MIN_BREVITY = 10  # of the path's mean wait over a brief one (heuristic)
 _MAX_WEIGHT = 2**20
 _MAX_WEIGHT_AT_CAP = 2**15  # from which a higher cap is no remedy (heuristic)
+_FORCED_WEIGHT = 2**10
+_BOUNCE_WEIGHT = 2**13
 
 
-def is_negligible(
-    x: Array, waited: Wait, n_made: Array, elapsed: Array, is_slight_bounce: Array | bool = False
-) -> Array:
-    """Tell whether a wait from x counts as no time, after so many jumps in so much of it."""
-    share = jnp.where(is_slight_bounce, _MAX_TIME_SHARE, INSTANT).astype(elapsed.dtype)
-    factor = jnp.maximum(_MIN_BREVITY * n_made.astype(elapsed.dtype), 1 / share)
-    is_still = is_slight_bounce | (waited.pre == x).all()
-    return waited.forced & is_still & (factor * waited.dwell <= elapsed)
+def checked(model: PDMP, before: Cursor, after: Cursor, rows: Record) -> Cursor:
+    """Return the cursor after some rows, with `ZENO` for a status if they end in a pile-up."""
+    if (timer := after.timer) is None:
+        return after
+    model, rows = detached((model, rows))
+    index, n_made = jnp.arange(len(rows.dwell)), after.n_made - before.n_made
+    is_made, is_forced = index < n_made, rows.forced
+    if rows.event is not None:  # a schedule cannot pile up
+        is_triggered = jnp.array([*(event.condition is not None for event in model.events), True])
+        is_forced &= is_triggered[rows.event]
+    moves = abs(rows.pre - rows.start).reshape(len(index), -1)
+    span, is_bounce = timer.span, jnp.zeros_like(is_made)
+    if span is not None:
+        span = jnp.maximum(
+            span, moves.max(axis=0, where=is_made[:, None], initial=0).reshape(span.shape)
+        )
+        is_bounce = is_forced & jax.vmap(lambda row: _is_bounce(model, row, span))(rows)
+
+    is_still = is_bounce | (is_forced & ~moves.any(axis=1))
+    elapsed = after.time - timer.start_time
+    n_others = before.n_made - timer.pile // _FORCED_WEIGHT + jnp.sum(is_made & ~is_still)
+    mean_wait = elapsed / (jnp.maximum(n_others, 0) + _MAX_WEIGHT // _BOUNCE_WEIGHT).astype(
+        elapsed.dtype
+    )
+    longest = jnp.where(is_bounce, _MAX_BOUNCE_SHARE * elapsed, _MAX_STILL_SHARE * elapsed)
+    is_brief = is_still & (rows.dwell <= jnp.minimum(longest, mean_wait / _MIN_BREVITY))
+    is_instant = is_brief | (rows.dwell <= INSTANT * after.time)
+
+    first = jnp.max(jnp.where(is_made & ~is_instant, index + 1, 0))
+    weights = jnp.where(
+        is_bounce, _BOUNCE_WEIGHT, jnp.where(is_forced | (rows.dwell == 0), _FORCED_WEIGHT, 1)
+    )
+    pile = jnp.where(first > 0, 0, timer.pile) + weights.sum(
+        where=is_made & (index >= first), dtype=jnp.int32
+    )
+    is_capped = after.status == Status.TOO_MANY_JUMPS
+    is_going = (after.status == 0) & ~timer.over & ~after.stopped
+    is_zeno = (is_capped & (pile >= _MAX_WEIGHT_AT_CAP)) | (is_going & (pile >= _MAX_WEIGHT))
+    # With no time to reach, a path may be a plain chain, all of whose waits are zero.
+    is_zeno &= (timer.horizon < jnp.inf) | bool(model.events)
+    return after._replace(
+        status=jnp.where(is_zeno, jnp.int32(Status.ZENO), after.status),
+        timer=timer._replace(pile=jnp.minimum(pile, _MAX_WEIGHT), span=span),
+    )
 
 
-def is_slight(x: Array, pre: Array, span: Array) -> Array:
-    """Tell whether a move is slight beside the longest of each axis so far."""
-    return (abs(pre - x) <= _MAX_MOVE_SHARE * span + ulp(x)).all()
+def _is_bounce(model: PDMP, row: Record, span: Array) -> Array:
+    """Tell whether a forced wait began where it ended, and moved little beside the `span`."""
+    x, boundary = row.start, bind(model, "boundary", row.start)
 
+    def level(state: Array) -> Array:
+        value = jnp.ones((), x.dtype) if boundary is None else boundary(state)
+        if row.event is None or not has_conditions(model):
+            return value
+        return jnp.where(row.event >= 0, bind_conditions(model, x)(state)[row.event], value)
 
-class Pile(NamedTuple):
-    """The latest jumps that came at one instant: their weight, and the time that they took."""
-
-    weight: Array
-    duration: Array
-
-    def added(self, dwell: Array, forced: Array, time: Array, count: Array | int = 1) -> "Pile":
-        """Add so many jumps of one sort, whose waits come to `dwell`."""
-        duration = self.duration + lax.stop_gradient(dwell)
-        is_dwindling = forced & (dwell > 0) & (dwell * _FORCED_WEIGHT < self.duration)
-        weight = jnp.where(forced | (dwell == 0), jnp.int32(_FORCED_WEIGHT), 1)
-        weight = self.weight + jnp.where(is_dwindling, _DWINDLING_WEIGHT, count * weight)
-        is_instant = duration <= INSTANT * time
-        return Pile(jnp.where(is_instant, weight, 0), jnp.where(is_instant, duration, 0))
-
-    def is_zeno(self, is_capped: Array | bool) -> Array:
-        return self.weight >= jnp.where(is_capped, _MAX_WEIGHT_AT_CAP, _MAX_WEIGHT)
-
-
-def no_pile(like: Array) -> Pile:
-    return Pile(jnp.int32(0), jnp.zeros_like(like))
+    is_slight = (abs(row.pre - x) <= _MAX_MOVE_SHARE * span + ulp(x)).all()
+    return is_slight & (level(x) <= boundary_error(level, x, 8 * ulp(abs(x) + span)))

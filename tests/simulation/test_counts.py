@@ -99,7 +99,7 @@ def ball(bounce, by_event, scale=1.0):
     return PDMP(flow=fall, params=10 / scale**2, **how)
 
 
-@pytest.mark.slow_after(3)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("by_event", [False, True])
 @pytest.mark.parametrize(("bounce", "scale"), [(0.5, 1.0), (0.9, 1e4), (0.0, 1e-3)])
 def test_a_ball_ends_where_its_bounces_pile_up(by_event, bounce, scale):

@@ -41,7 +41,7 @@ def dosed(events, decay=1.0, flow="formula", clock="inverse"):
     return PDMP(**FLOWS[flow], **CLOCKS[clock], jump=same, params=decay, events=events)
 
 
-@pytest.mark.slow_after(3)
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("flow", FLOWS)
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_every_path_gets_each_dose_and_reads_the_state_after_it(flow, clock):
@@ -159,7 +159,7 @@ def test_vmap_sweeps_a_schedule_and_flags_one_that_is_invalid():
     assert statuses.tolist() == [0, 0, *[Status.INVALID_TIMES] * 3]
 
 
-@pytest.mark.slow_after(3)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("flow", FLOWS)
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_the_flow_meets_a_condition(flow, clock):
@@ -182,7 +182,7 @@ CROSSINGS = {
 }
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", CROSSINGS)
 @pytest.mark.parametrize("rate", [0.01, 2.0])
 def test_a_condition_that_its_event_leaves_met_comes_again_once_it_has_been_positive(name, rate):

@@ -76,7 +76,7 @@ def ensemble(model, x0, times, count=N_PATHS):
     return np.asarray(found.states)
 
 
-@pytest.mark.slow_after(5)
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("name", NETWORKS)
 @pytest.mark.parametrize("reset", ["plain", "timed", "triggered"])
 def test_means_and_variances_are_those_of_the_master_equation_and_a_wrong_rates_are_not(
@@ -113,7 +113,7 @@ SAME = {
 }
 
 
-@pytest.mark.slow_after(4)
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("name", SAME)
 def test_the_path_is_that_of_simulate_over_several_blocks(name):
     (model, x0), times = SAME[name], np.sort(np.r_[0, 20, 20, np.linspace(0.3, 1100, 60)])
