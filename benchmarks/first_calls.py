@@ -83,9 +83,7 @@ def the_command(earlier: pathlib.Path, folder: str) -> Iterator[Row]:
 def run() -> Iterator[Row]:
     starts = (pdmp.models.cell_growth(), 1.0), (pdmp.models.leaky_neuron(), 0.0)
     paths = [pdmp.simulate(jax.random.key(0), *start, 4000) for start in starts]
-    known = [
-        {k: v for k, v in vars(path).items() if k not in ("event", "_clock")} for path in paths
-    ]
+    known = [{k: v for k, v in vars(path).items() if v is not None} for path in paths]
     with tempfile.TemporaryDirectory() as folder:
         if (earlier := release(RELEASE, folder)) is None:
             yield Row("first calls", f"left out: this clone lacks commit {RELEASE}")

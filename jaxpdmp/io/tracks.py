@@ -148,11 +148,9 @@ def pair_spots(
         is_gap = is_linked & gaps.find(steps, table.lineages(), np.flatnonzero(is_split), *cycles)
         is_sure &= ~is_gap
     is_birth = is_split & is_sure
-    fast_compile = (
-        is_birth & spots.is_split[before]
-    )  # a mother born a frame ago is a tracker's slip
+    is_too_soon = is_birth & spots.is_split[before]  # a mother born a frame ago is a slip
 
-    daughters = np.flatnonzero(is_birth & ~fast_compile)
+    daughters = np.flatnonzero(is_birth & ~is_too_soon)
     mothers = parents[daughters]
     born = ancestry(np.where(is_sure & ~is_split, parents, NONE))[0][mothers]
     is_seen = is_birth[born]
@@ -168,7 +166,7 @@ def pair_spots(
         ROOT: is_placed & (parents == NONE) & ~is_lone,
         NO_PARENT: parents == ABSENT,
         BAD_LINK: parents == BROKEN,
-        ONE_FRAME: (is_lone & (parents == NONE)) | fast_compile,
+        ONE_FRAME: (is_lone & (parents == NONE)) | is_too_soon,
         GAP: is_split & is_gap,
         UNLINKED: is_unlinked,
         UNCHANGED: is_unchanged & ~is_gap,

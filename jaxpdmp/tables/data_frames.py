@@ -11,6 +11,7 @@ from jaxpdmp.tables import errors
 from jaxpdmp.tables.errors import ReadError
 from jaxpdmp.tables.headers import names_asked_for
 from jaxpdmp.tables.layout import SAMPLE_ROWS, find_decimal
+from jaxpdmp.tables.numerals import is_missing
 from jaxpdmp.tables.request import Request
 from jaxpdmp.tables.table import Table
 
@@ -24,8 +25,10 @@ def is_frame(thing: object) -> bool:
 def wrap_frame(frame: Any, name: str, request: Request) -> Table:
     """A data frame as a table, in which the named levels of the index follow the columns."""
     pandas = require("pandas", "io")
-    if not isinstance(frame, pandas.DataFrame):
-        frame = pandas.DataFrame(frame) if isinstance(frame, Mapping) else frame.to_pandas()
+    if isinstance(frame, Mapping):
+        frame = pandas.DataFrame({key: _exact(column) for key, column in frame.items()})
+    elif not isinstance(frame, pandas.DataFrame):
+        frame = _to_pandas(frame)
     levels = [level for level in frame.index.names if level and level not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)
@@ -35,6 +38,24 @@ def wrap_frame(frame: Any, name: str, request: Request) -> Table:
         names = names_asked_for(names, list(zip(*frame.columns, strict=True)), request)
     decimal = find_decimal(frame.head(SAMPLE_ROWS).to_numpy(object).tolist(), names, request)
     return Table(name, names, frame.copy(), np.arange(1, len(frame) + 1), request, decimal, [])
+
+
+def _exact(column: object) -> object:
+    """Keep pandas from making floats of a list's integers because one is missing."""
+    if isinstance(column, list | tuple) and any(map(is_missing, column)):
+        return np.fromiter(column, object) if any(type(cell) is int for cell in column) else column
+    return column
+
+
+def _to_pandas(table: Any) -> Any:
+    """Convert a table of Arrow, Polars or the like, and keep the integers beside a null exact."""
+    table = table.to_arrow() if hasattr(table, "to_arrow") else table
+    if not type(table).__module__.startswith("pyarrow"):
+        return table.to_pandas()
+    try:
+        return table.to_pandas(integer_object_nulls=True)
+    except (TypeError, ValueError):  # pandas cannot read all the types that it notes in a file
+        return table.replace_schema_metadata().to_pandas(integer_object_nulls=True)
 
 
 def read_parquet(data: bytes, name: str, request: Request) -> Table:
@@ -48,7 +69,7 @@ def read_parquet(data: bytes, name: str, request: Request) -> Table:
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
         errors.check_size(name, size, errors.MAX_BYTES, "bytes once unpacked")
         errors.check_room(name, max(size, 8 * n_cells))
-        frame = file.read().to_pandas()
+        frame = _to_pandas(file.read())
     except (arrow.ArrowException, OSError):
         raise ReadError(f"{name}: a damaged Parquet file; copy or export it again") from None
     return wrap_frame(frame, name, request)

@@ -26,6 +26,8 @@ _ISO = r"\d{4}-\d\d?-\d\d?(?:[T ].*)?"
 _NUMBERED = r"^(\d{1,4})[-/.] ?(\d\d?)[-/.] ?(\d{1,4})\.?(?:[ T,_]+(\d.*))?$"
 _MONTH = r"(?i)(?=.*\d{4}).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*"
 _ZONE = r"(?i):\d\d(?:\.\d+)?\s?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)$"
+# As in UTC+1, or in JavaScript's GMT+0100 (Central European Time). dateutil would reverse its sign.
+_NAMED_OFFSET = re.compile(r"(?i) ?(?:utc|gmt) ?([+\-−])(\d\d?):?(\d\d)?(?: \(.*\))?$")
 _EXCEL_ZERO = datetime.datetime(1899, 12, 31)  # a clock past 24 hours comes as a date just after
 _NOT_A_TIME = (
     "is not a time like the others; write all as 2030-01-05 08:15:00, or as 08:15:00, "
@@ -87,7 +89,11 @@ def _text(cell: object) -> str:
         cell = cell - _EXCEL_ZERO
     if isinstance(cell, datetime.timedelta) and cell.days >= 0:
         return f"{cell.days} days {datetime.timedelta(0, cell.seconds, cell.microseconds)}"
-    return " ".join(str(cell).split())
+    return _NAMED_OFFSET.sub(_as_offset, " ".join(str(cell).split()))
+
+
+def _as_offset(found: re.Match[str]) -> str:
+    return f"{'+' if found[1] == '+' else '-'}{int(found[2]):02}:{found[3] or '00'}"
 
 
 def _seconds(lengths: Any) -> np.ndarray:

@@ -5,10 +5,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Real
 
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "#n/a", "#na"}
-_MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+# A spreadsheet's errors, in any language and version: #DIV/0!, #SPILL!, #WERT!, Err:502.
+_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/]*[!?]|#getting_data|#nv|#n/d|err:\d{3}")
 _SPACERS = re.compile(r"(?<=\d)[\u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _OTHER = {".": ",", ",": "."}
 _PLAIN = {
@@ -23,14 +25,14 @@ _GROUPED = {
 
 def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
-        return cell.strip().casefold() in _MISSING
-    return cell is None or (isinstance(cell, float) and math.isnan(cell))
+        return (text := cell.strip().casefold()) in _MISSING or bool(_ERROR.fullmatch(text))
+    return cell is None or (isinstance(cell, float | Decimal) and math.isnan(cell))
 
 
 def is_number(cell: object) -> bool:
     if isinstance(cell, str):
         return bool(_PLAIN["."].fullmatch(cell) or readings(cell))
-    return isinstance(cell, Real) and not is_missing(cell)
+    return isinstance(cell, Real | Decimal) and not is_missing(cell)
 
 
 def readings(text: str) -> dict[str, float]:

@@ -7,6 +7,7 @@ import functools
 import re
 import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -65,7 +66,12 @@ class Table:
         kept[len(self) - self.n_summaries :] = False
         for column, value in self.request.where.items():
             codes, cells = self.cells(column).factorize()
-            kept &= np.array([*(self._equal(cell, value) for cell in cells), False])[codes]
+            is_equal = [self._equal(cell, value) for cell in cells]
+            if cells.dtype.kind == "f" and is_number(value):  # in the column's own precision
+                own = cells.to_numpy(getattr(cells.dtype, "numpy_dtype", cells.dtype))
+                with np.errstate(over="ignore"):
+                    is_equal = (own == own.dtype.type(_value(value, "."))).tolist()
+            kept &= np.array([*is_equal, False])[codes]
         return kept
 
     def filter_values(self) -> str:
@@ -107,6 +113,11 @@ class Table:
     def labels(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         """Each row's code, or −1 where its label is missing; and the labels that they stand for."""
         codes, cells = _factorize(self.cells(column))
+        if cells.dtype.kind == "f":
+            own = np.append(cells.to_numpy(getattr(cells.dtype, "numpy_dtype", cells.dtype)), 0)
+            is_rounded = abs(own) >= 2.0 ** (np.finfo(f"f{cells.dtype.itemsize}").nmant + 1)
+            cause = "is too long a label for a floating-point column, where it may have merged with"
+            self.refuse(is_rounded[codes] & self.kept, column, f"{cause} others; store it as text")
         if cells.dtype.kind in "fiu":
             return codes, cells.to_numpy()
         whole = _without_zero_fraction(cells.tolist(), self.decimal or ".")
@@ -196,6 +207,8 @@ def _is_plain(cell: object) -> bool:
 
 
 def _value(number: object, decimal: str) -> float:
+    if isinstance(number, Decimal):
+        return int(number) if number.is_finite() and number == int(number) else float(number)
     if isinstance(number, Real):
         return number  # type: ignore[return-value]  # a long integer would lose digits as a float
     found = readings(str(number))

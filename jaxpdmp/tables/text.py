@@ -4,7 +4,7 @@ import io
 import itertools
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -83,7 +83,12 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
         path = None
     body = Body(name, data, offset, first, delimiter, path)
     width = max(len(names), *map(len, rows))
-    frame = body.parse(width, decimal, _text_labels(rows, names, request))
+    labels = [i for column in (*request.lineage, *request.ids) for i in matches(column, names)]
+    as_text = [i for i in labels if not _are_integers(row[i] for row in rows if i < len(row))]
+    frame = body.parse(width, decimal, as_text)
+    # Labels stay text unless all are integers, so that cells 1.1 and 1.10 stay apart.
+    if late := [i for i in labels if i not in as_text and frame[i].dtype.kind not in "iu"]:
+        frame = body.parse(width, decimal, as_text + late)
     numbers = body.row_numbers(frame, notes)
     body.check_fields(frame, numbers, len(names))
     frame = frame.iloc[:, : len(names)]
@@ -141,12 +146,5 @@ def _align(
     return names
 
 
-def _text_labels(rows: Sequence[Row], names: Sequence[str], request: Request) -> list[int]:
-    """The columns of labels to keep as text, so that cells 1.1 and 1.10 stay apart."""
-    columns = [i for column in (*request.lineage, *request.ids) for i in matches(column, names)]
-    integer = re.compile(r"(0|-1|[1-9]\d{0,14})?")
-    return [
-        i
-        for i in columns
-        if not all(integer.fullmatch(str(row[i])) for row in rows if i < len(row))
-    ]
+def _are_integers(cells: Iterable[object]) -> bool:
+    return all(re.fullmatch(r"0|-1|[1-9]\d{0,14}", str(cell)) for cell in cells)

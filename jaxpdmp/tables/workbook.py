@@ -1,7 +1,9 @@
 """Read a sheet of an .xlsx workbook."""
 
+import datetime
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -18,6 +20,9 @@ from jaxpdmp.tables.numerals import is_number
 from jaxpdmp.tables.request import Request, check_present, matches
 from jaxpdmp.tables.table import Table
 
+_UNSAVED_FORMULA = re.compile(rb"<c ([^>]*)><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>")
+_MAX_DURATION = datetime.timedelta(days=365)  # no measurement is dated in 1900 or 1904
+
 
 def read_workbook(data: bytes, name: str, request: Request) -> Table:
     openpyxl = require("openpyxl", "io")
@@ -33,7 +38,13 @@ def read_workbook(data: bytes, name: str, request: Request) -> Table:
             )
             sheet, notes = _choose_sheet(book.worksheets, name, request)
             name = f"{name}, sheet {quote(sheet.title)}"
+            with sheet._get_source() as source:
+                xml = source.read()
+            n_cells = sum(map(xml.count, (b"<c ", b"<c>", b":c ", b":c>")))
+            errors.check_size(name, n_cells, errors.MAX_WORKBOOK_CELLS, "cells")
             layout, names = _survey(sheet, name, request)
+            wanted = {i for column in request.columns for i in matches(column, names)}
+            _refuse_unsaved_formulas(xml, name, layout.first, wanted)
             body = {n: row for n, row in _rows(sheet, name) if n >= layout.first}
         except ReadError:
             raise
@@ -57,6 +68,28 @@ def read_workbook(data: bytes, name: str, request: Request) -> Table:
     return Table(name, names, frame, numbers, request, decimal, notes + layout.notes)
 
 
+def _refuse_unsaved_formulas(xml: bytes, name: str, first: int, columns: set[int]) -> None:
+    """A program that writes formulas does not compute them, and openpyxl then reads no value."""
+    number_of = require("openpyxl.utils", "io").column_index_from_string
+    for cell in _UNSAVED_FORMULA.finditer(xml) if b"<f" in xml else ():
+        place = re.search(rb'\br="([A-Z]+)(\d+)"', cell[1])
+        if place and b't="str"' not in cell[1]:  # which is a formula whose value is empty text
+            letters, row = place[1].decode(), int(place[2])
+            if row >= first and number_of(letters) - 1 in columns:
+                raise ReadError(
+                    f"{name}, row {row}: cell {letters}{row} is a formula with no saved value; "
+                    "open the workbook and save it, so that it holds its formulas' values"
+                )
+
+
+def _as_duration(cell: object, epoch: datetime.datetime) -> object:
+    """A time of over a day comes as a date soon after the workbook's epoch."""
+    if isinstance(cell, datetime.datetime) and epoch <= cell < epoch + _MAX_DURATION:
+        days = require("openpyxl.utils.datetime", "io").to_excel(cell, epoch)
+        return datetime.timedelta(milliseconds=round(days * 86_400_000))
+    return cell
+
+
 def _rows(sheet: Any, name: str) -> Iterator[tuple[int, Row]]:
     """Yield the rows that are not empty, with their numbers."""
     sheet.reset_dimensions()  # the size that a sheet declares is often wrong
@@ -65,7 +98,7 @@ def _rows(sheet: Any, name: str) -> Iterator[tuple[int, Row]]:
         cells += len(row) or 1
         errors.check_size(name, cells, errors.MAX_WORKBOOK_CELLS, "cells")
         if any(cell is not None and str(cell).strip() for cell in row):
-            yield number, row
+            yield number, [_as_duration(cell, sheet.parent.epoch) for cell in row]
 
 
 def _survey(sheet: object, name: str, request: Request) -> tuple[Layout, list[str]]:
