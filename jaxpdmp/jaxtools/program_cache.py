@@ -1,7 +1,7 @@
 """Executables on disk, filed under the call that made them, so that a new process traces nothing.
 
 JAX's own cache knows a program by its text, and writing that text is most of a warm start. See
-"A restart" in docs/benchmarks.md for what that costs, and what `jax.export` would.
+"The loop of a notebook" in docs/benchmarks.md for what that and `jax.export` cost.
 """
 
 import contextlib
