@@ -187,7 +187,12 @@ def _pair_tree(
     max_gap: float | None,
 ) -> Pairs:
     family = forest.read_family(table, id, parent)
-    parents = forest.parent_rows(table, family, id)
+    if times is None:
+        parents = forest.parent_rows(table, family, id)
+    else:
+        parents = forest.cycle_parents(
+            table, family, id, times.birth, times.division - rounding(times)
+        )
     daughters = np.flatnonzero(parents >= 0)
     mothers = parents[daughters]
     is_early = is_late = np.zeros(len(daughters), bool)
@@ -205,7 +210,7 @@ def _pair_tree(
         ROOT: np.count_nonzero((family.cell >= 0) & (parents == forest.NONE)),
         NO_PARENT: np.count_nonzero(parents == forest.ABSENT),
         LATE: np.count_nonzero(is_late),
-        BAD_LINK: np.count_nonzero(is_early),
+        BAD_LINK: np.count_nonzero(is_early) + np.count_nonzero(parents == forest.BROKEN),
         MISSING: np.count_nonzero(table.kept & (family.cell < 0)) + np.sum(~links.is_whole),
     }
     whole = links.take(links.is_whole)

@@ -1,4 +1,4 @@
-"""A table of links between spots, as TrackMate writes beside its table of spots."""
+"""A table of links between spots, as TrackMate writes, or between tracks."""
 
 import dataclasses
 import graphlib
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpdmp.io.forest import ABSENT, BROKEN, NONE, rows_of, shared_codes
+from jaxpdmp.io.forest import ABSENT, BROKEN, NONE, Family, is_root_mark, rows_of, shared_codes
 from jaxpdmp.tables.errors import ReadError, listing
 from jaxpdmp.tables.opening import open_table
 from jaxpdmp.tables.request import Column, fold
@@ -27,16 +27,37 @@ class Spots(NamedTuple):
     dropped: dict[str, int]
 
 
-def read_edges(
-    table: Table, id: Column, source: object, columns: Sequence[Column], times: np.ndarray | None
-) -> Spots:
-    """Link the spots of `table` as `source` says. A link runs forwards in time."""
+def open_edges(
+    table: Table, source: object, columns: Sequence[Column]
+) -> tuple[Table, Sequence[Column]]:
+    """Return the table of links, and the columns of their sources and targets."""
     request = dataclasses.replace(
         table.request, numbers=columns or (1, 2), lineage=(), ids=(), where={}, sheet=None
     )
     edges = open_table(source, dataclasses.replace(request, header=None))
     table.notes.extend(f"in {edges.name}, {note}" for note in edges.notes)
-    columns = columns or _find_ends(edges)
+    return edges, columns or _find_ends(edges)
+
+
+def read_tracks(table: Table, id: Column, edges: Table, columns: Sequence[Column]) -> Family:
+    """Give each row the mother that the links name for its track."""
+    (cell, mother, daughter), labels = shared_codes(table.labels(id), *map(edges.labels, columns))
+    cell = np.where(table.kept, cell, NONE)
+    is_present = np.isin(np.arange(len(labels) + 1), cell[cell >= 0])
+    is_link = edges.kept & (daughter >= 0) & (is_present | ~is_root_mark(labels))[mother]
+    mothers = np.full(len(labels) + 1, NONE)
+    mothers[daughter[is_link]] = mother[is_link]
+    edges.refuse(
+        is_link & (mothers[daughter] != mother), columns[1], "has two parents; correct one"
+    )
+    parent = np.where(is_present[mothers] | (mothers == NONE), mothers, ABSENT)[cell]
+    return Family(cell, parent)
+
+
+def read_edges(
+    table: Table, id: Column, edges: Table, columns: Sequence[Column], times: np.ndarray | None
+) -> Spots:
+    """Link the spots of `table` as `edges` say. A link runs forwards in time."""
     (cell, *ends), labels = shared_codes(table.labels(id), *map(edges.labels, columns))
     is_filtered = np.isin(ends, cell[~table.kept & (cell >= 0)]).all(axis=0)
     cell = np.where(table.kept, cell, NONE)
@@ -73,12 +94,22 @@ def _find_ends(edges: Table) -> list[Column]:
     ]
     if all(len(numbers) == 1 for numbers in found):
         return [numbers[0] for numbers in found]
+    if _is_challenges(edges):
+        return [4, 1]
     if len(names) == 2:
         return [2, 1] if found[0] == [2] or found[1] == [1] else [1, 2]
     raise ReadError(
         f"{edges.name}: no two columns are plainly a link's source and target; set the edge "
         f"columns option (--edge-columns) to two of {listing(edges.names)}, or to their numbers"
     )
+
+
+def _is_challenges(edges: Table) -> bool:
+    """The Cell Tracking Challenge lists, with no header: track, first frame, last frame, parent."""
+    if len(edges.names) != 4 or any(edges.names):
+        return False
+    track, first, last, _ = (edges.counts(column) for column in range(1, 5))
+    return len(np.unique(track)) == len(track) and bool((first <= last).all())
 
 
 def _refuse_loops(edges: Table, places: np.ndarray, early: np.ndarray, late: np.ndarray) -> None:

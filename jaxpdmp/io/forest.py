@@ -46,23 +46,38 @@ def _spelt(label: object) -> str:
     return text.lstrip("0") or "0" if text.isdecimal() else text
 
 
+def is_root_mark(labels: np.ndarray) -> np.ndarray:
+    """Tell which labels can stand for no parent. A last entry is for a missing one."""
+    marks = [mark for mark in _NO_PARENT if isinstance(mark, str) == (labels.dtype == object)]
+    return np.append(np.isin(labels, marks), True)
+
+
+def _are_untracked(cell: np.ndarray, above: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """ilastik gives the id −1 to what it has not tracked. A cell called so has daughters."""
+    is_marked = np.append(labels == ("-1" if labels.dtype == object else -1), False)
+    has_daughters = (is_marked[above] & ~is_marked[cell]).any()
+    is_cell = has_daughters and not (is_marked[above] & is_marked[cell]).any()
+    return is_marked[cell] & is_root_mark(labels)[above] & (not is_cell)
+
+
 def read_family(table: Table, id: Column, parent: Column) -> Family:
     """Match parents with ids, which need only be unique within a lineage."""
     (cell, above), labels = shared_codes(table.labels(id), table.labels(parent))
     lineage = table.lineages().astype(np.int64)
-    is_placed = table.kept & (lineage >= 0) & (cell >= 0)
+    if (is_untracked := _are_untracked(cell, above, labels) & table.kept).any():
+        table.notes.append(f"rows with the id -1 were taken as untracked: {is_untracked.sum():,}")
+    is_placed = table.kept & (lineage >= 0) & (cell >= 0) & ~is_untracked
     own, other = lineage * len(labels) + cell, lineage * len(labels) + above
     cells = np.unique(own[is_placed])
     found = np.searchsorted(cells, other)
     is_there = (above >= 0) & (np.append(cells, -1)[found] == other)
-    marks = [mark for mark in _NO_PARENT if isinstance(mark, str) == (labels.dtype == object)]
-    is_root = np.append(np.isin(labels, marks), True)[above] & ~is_there
+    is_root = is_root_mark(labels)[above] & ~is_there
     is_own = is_placed & (own == other)
     if is_own.any() and not (is_root & is_placed).any():
         table.notes.append("cells that are their own parents were taken as roots")
         is_root |= is_own
         # Cell 0 cannot be told from "no parent" if it has none, and others may not either.
-        claims = is_placed & ~is_own & np.isin(other, own[is_own & np.isin(labels, marks)[cell]])
+        claims = is_placed & ~is_own & np.isin(other, own[is_own & is_root_mark(labels)[cell]])
         claimed = np.unique(np.stack([other[claims], own[claims]]), axis=1)[0]
         if len(claimed) and np.unique(claimed, return_counts=True)[1].max() > 2:
             cause = "is both an id and the mark of a root; leave the parent of a root empty"
@@ -92,6 +107,30 @@ def parent_rows(table: Table, family: Family, id: Column) -> np.ndarray:
     parents = np.where(family.parent < 0, family.parent, rows[np.maximum(family.parent, 0)])
     parents[family.cell < 0] = NONE
     refuse_loops(table, parents, np.arange(len(table)), id)
+    return parents
+
+
+def cycle_parents(
+    table: Table, family: Family, id: Column, born: np.ndarray, divided: np.ndarray
+) -> np.ndarray:
+    """As `parent_rows`, but a mother may keep her id through cycles that follow one another."""
+    order = np.flatnonzero(family.cell >= 0)
+    order = order[np.lexsort((born[order], family.cell[order]))]
+    cell, same = family.cell[order], np.diff(family.cell[order]) == 0
+    earlier, later = order[:-1][same], order[1:][same]
+    is_next = (born[later] > born[earlier]) & (born[later] >= divided[earlier])
+    is_own = np.isin(family.parent[later] - family.parent[earlier], 0)
+    is_own |= (family.parent[later] == NONE) | (family.parent[later] == family.cell[later])
+    if not same.any() or not (is_next & is_own).all():
+        return parent_rows(table, family, id)
+    table.notes.append("mothers keep their ids after dividing, so each is one of her own daughters")
+    # A daughter comes from the last cycle that her mother began before her.
+    ranks = np.unique(born, return_inverse=True)[1].astype(np.int64)
+    keys, mother = cell * len(born) + ranks[order], family.parent
+    before = order[np.searchsorted(keys, mother * len(born) + ranks) - 1]
+    is_found = (family.cell[before] == mother) & (born[before] < born)
+    parents = np.where(mother < 0, mother, np.where(is_found, before, BROKEN))
+    parents[later], parents[family.cell < 0] = earlier, NONE
     return parents
 
 

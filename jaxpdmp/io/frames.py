@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpdmp.io.gaps import Gaps
-from jaxpdmp.io.jump_detection import Jumps
+from jaxpdmp.io.jump_detection import Jumps, Rule
 from jaxpdmp.io.linking import LinkedRows, by_key, by_position, known
 from jaxpdmp.io.pairs import BAD_LINK, FIRST_FRAME, GAP, MISSING, Pairs
 from jaxpdmp.tables.request import Columns
 from jaxpdmp.tables.table import Table
+
+_MAX_PACE_RATIO = 3  # between moves within a tick of the clock and across one (heuristic)
+_MIN_OWN_JUMPS = 3  # of a column, to tell that its times are not another's
 
 
 class Frames(NamedTuple):
@@ -33,7 +36,8 @@ def pair_frames(
 ) -> Pairs:
     """Pair the jumps that no gap or missing value touches."""
     ordered, times = frames.ordered, frames.times
-    adjacent, n_tied = _without_gaps(frames, states, jumps, gaps)
+    adjacent, in_doubt = _without_gaps(frames, states, jumps, gaps)
+    adjacent = adjacent & ~in_doubt
     uncertain = np.flatnonzero(~(ordered.into(adjacent) & jumps.is_told))
 
     def is_sure(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -44,6 +48,9 @@ def pair_frames(
     is_first = ~ordered.into(ordered.same)[jumps.after]
     is_readable = whole & jumps.is_readable
     is_cut = ~is_seen & ~is_first & is_readable[jumps.after]
+    n_doubts = np.cumsum(ordered.into(in_doubt)) if in_doubt.any() else None
+    is_tied = is_cut & (n_doubts is not None and n_doubts[jumps.after] > n_doubts[jumps.before])
+    is_repeat = np.append(False, is_tied[:-1] & (jumps.before[1:] == jumps.after[:-1]))
     landed = is_seen | jumps.is_flagged
     befores, afters = jumps.before[landed], jumps.after[landed]
     paired = np.flatnonzero(is_seen[landed] & whole[befores] & whole[afters])
@@ -59,8 +66,8 @@ def pair_frames(
         follows=is_known[1:] & (np.diff(paired) == 1),
         dropped={
             FIRST_FRAME: np.count_nonzero(is_first),
-            GAP: np.count_nonzero(is_cut),
-            BAD_LINK: n_tied,
+            GAP: np.count_nonzero(is_cut & ~is_tied),
+            BAD_LINK: np.count_nonzero(is_tied & ~is_repeat),
             MISSING: np.count_nonzero(~is_readable),
         },
         pre=states[before],
@@ -72,14 +79,19 @@ def pair_frames(
 
 def _without_gaps(
     frames: Frames, states: np.ndarray, jumps: Jumps, gaps: Gaps
-) -> tuple[np.ndarray, int]:
-    """The links that skip no frame, and the number of frames that have another's time."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The links that skip no frame, and those in doubt because two frames have one time."""
     ordered, times = frames.ordered, frames.times
     if times is None or not len(times):
-        return frames.adjacent, 0
+        return frames.adjacent, np.zeros_like(frames.adjacent)
     steps = np.diff(times)
     steps[~ordered.same] = np.nan
     tied = steps == 0
+    if tied.any() and _is_coarse_clock(ordered, states, tied):
+        ordered.table.notes.append(
+            "many frames have the same time, and were kept in the file's order"
+        )
+        steps[tied], tied = np.median(steps[steps > 0]), np.zeros_like(tied)
     ordered.tolerate(tied, "have the same time")
     lineage = np.cumsum(ordered.into(~ordered.same), dtype=np.int32)
     after = jumps.after[ordered.into(ordered.same)[jumps.after]]
@@ -88,5 +100,31 @@ def _without_gaps(
     adjacent = ~gaps.find(steps, lineage[1:], after - 1, cycles, stretches)
     if tied.any():
         differs = (states[1:] != states[:-1]).reshape(len(steps), -1).any(axis=1)
-        adjacent &= ~tied & ~ordered.around(tied & differs)  # a mere copy leaves no doubt
-    return adjacent, int(np.count_nonzero(tied))
+        tied = tied | ordered.around(tied & differs)  # a mere copy leaves no doubt
+    return adjacent & ordered.same, tied
+
+
+def _is_coarse_clock(ordered: LinkedRows, states: np.ndarray, tied: np.ndarray) -> bool:
+    """Tell one cell, timed coarsely, from several in one lineage: it moves on steadily."""
+    if not ordered.are_many(tied) or (np.diff(ordered.order)[tied] < 0).any():
+        return False
+    moves = np.diff(states.reshape(len(states), -1)[:, 0])
+    parts = [moves[links & ~np.isnan(moves)] for links in (tied, ordered.same & ~tied)]
+    if not all(map(len, parts)):
+        return False
+    within, across = map(np.median, parts)
+    return within * across > 0 and 1 / _MAX_PACE_RATIO < within / across < _MAX_PACE_RATIO
+
+
+def note_columns_apart(ordered: LinkedRows, states: np.ndarray, rule: Rule) -> None:
+    """Say so if a state's columns each jump at times of their own, as separate cells would."""
+    if states.ndim == 1:
+        return
+    first, *others = (ordered.same & rule.holds(x[:-1], x[1:]) for x in states.T)
+    near = ordered.around(first)
+    if all(own.sum() >= _MIN_OWN_JUMPS and 2 * (own & near).sum() < own.sum() for own in others):
+        ordered.table.notes.append(
+            "the columns of the series jump at different times, but were read as one state; if "
+            "each is a cell, stack them in one column beside their names, as pandas.melt does, "
+            "and give the names as the lineage"
+        )

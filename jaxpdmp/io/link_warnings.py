@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxpdmp.base.extras import require
-from jaxpdmp.io.forest import shared_codes
+from jaxpdmp.io.forest import Family, is_root_mark, shared_codes
 from jaxpdmp.io.pairs import Pairs
+from jaxpdmp.io.renumbered import has_several_parents
 from jaxpdmp.tables.errors import quote
 from jaxpdmp.tables.numerals import is_number, readings
 from jaxpdmp.tables.request import fold, matches
@@ -60,7 +61,10 @@ def follows_parents(table: Table, pairs: Pairs, parent: int) -> bool:
     """Whether the table's own ids bear out each pair."""
     if (own := _id_column(table)) is None:
         return False
-    (cell, above), _ = shared_codes(table.labels(own), table.labels(parent))
+    (cell, above), labels = shared_codes(table.labels(own), table.labels(parent))
+    in_lineage = np.where(cell < 0, cell, table.lineages().astype(np.int64) * len(labels) + cell)
+    if has_several_parents(Family(in_lineage, np.where(is_root_mark(labels)[above], -1, above))):
+        return False
     mothers, daughters = (table.rows.searchsorted(r) for r in (pairs._pre_row, pairs._post_row))
     return bool(((above[daughters] == cell[mothers]) | (cell[daughters] == cell[mothers])).all())
 
@@ -74,9 +78,12 @@ def unrelated(pairs: Pairs) -> str | None:
     before, after = (frame(side[::stride]).rank() for side in (pairs.pre, pairs.post))
     varies = (before.nunique() > 1) & (after.nunique() > 1)
     found = before.loc[:, varies].corrwith(after.loc[:, varies])
-    if not len(found) or found.abs().max() >= np.clip(
-        2.5 / np.sqrt(n), _MIN_CORRELATION_BOUND, _MAX_CORRELATION_BOUND
-    ):
+    bound = np.clip(2.5 / np.sqrt(n), _MIN_CORRELATION_BOUND, _MAX_CORRELATION_BOUND)
+    if (pairs.pre > 0).all() and (pairs.post > 0).all():
+        # Mothers that all divide at about one size leave their daughters little to correlate with.
+        spreads = [np.log(side[::stride]).std(axis=0).max() for side in (pairs.pre, pairs.post)]
+        bound *= min(1, spreads[0] / spreads[1]) if spreads[1] else 1
+    if not len(found) or found.abs().max() >= bound:
         return None
     return (
         f"daughters hardly correlate with their supposed mothers (rank correlation "

@@ -31,6 +31,9 @@ class LinkedRows:
         """A mask of links as a mask of the rows they lead to."""
         return np.append(False, links)[: len(self.order)]
 
+    def are_many(self, links: np.ndarray) -> bool:
+        return bool(np.count_nonzero(links) > _MAX_BAD_SHARE * np.count_nonzero(self.same))
+
     def tolerate(self, links: np.ndarray, cause: str, least: int = 0) -> None:
         """Note the bad `links`, whose rows have no one order; raise if they are more than a few."""
         if not (count := np.count_nonzero(links)):
@@ -38,7 +41,7 @@ class LinkedRows:
         i = links.argmax()
         first, second = sorted(self.order[i : i + 2])
         rows = self.table.rows
-        if count > max(least, _MAX_BAD_SHARE * np.count_nonzero(self.same)):
+        if count > least and self.are_many(links):
             raise self.table.error(
                 second,
                 f"the linking is ambiguous, as this row and row {rows[first]} "

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpdmp.io import tracks
-from jaxpdmp.io.edges import read_edges
+from jaxpdmp.io.edges import open_edges, read_edges, read_tracks
 from jaxpdmp.io.forest import read_family
-from jaxpdmp.io.frames import order_frames, pair_frames
+from jaxpdmp.io.frames import note_columns_apart, order_frames, pair_frames
 from jaxpdmp.io.gaps import Gaps
 from jaxpdmp.io.jump_detection import Rule, detect, read_flags
 from jaxpdmp.io.pairs import BAD_LINK, GAP, NO_PARENT, Pairs
+from jaxpdmp.io.renumbered import link_objects
 from jaxpdmp.io.sources import Reader, Sources, as_sources, read
 from jaxpdmp.tables.errors import ReadError
 from jaxpdmp.tables.opening import is_source
@@ -63,7 +64,7 @@ def read_series(
         max_gap: the longest step in time that is not a gap; by default this is judged from the
             usual step, the usual pause at a jump, and the length of a cycle.
         id, parent: for a tree, the id of the frame's cell and that of her mother.
-        edges: in place of `parent`, a table for each source that links its ids, a row a link.
+        edges: in place of `parent`, a table for each source that links its spots or tracks.
         edge_columns: its source and target, if their names do not show them.
         source, where, sheet, decimal, encoding, delimiter, header, given, time_unit: as in
             `read_pairs`.
@@ -107,6 +108,7 @@ def read_series(
         signal = states if states.ndim == 1 else states[:, 0]
         if flag is None:
             jumps = detect(frames.ordered, signal, rule)
+            note_columns_apart(frames.ordered, states, rule)
         else:
             jumps = read_flags(frames.ordered, signal, flag)
         return pair_frames(frames, series, states, jumps, gaps)
@@ -117,10 +119,15 @@ def read_series(
         times = None if time is None else timekeeper.instants([time], tracks=cell)[0]
         if times is None:
             table.notes.append("the frames were taken in order; give the time to check for gaps")
-        if family is None:
-            spots = read_edges(table, id, links[place], as_list(edge_columns), times)
+        if family is None or parent is None:
+            edges, ends = open_edges(table, links[place], as_list(edge_columns))
+            if tracks.are_tracks(table.labels(id)[0][table.kept]):
+                spots = tracks.link_frames(table, read_tracks(table, id, edges, ends), id, times)
+            else:
+                spots = read_edges(table, id, edges, ends, times)
         else:
-            spots = tracks.link_frames(table, family, id, times)
+            objects = link_objects(table, family, id, parent, times)
+            spots = objects or tracks.link_frames(table, family, id, times)
         return tracks.pair_spots(table, series, spots, times, gaps, rule)
 
     def pair(table: Table, place: int) -> Pairs:

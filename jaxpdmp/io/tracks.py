@@ -28,10 +28,15 @@ _MIN_JUMP_SHARE = 0.25
 _MIN_IDS_A_ROW = 0.9  # from which they are those of spots; a cell's id fills many rows
 
 
+def are_tracks(cell: np.ndarray) -> bool:
+    """Tell whether ids are those of cells, which fill many rows, and not those of spots."""
+    return bool(len(np.unique(cell[cell >= 0])) <= _MIN_IDS_A_ROW * np.count_nonzero(cell >= 0))
+
+
 def link_frames(table: Table, family: Family, id: Column, times: np.ndarray | None) -> Spots:
     """Link each frame to the one before: of its own cell, or at a birth of its mother."""
     n_cells = family.cell.max(initial=NONE) + 1
-    if n_cells > _MIN_IDS_A_ROW * np.count_nonzero(family.cell >= 0):
+    if not are_tracks(family.cell):
         parents = parent_rows(table, family, id)
         n_children = np.bincount(parents[parents >= 0], minlength=len(table))
         is_split = (parents >= 0) & (n_children[np.maximum(parents, 0)] > 1)

@@ -135,12 +135,25 @@ class Table:
         lineage = np.zeros(len(self), np.int32)
         for k, column in enumerate(self.request.lineage):
             codes, cells = self.labels(column)
+            if cells.dtype == object:
+                self._note_twins(column, cells)
             if k:
                 missing = (lineage < 0) | (codes < 0)
                 codes = pandas.factorize(lineage.astype(np.int64) * len(cells) + codes)[0]
                 codes[missing] = -1
             lineage = codes
         return lineage
+
+    def _note_twins(self, column: Column, labels: np.ndarray) -> None:
+        """Labels that differ only in case may be a slip of the hand, or two wells."""
+        seen: dict[str, str] = {}
+        for label in labels:
+            if (twin := seen.setdefault(label.casefold(), label)) != label:
+                note = (
+                    f"{quote(twin)} and {quote(label)} in {quote(self.title(column))} differ only "
+                    "in case, and were taken as two lineages; if they are one, spell them alike"
+                )
+                return self.notes.extend([note] * (note not in self.notes))
 
     def cells(self, column: Column) -> Series:
         return self.frame.iloc[:, locate(column, self.names, self.name)]

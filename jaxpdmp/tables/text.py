@@ -1,5 +1,6 @@
 """Read a delimited text file, whose format is detected on its first lines."""
 
+import codecs
 import io
 import itertools
 import re
@@ -55,6 +56,7 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
 
     layout = find_layout(dict(sample), name, request)
     below = (row for n, row in sample.items() if n >= layout.first and not is_comment(row))
+    below = (row for row in below if row != sample.get(layout.header or 0))
     rows = list(itertools.islice(below, _SAMPLE_RECORDS))
     if not rows:
         raise ReadError(f"{name}, row {layout.first}: no data below the header; export it again")
@@ -78,6 +80,8 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
     first = next(n for n in records if n >= layout.first)  # a header may span lines
     offset = sum(map(len, head[: first - 1]))
     data = _without_comments(data, offset)
+    if layout.header:
+        data = _without_repeats(data, offset, head[layout.header - 1], notes)
     # pandas skips records, which are lines only if no quote is left open.
     if data is not raw or any(line.count(b'"') % 2 for line in head[: first - 1]):
         path = None
@@ -121,6 +125,20 @@ def _without_comments(data: bytes, offset: int) -> bytes:
         return data
     body, count = _COMMENT.subn(b"\n", b"\n" + data[offset:])
     return data[:offset] + body[1:] if count else data
+
+
+def _without_repeats(data: bytes, offset: int, header: bytes, notes: list[str]) -> bytes:
+    """Empty the copies of the header's line from `offset` on, which logs print on every page."""
+    line = b"\n" + header.rstrip(b"\r\n").removeprefix(codecs.BOM_UTF8)
+    if data.find(line, offset) < 0:
+        return data
+    body, count = re.subn(re.escape(line) + rb"(?=[\r\n]|$)", b"\n", data[offset:])
+    if count:
+        notes.append(
+            f"repeats of the header were skipped: {count:,}; if each begins another recording, "
+            "give the recordings as separate files"
+        )
+    return data[:offset] + body
 
 
 def _align(
