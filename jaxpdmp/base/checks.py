@@ -206,3 +206,11 @@ def as_column(
             resolution = np.where(spread > 0, spread / 10, np.inf)
         check_precision(name, kept, dtype, resolution)
     return rounded
+
+
+def as_levels(levels: ArrayLike) -> Any:
+    """Return probabilities as an array, and refuse known ones that are none."""
+    levels = as_array("levels", levels)
+    if is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"levels must lie between 0 and 1; got {levels}")
+    return levels

@@ -46,8 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     learned = learn(pairs)
     contents = results.contents(arguments.out, learned) if outputs else {}
     summary = summarize(learned)
-    if not summary["converged"]:
-        doubts.append("the fit did not settle, so compare it with the pairs before you rely on it")
+    doubts += [f"{name}: {remedy}" for name, remedy in summary["problems"].items()]
     summary |= {
         "warnings": doubts,
         "n_suspects": int(is_suspect.sum()),

@@ -20,20 +20,20 @@ _MAX_OUTCOMES = 8192
 
 def of_fit(pre: np.ndarray, post: np.ndarray, fit: pdmp.Fit) -> tuple[np.ndarray, np.ndarray]:
     """Return x and y. A discrete column takes the values that it was seen to."""
-    x = _lattice(pre, _structure(fit).is_mode, _OF_STATES, 0, _MAX_STATES)
+    x = _lattice(pre, structure_of(fit).is_mode, _OF_STATES, 0, _MAX_STATES)
     return x, of_landings(post, fit)
 
 
 def along_pre(pre: np.ndarray, fit: pdmp.Fit) -> np.ndarray:
     """Return the values of a scalar `pre`, whatever other columns the fit is given."""
-    return _lattice(pre, _structure(fit).is_mode[:1], _OF_STATES, 0, _MAX_STATES)
+    return _lattice(pre, structure_of(fit).is_mode[:1], _OF_STATES, 0, _MAX_STATES)
 
 
 def of_landings(post: np.ndarray, fit: pdmp.Fit) -> np.ndarray:
-    return _lattice(post, _structure(fit).is_discrete, _OF_OUTCOMES, 0.15, _MAX_OUTCOMES)
+    return _lattice(post, structure_of(fit).is_discrete, _OF_OUTCOMES, 0.15, _MAX_OUTCOMES)
 
 
-def _structure(fit: pdmp.Fit) -> Structure:
+def structure_of(fit: pdmp.Fit) -> Structure:
     law = fit._jump.interior
     assert isinstance(law, MixtureLaw)
     return law.structure
@@ -56,12 +56,19 @@ def _lattice(
     columns = states.reshape(len(states), -1).T
     size = sizes[np.clip(len(columns) - sum(is_discrete), 1, len(sizes)) - 1]
     axes = [
-        ties.distinct(column)[0] if flag else _span(column, size, margin)
+        _levels(column, size * (margin > 0)) if flag else _span(column, size, margin)
         for column, flag in zip(columns, is_discrete, strict=True)
     ]
     if np.prod([len(axis) for axis in axes], dtype=float) > 4 * most:
         return np.unique(states[:: len(states) // most + 1], axis=0)
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, *states.shape[1:])
+
+
+def _levels(column: np.ndarray, size: int) -> np.ndarray:
+    """Return the values seen, with those between them if they are whole and some `size` at most."""
+    seen = ties.distinct(column)[0]
+    is_count = len(seen) > ties.MAX_LEVELS and ties.is_whole(seen) and np.diff(seen).min() == 1
+    return np.arange(seen[0], seen[-1] + 1) if is_count and np.ptp(seen) < 4 * size else seen
 
 
 def _span(column: np.ndarray, size: int, margin: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxpdmp.base.extras import require
 from jaxpdmp.cli import grids
 from jaxpdmp.cli.canvas import short, wrapped
 from jaxpdmp.cli.learned import MIN_TRUSTED_JUMPS, Learned
-from jaxpdmp.cli.terminal import number
+from jaxpdmp.cli.terminal import at_jump, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +69,16 @@ def _value(learned: Learned, column: int, value: float) -> str:
 
 def _name(learned: Learned, column: int) -> str:
     pairs = learned.pairs
-    return short(pairs.given_names[column - 1]) if column else f"{short(pairs.names[0][0])} before"
+    return (
+        short(pairs.given_names[column - 1])
+        if column
+        else at_jump(short(pairs.names[0][0]), "before")
+    )
+
+
+def _label(name: str, when: str) -> str:
+    words = at_jump(short(name), when)
+    return f"{words} the jump" if words.lower().endswith(when) else words
 
 
 def _held(learned: Learned, column: int) -> str:
@@ -87,9 +96,9 @@ def _along(learned: Learned, column: int, values: np.ndarray) -> np.ndarray:
 
 def _law_at(learned: Learned, states: np.ndarray) -> tuple[Any, ...]:
     """The landings, density, interval and atoms; in the table's shape, which is compiled."""
-    fit, y = learned.fit, grids.of_landings(learned.pairs.post, learned.fit)
+    y = grids.of_landings(learned.pairs.post, learned.fit)
     filled = states[np.arange(max(len(states), grids.ALONG)) % len(states)]
-    found = jax.device_get((fit.density(filled, y), fit.interval(filled, y), fit.atoms(filled)))
+    found = learned.law_at(filled, y)
     return y, *jax.tree.map(lambda a: a[: len(states)], found)
 
 
@@ -121,8 +130,8 @@ def draw_density(ax: Axes, learned: Learned) -> None:
     _mark_trusted(ax, learned)
     (before,), (after,) = pairs.names
     ax.set(
-        xlabel=f"{short(before)} before the jump",
-        ylabel=f"{short(after)} after the jump",
+        xlabel=_label(before, "before"),
+        ylabel=_label(after, "after"),
         title=f"Where a jump lands (N = {len(pairs):,} pairs){_held(learned, 0)}",
     )
     ax.legend(loc="upper left")
@@ -166,7 +175,7 @@ def draw_slices(ax: Any, learned: Learned, column: int) -> None:
     # Where pairs are very few, an interval has no useful end, and would flatten the curves.
     top = min(ax.get_ylim()[1], 3 * np.nan_to_num(q).max()) or 1
     ax.set(
-        xlabel=f"{short(learned.pairs.names[1][0])} after the jump",
+        xlabel=_label(learned.pairs.names[1][0], "after"),
         ylabel="density",
         ylim=(0, top),
         title=f"The landing, with 95% intervals{_held(learned, column)}",
@@ -182,8 +191,8 @@ def draw_samples(ax: Any, learned: Learned, axis: int) -> None:
     scatter(ax, pairs.pre[few, axis], pairs.post[few, axis], "observed")
     ax.plot(pairs.pre[few, axis], drawn[:, axis], ".", ms=3, c="C1", label="drawn from the fit")
     ax.set(
-        xlabel=f"{short(pairs.names[0][axis])} before the jump",
-        ylabel=f"{short(pairs.names[1][axis])} after the jump",
+        xlabel=_label(pairs.names[0][axis], "before"),
+        ylabel=_label(pairs.names[1][axis], "after"),
         title=f"N = {len(pairs):,} pairs, {learned.trusted.share:.0%} in the trusted range",
     )
     ax.legend()

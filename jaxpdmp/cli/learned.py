@@ -1,19 +1,23 @@
 """All that `jaxpdmp fit` learns from the pairs."""
 
+import dataclasses
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import jaxpdmp as pdmp
+from jaxpdmp.cli import grids
 from jaxpdmp.cli.size_control import Slope, slope_of
-from jaxpdmp.cli.terminal import stage
+from jaxpdmp.cli.terminal import at_jump, stage
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.jaxtools import threads
 from jaxpdmp.tables.errors import printable
 
 MIN_TRUSTED_JUMPS = 100  # effective ones near x, which give a count a relative error of 10%
 _PROBES = 400
+_OF_DENSITY = "lower", "upper", "q", "stderr"
 
 
 class Trusted(NamedTuple):
@@ -43,7 +47,26 @@ class Learned(NamedTuple):
     def names(self) -> Names:
         before, after = self.pairs.names
         given = self.pairs.given_names
-        return Names((*(f"{n} before" for n in before), *given), tuple(f"{n} after" for n in after))
+        return Names(
+            (*(at_jump(name, "before") for name in before), *given),
+            tuple(at_jump(name, "after") for name in after),
+        )
+
+    def law_at(self, x: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
+        """Return the density, its interval and the atoms, with each atom in the last alone."""
+        fit = self.fit
+        q, interval, atoms = jax.device_get((fit.density(x, y), fit.interval(x, y), fit.atoms(x)))
+        if not all(grids.structure_of(fit).is_discrete):
+            return q, interval, atoms
+        # With counting measure, the density holds the atoms too.
+        landings = y.reshape(len(y), -1)
+        locations = atoms.locations.reshape(*atoms.masses.shape, landings.shape[1])
+        rest = q.copy()
+        for place, mass in zip(locations.swapaxes(0, 1), atoms.masses.T, strict=True):
+            rest -= np.isclose(place[:, None], landings[None], 1e-6).all(axis=2) * mass[:, None]
+        share = np.where(rest < 1e-4 * q, 0, rest / np.where(q > 0, q, 1))
+        scaled = {name: getattr(interval, name) * share for name in _OF_DENSITY}
+        return q * share, dataclasses.replace(interval, **scaled), atoms
 
     @property
     def typical_starts(self) -> np.ndarray:

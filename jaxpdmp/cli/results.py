@@ -3,7 +3,6 @@
 import pathlib
 import tempfile
 
-import jax
 import numpy as np
 
 import jaxpdmp as pdmp
@@ -24,7 +23,7 @@ def contents(folder: pathlib.Path, learned: Learned) -> dict[pathlib.Path, list[
     x, y = grids.of_fit(learned.states, pairs.post, fit)
     pre, given = np.hsplit(x.reshape(len(x), -1), [pairs.pre[0].size])
     states = {"pre": pre} | ({"given": given} if given.size else {})
-    q, interval, atoms = jax.device_get((fit.density(x, y), fit.interval(x, y), fit.atoms(x)))
+    q, interval, atoms = learned.law_at(x, y)
     ends = {"lower": interval.lower, "upper": interval.upper, "stderr": interval.stderr}
     near = np.repeat(interval.n_effective.ravel(), len(y))
     landings = np.tile(y.reshape(len(y), -1), (len(x), 1))

@@ -27,6 +27,7 @@ def summarize(learned: Learned) -> Summary:
         "trend": fit.trend,
         "bandwidth": {name: value.tolist() for name, value in vars(fit.bandwidth).items()},
         "converged": bool(fit.converged),
+        "problems": fit.problems,
         "found": fit._findings(learned.names),
         "trusted": {
             "min_effective_jumps": MIN_TRUSTED_JUMPS,
@@ -56,12 +57,10 @@ def _dwell(learned: Learned) -> Summary | None:
     if waits is None or pairs.dwell is None:
         return None
     starts, dwell = learned.typical_starts, pairs.dwell[pairs.first_of_cycle]
-    times = np.nanquantile(dwell, np.linspace(0, 1, 101))
-    times = np.interp(np.linspace(0, 100, 2001), np.arange(101), times)
-    passed = np.asarray(waits.survival(starts, times)) <= 0.5
+    medians = waits.quantile(starts, 0.5).tolist()
     return {
         "n_waits": int(waits.n_waits),
         "mean": float(np.nanmean(dwell)),
         "starts": starts.tolist(),
-        "medians": [times[row.argmax()] if row.any() else None for row in passed],
+        "medians": [None if np.isnan(median) else median for median in medians],
     }

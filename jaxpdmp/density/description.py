@@ -10,6 +10,7 @@ from jaxpdmp.density.conditional import Column
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.density.learned_jump import LearnedLaw
 from jaxpdmp.density.mixture import MixtureLaw
+from jaxpdmp.density.problems import problems_of
 from jaxpdmp.density.structure import FREE, AffineRules, Predictors
 from jaxpdmp.density.version_1_density import Version1Density
 
@@ -39,6 +40,11 @@ def describe(law: LearnedLaw, names: Names) -> Iterator[str]:
             yield _column(law, j, column, names)
     if law.n_unmatched:
         yield f"{law.n_unmatched:,} pairs fitted none of these sorts, and were left out."
+
+
+def describe_problems(law: LearnedLaw) -> list[str]:
+    """Return a line for each reason not to trust a law."""
+    return [f"It did not converge ({name}): {why}." for name, why in problems_of(law).items()]
 
 
 def _listed(words: Sequence[str]) -> str:
@@ -108,4 +114,8 @@ def _column(law: MixtureLaw, j: int, column: Column, names: Names) -> str:
         words += (
             f"; its values are taken as measurements, rounded to about {preprocessing.step[0]:.2g}"
         )
+    if column.is_counted:
+        words += "; its values are taken as counts, and discrete=False would make them measurements"
+    elif is_rounded and preprocessing.step[0] == 1:
+        words += ", and discrete=True would make them counts"
     return words + "."

@@ -16,7 +16,7 @@ from jaxpdmp.density.detection.structure_learning import TooFewError, discover
 from jaxpdmp.density.learned_jump import LearnedJump, LearnedLaw, extremes, find_boundaries
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import Rows, learn_like, learn_plainly
-from jaxpdmp.density.univariate.column_law import MAX_MISSED_SHARE, MAX_MULTIPLICITY
+from jaxpdmp.density.problems import problems_of
 from jaxpdmp.density.version_1_density import Version1Density
 from jaxpdmp.jaxtools.chunks import CHUNK_ROWS, array_module, to_host
 from jaxpdmp.jaxtools.compiling import compile_time_eval
@@ -115,23 +115,9 @@ def _learn_forced(rows: Rows, options: Options, like: object) -> MixtureLaw | No
 
 
 def _warn_about_data(law: MixtureLaw) -> None:
-    stages = [jax.device_get(column.laws.preprocessing) for column in law.columns if column]
-    stages = [preprocessing for preprocessing in stages if not preprocessing.status.any()]
-    if (
-        multiplicity := max(
-            (preprocessing.multiplicity.max() for preprocessing in stages), default=1
-        )
-    ) > MAX_MULTIPLICITY:
-        warn(
-            f"rows are repeated: the typical one occurs {multiplicity:.0f} times. The fit "
-            "allows for that, but is no better than its distinct rows, and leans towards those "
-            "that repeat most; drop the duplicates"
-        )
-    elif any(preprocessing.diagnostics.missed.max() > MAX_MISSED_SHARE for preprocessing in stages):
-        warn(
-            "the trend of post breaks or turns more often than the fit can follow, so the density "
-            "is smeared there; fit stretches of pre apart, or unwrap a column that wraps around"
-        )
+    problems = problems_of(law)
+    if name := next((name for name in ("repeated rows", "missed trend") if name in problems), None):
+        warn(problems[name])
     _warn_about_unmatched(int(law.n_unmatched), int(law.n_pairs))
 
 

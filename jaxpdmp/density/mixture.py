@@ -28,6 +28,7 @@ from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.simulation.law import log_of
 from jaxpdmp.stats.bisection import generalized_inverse
+from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
 
 _CUBATURE_POINTS = 512  # for a distribution function in several dimensions, to about 0.002
@@ -262,15 +263,22 @@ class MixtureLaw:
             weights_at = self.weights_at(x)
             steps = jnp.where(weights_at > 0, jnp.cumsum(weights_at), 0)
             component = jnp.argmax(steps >= uniforms[-1] * steps.max())
+        is_continuous = jnp.asarray(self.structure.is_continuous)[component]
+        return self._invert(x, component, uniforms), is_continuous
 
-        def invert(step: ColumnStep) -> Array:
+    def _invert(self, x: Array, component: Array | int, uniforms: Array) -> Array:
+        def choose(step: ColumnStep) -> Array:
             if step.law is None:
                 return step.fixed
             return jnp.where(step.is_free, step.law.draw(uniforms[step.column]), step.fixed)
 
-        return self.traverse(x, component, invert), jnp.asarray(self.structure.is_continuous)[
-            component
-        ]
+        return self.traverse(x, component, choose)
+
+    def mean(self, x: Array, uniforms: Array, weights: Array) -> Array:
+        """Average each component's landings by a cubature rule on the unit cube."""
+        each = jax.vmap(self._invert, (None, None, 0))
+        means = self.by_component(lambda b: dot(weights, each(x, b, uniforms)))
+        return dot(self.weights_at(x), means)
 
     def atoms(self, x: Array) -> Atoms:
         """Return the atoms at x, one for each set of rules that some components share."""

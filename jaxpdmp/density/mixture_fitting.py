@@ -17,7 +17,7 @@ from jaxpdmp.density.mixture_weights import MixtureWeights, learn_weights, updat
 from jaxpdmp.density.structure import UNKNOWN, Predictors, Structure, plain_structure, unstratified
 from jaxpdmp.density.support import add_states, empty_support
 from jaxpdmp.density.univariate import column_fitting
-from jaxpdmp.density.univariate.column_law import MAX_ATOM_SHARE, TabulatedLaw
+from jaxpdmp.density.univariate.column_law import TabulatedLaw
 from jaxpdmp.density.univariate.standardization import Standardization
 from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.compiling import compiled
@@ -26,6 +26,7 @@ from jaxpdmp.stats.column_summary import singular_fraction
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
 
 MAX_UNMATCHED_SHARE = 0.01  # of the pairs, which may belong to no component (heuristic)
+MAX_ATOM_SHARE = 0.02  # of the pairs, on values that recur but were not found as atoms (heuristic)
 
 
 class Rows(NamedTuple):
@@ -139,9 +140,6 @@ def assemble(
     n_pairs = rows.mask.sum()
     n_unmatched = table.n_unmatched
     is_finite = table.mask.sum() + n_unmatched == n_pairs
-    support = add_states(
-        earlier.support if earlier else empty_support(rows.pre, table.mask), rows.pre, table.mask
-    )
     statuses = lib.stack(
         [
             lib.max(lib.asarray(column.laws.preprocessing.status)) if column else np.int32(0)
@@ -157,6 +155,8 @@ def assemble(
         n_pairs = earlier.n_pairs + n_pairs
         n_unmatched = earlier.n_unmatched + n_unmatched
     statuses = lib.where(is_finite, statuses, np.int32(FitStatus.NOT_FINITE))
+    begun = earlier.support if earlier else empty_support(rows.pre, table.mask)
+    support = add_states(begun, rows.pre, table.mask, n_pairs)
     law = MixtureLaw(
         structure, mixture_weights, columns, support, statuses, n_pairs, n_unmatched, kernel
     )

@@ -18,6 +18,9 @@ from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
+
+_MEAN_POINTS = 1024  # for each column
 
 
 def _are_few(jump: LearnedJump, x: Points, forced: object, others: Any, *_: object) -> bool:
@@ -67,6 +70,24 @@ def quantile(jump: LearnedJump, x: Points, forced: AnyArray | None, levels: Arra
     levels = levels.astype(jump.boundaries.dtype)
     found = _every_pair(jump, x, forced, levels, lambda law, a, level: law.quantile(a, level))
     return jnp.where(((levels >= 0) & (levels <= 1))[None], found, jnp.nan)
+
+
+@compiled()
+def mean(jump: LearnedJump, x: Points, forced: AnyArray | None, n_pairs: Array) -> Array:
+    dtype, dim = jump.boundaries.dtype, jump.observed_range.shape[1]
+    size = _MEAN_POINTS * min(dim, 4)
+    even = (jnp.arange(size, dtype=dtype) + 0.5) / size
+    points = jnp.column_stack([even, low_discrepancy_points(size, dim - 1, dtype)])
+    # Korobov's change of variables crowds the points into the tails.
+    weights = (points * (1 - points))[:, :4].prod(axis=1)
+    cut = 0.01 / n_pairs.astype(dtype)
+    levels = jnp.where(jnp.arange(dim)[None] < 4, points**2 * (3 - 2 * points), points)
+    levels = levels.clip(cut, 1 - cut)
+
+    def at(state: Array, flag: Array) -> Array:
+        return jump.ask(state, flag, lambda law: law.mean(state, levels, weights / weights.sum()))
+
+    return map_in_parts(at, _with_flags(jump, x, forced), max(jump.interior.batch_size // size, 1))
 
 
 @compiled(fast_compile=_are_few)

@@ -10,17 +10,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.checks import as_array, cast, check_count, check_key, check_positive
+from jaxpdmp.base.checks import as_array, as_levels, cast, check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, check_table
 from jaxpdmp.base.printing import print_fields
 from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static, unchecked
 from jaxpdmp.density import queries
-from jaxpdmp.density.description import describe
+from jaxpdmp.density.description import describe, describe_problems
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.density.fit_and_update import update_jump
 from jaxpdmp.density.input_checks import Shapes, as_rows
 from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import Atoms, MixtureLaw
+from jaxpdmp.density.problems import problems_of
 from jaxpdmp.density.tuning_record import record_of
 from jaxpdmp.density.univariate.standardization import TRENDS
 from jaxpdmp.estimation.bandwidth import Bandwidth
@@ -51,7 +52,7 @@ class Fit:
         if not is_one_result(self, self.n_jumps):
             return print_fields(self)
         lines = [f"A fit of {self.n_jumps:,} jumps.", *self._findings(self._shapes.names)]
-        return "\n".join(lines + ["It did not converge; see `converged`."] * (not self.converged))
+        return "\n".join(lines + describe_problems(self._jump.interior))
 
     def _findings(self, names: Names) -> list[str]:
         lines, boundary = list(describe(self._jump.interior, names)), self._jump.on_boundary
@@ -87,8 +88,18 @@ class Fit:
 
     @property
     def converged(self) -> Array:
-        """Whether the tuning converged, and the model suits the data; see docs/fitting.md."""
+        """Whether the tuning converged, and the model suits the data. If not, see `problems`."""
         return record_of(self._jump.interior).converged
+
+    @property
+    def problems(self) -> dict[str, str]:
+        """Each reason why `converged` is false, by name, with its remedy. Not under `jit`."""
+        if not is_one_result(self, self.n_jumps):
+            raise ValueError(
+                "problems are those of one known fit; under jit or in a batch, use converged and "
+                "status, or pick one fit by jax.tree.map(lambda a: a[i], fits)"
+            )
+        return problems_of(self._jump.interior)
 
     @property
     def status(self) -> Array:
@@ -160,6 +171,29 @@ class Fit:
         at, to = self._points(x, y)
         return queries.cdf(self._jump, at, forced, to).reshape(at.shape + to.shape)
 
+    def mean(self, x: PointsLike, *, forced: ArrayLike | None = None) -> Array:
+        """Return the expected landing from each state, atoms included.
+
+        It is a cubature over the law, with its tails cut at the level 1/(100 N), far past any pair.
+
+        Args:
+            x: a `Grid` or an array of states.
+            forced: whether to use the law after a forced jump.
+
+        Returns:
+            An array with x's axes, and then those of a state of `post`.
+
+        Example:
+            >>> import jaxpdmp as pdmp, numpy as np
+            >>> rng = np.random.default_rng(0)
+            >>> pre = rng.uniform(1, 3, 1000)
+            >>> round(float(pdmp.fit(pre, pre * rng.beta(2, 6, 1000)).mean(2.0)), 1)
+            0.5
+        """
+        (at,) = self._points(x)
+        found = queries.mean(self._jump, at, forced, self.n_jumps)
+        return found.reshape(at.shape + self._shapes.post)
+
     def quantile(
         self, x: PointsLike, levels: ArrayLike, *, forced: ArrayLike | None = None
     ) -> Array:
@@ -175,10 +209,7 @@ class Fit:
         """
         if math.prod(self._shapes.post) > 1:
             raise ValueError("quantiles need scalar states in post; for more, use sample or cdf")
-        levels = as_array("levels", levels)
-        if is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1)):
-            raise ValueError(f"levels must lie between 0 and 1; got {levels}")
-        (at,) = self._points(x)
+        levels, (at,) = as_levels(levels), self._points(x)
         check_table(self.atom.dtype, at, levels)
         return queries.quantile(self._jump, at, forced, levels.ravel()).reshape(
             at.shape + levels.shape

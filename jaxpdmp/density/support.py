@@ -18,6 +18,8 @@ from jaxpdmp.stats.linalg import dot
 
 _MAX_BINS_FROM_DATA = 8  # bins: two thirds of a spread at the centre, and more in the tails
 _RADIUS_MARGIN = 1  # standard deviations past the farthest pair (heuristic)
+# Fewer pairs leave more of their law unseen, and both margins grow as 1/√N, up to double.
+_MIN_PAIRS_FOR_MARGINS = 1000
 
 
 class DataSupport(NamedTuple):
@@ -45,23 +47,25 @@ def empty_support(states: AnyArray, mask: AnyArray) -> DataSupport:
     return _empty_support(*chunks.subsample(states, mask, padded=False))
 
 
-def add_states(support: DataSupport, states: AnyArray, mask: AnyArray) -> DataSupport:
-    """Take in the rows of `states` that are in `mask`."""
-    return chunks.fold(_with_states, None, support, states, mask)
+def add_states(support: DataSupport, states: AnyArray, mask: AnyArray, n: AnyArray) -> DataSupport:
+    """Take in the rows of `states` that are in `mask`, which make `n` in all."""
+    growth = (_MIN_PAIRS_FOR_MARGINS / (n + 1).astype(states.dtype)) ** 0.5
+    return chunks.fold(_with_states, growth.clip(1, 2), support, states, mask)
 
 
 @chunks.OfRows
-def _with_states(_: None, support: DataSupport, states: Array, mask: Array) -> DataSupport:
+def _with_states(growth: Array, support: DataSupport, states: Array, mask: Array) -> DataSupport:
     states = xp.where(mask[:, None], xp.stop_gradient(states), support.axes.median[None])
     index = xp.arange(states.shape[1])[None], bins_of(support.axes, states)
     counts = xp.added_at(
         xp.zeros(support.bins.shape, np.int32), index, mask[:, None].astype(np.int32)
     )
     # The first bin is for what lies in a gap, and its neighbour and the last for all far out.
-    is_inner, reach = (np.arange(BINS) >= 2) & (np.arange(BINS) < BINS - 1), _MAX_BINS_FROM_DATA
-    seen = xp.pad((counts > 0) & is_inner[None], ((0, 0), (reach, reach)))
-    near = xp.stack([seen[:, k : k + BINS] for k in range(2 * reach + 1)]).any(axis=0)
-    radius = support._distances(states).max(where=mask, initial=0) + _RADIUS_MARGIN
+    bins = xp.arange(BINS, dtype=states.dtype)
+    is_inner = (bins >= 2) & (bins < BINS - 1)
+    is_close = xp.abs(bins[:, None] - bins[None]) <= growth * _MAX_BINS_FROM_DATA
+    near = (((counts > 0) & is_inner[None])[:, None] & is_close[None]).any(axis=2)
+    radius = support._distances(states).max(where=mask, initial=0) + growth * _RADIUS_MARGIN
     return support._replace(
         bins=support.bins | (near & is_inner[None]), radius=xp.maximum(support.radius, radius)
     )

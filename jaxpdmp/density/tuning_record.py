@@ -10,7 +10,7 @@ from jax import Array
 from jaxpdmp.base.pytree import unchecked
 from jaxpdmp.density.learned_jump import LearnedLaw
 from jaxpdmp.density.mixture import MixtureLaw
-from jaxpdmp.density.mixture_fitting import MAX_UNMATCHED_SHARE
+from jaxpdmp.density.problems import flags_of
 from jaxpdmp.density.univariate.covariate_axes import Axis
 from jaxpdmp.density.univariate.standardization import ROWS, TRENDS
 from jaxpdmp.density.version_1_density import Version1Density
@@ -42,7 +42,7 @@ def _record(law: MixtureLaw) -> TuningRecord:
     choice = jnp.int32(0)
     losses = jnp.ones(len(TRENDS), dtype)
     history = jnp.ones(1, dtype)
-    converged = (law.statuses == 0).all() & (law.n_unmatched <= MAX_UNMATCHED_SHARE * law.n_pairs)
+    converged = ~jnp.stack(list(flags_of(law).values())).any()
     shares = jnp.full(n_given, 3 / law.kernel.radius, dtype)
     widths = jnp.zeros(len(law.columns), dtype)
     for j, column in enumerate(law.columns):
@@ -56,7 +56,6 @@ def _record(law: MixtureLaw) -> TuningRecord:
         choice = jnp.maximum(choice, diagnostics.trend * (numbers.min() < n_given))
         losses *= jnp.abs(diagnostics.losses)
         history *= jnp.abs(main.tuning.history / main.node)
-        converged &= column.laws.converged.all()
         along = jnp.asarray(numbers)[main.preprocessing.standardization.along]
         shares = shares.at[along].min(main.tuning.widths[0] / (ROWS - 1), mode="drop")
         widths = widths.at[j].set(main.tuning.widths[1] * main.node)

@@ -144,6 +144,10 @@ class Version1Density:
         miss = self.cdf(x, y[None]) - level
         return y - (miss - lax.stop_gradient(miss)) / jnp.where(slope > 0, slope, 1)
 
+    def mean(self, x: Array, *_: Array) -> Array:
+        mean, scale = self.trend.at(x)
+        return mean + scale * dot(self._shares(x), self.residual)
+
     def draw(self, x: Array, uniforms: Array) -> tuple[Array, Array]:
         """Land with the residual of a jump near x, or else of one near the nearest `pre`."""
         distance = jnp.sum(((self.pre - x[None]) / self.reach[None]) ** 2, axis=1)

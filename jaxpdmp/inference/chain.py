@@ -16,7 +16,7 @@ from jaxpdmp.base.checks import as_array, check_count, check_finite, check_key, 
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.printing import print_fields
 from jaxpdmp.base.pytree import is_one_result, pytree, static
-from jaxpdmp.density.description import describe
+from jaxpdmp.density.description import describe, describe_problems
 from jaxpdmp.density.detection.options import Discrete, as_discrete
 from jaxpdmp.density.fit_and_update import Options, learn_law
 from jaxpdmp.density.learned_jump import extremes, reflect_into_range
@@ -71,6 +71,7 @@ class Chain:
         names = part_names(self._state_shape, self.memory)
         for title, part, own in zip(("The cycle:", "The jump:"), self._parts, names, strict=True):
             lines += [title, *(f"  {line}" for line in describe(part.law, own))]
+            lines += [f"  {line}" for line in describe_problems(part.law)]
         return "\n".join(lines)
 
     @property

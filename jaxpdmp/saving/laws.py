@@ -65,7 +65,7 @@ _GROUPS: dict[str, tuple[type, str]] = {
     ),
     "warp": (ResponseTransform, "is_log floor centre spread"),
     "surface": (Surface, "axes curves pair_weights slopes"),
-    "axes": (Axis, "is_log median gaps spread ends log_ends"),
+    "axes": (Axis, "is_log median gaps spread ends log_ends origin"),
     "findings": (Diagnostics, "trend losses freedom:edf unexplained missed"),
     "tally": (SufficientStatistics, "counts n_pairs n_strays:n_outside"),
     "counts": (Counts, "cells n_beyond excess"),
@@ -105,5 +105,7 @@ def _unpack(entry: Any, name: str, **others: object) -> Any:
     if not isinstance(entry, dict):
         return tuple(map(tuple, entry)) if name == "branches" else entry
     cls = _GROUPS[name][0]
+    if cls is Axis:  # before format version 3, every logarithm was taken from zero
+        entry = {"origin": np.zeros_like(entry["median"])} | entry
     fields = {field: _unpack(entry[key], key) for key, field in _FIELDS[cls].items()}
     return cls(**fields, **others)

@@ -11,6 +11,7 @@ from jaxpdmp.jaxtools import xp
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
 from jaxpdmp.stats.order_statistics import masked_median, masked_sort, sorted_quantile, thin_rows
+from jaxpdmp.stats.ties import MAX_LEVELS
 
 # Of a value's count to its neighbours', which rounding alone keeps near one (heuristic).
 _MIN_ATOM_RATIO = 8
@@ -71,6 +72,16 @@ def _pixel_spacing(sample: Array, valid: Array, spread: Array, low: Array, high:
     between = (cycles > first / 4) & (cycles < 3 * first / 4)
     lone = found.any() & (strength.max(where=between, initial=0) < strength[peak] / 2)
     return xp.where(lone, (high - low) / xp.maximum(cycles[peak], 1), 0)
+
+
+def share_on_atoms(column: Array, on_atom: Array, valid: Array) -> Array:
+    """Return the share of the rows `on_atom`, or zero if so many values recur as in heaping."""
+    values = masked_sort(column, valid)
+    runs = xp.cumsum(xp.diff(values, prepend=values[:1]) > 0)
+    sizes = xp.segment_sum((xp.arange(len(values)) < valid.sum()).astype(int), runs, len(values))
+    fullest = xp.top_k(sizes, min(MAX_LEVELS + 1, len(values)))[0]
+    stands_out = fullest[0] > _MIN_ATOM_RATIO * fullest[-1]
+    return xp.mean(on_atom & stands_out, where=valid, dtype=column.dtype)
 
 
 def robust_range(sample: Array, valid: Array, trim: float) -> tuple[Array, Array, Array, Array]:

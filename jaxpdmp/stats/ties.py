@@ -11,6 +11,7 @@ _MIN_ATOM_SHARE = 1e-3  # of the rows: ten in a subsample
 _MAX_LATTICE_OFFSET = 0.2  # of a step, as when pixels of 0.065 are written with two decimals
 _MIN_PIXELS_FROM_ZERO = 8  # from which three even levels are the pixels of a size (heuristic)
 _MAX_DISTINCT_COUNTS = 200  # beyond which whole numbers are taken for measurements (heuristic)
+_MIN_ROWS_NEAR_ZERO = 10  # at 0 or 1, for whole numbers of many values to be counts (heuristic)
 
 
 def rounding(values: np.ndarray) -> float:
@@ -79,14 +80,23 @@ def is_whole(values: np.ndarray) -> bool:
     return bool((values == values.round()).all() and rounding(values) * np.abs(values).max() < 1)
 
 
+def _are_counts(values: np.ndarray) -> bool:
+    """Tell whether whole numbers, but for their atoms and strays, are few or often near zero."""
+    sizes = np.abs(values[~np.isin(values, atoms(values))].astype(float))
+    low, high = np.quantile(sizes, [0.05, 0.95], method="nearest") if len(sizes) else (0, 0)
+    if high - low < MAX_LEVELS:
+        return bool(low <= max(1, (high - low) / 2))
+    return bool(np.sum(sizes <= 1) >= max(_MIN_ROWS_NEAR_ZERO, 0.05 * len(sizes)))
+
+
 def looks_discrete(values: np.ndarray) -> bool:
     """Tell modes and counts from measurements, which may be rounded to a few pixels."""
     levels, counts = distinct(values)
     if len(levels) <= 2:
         return True
-    if is_whole(levels):
-        is_label = len(levels) <= MAX_LEVELS // 2 and np.abs(levels).min() <= 1
-        if is_label or (0 <= levels[0] <= 1 and len(levels) <= _MAX_DISTINCT_COUNTS):
+    is_stray = values != values.round()
+    if is_stray.sum() <= 1 and is_whole(whole := values[~is_stray]):
+        if len(levels) <= _MAX_DISTINCT_COUNTS and _are_counts(whole):
             return True
     elif np.sum(counts == 1) >= max(2, len(levels) / 2):  # the levels of a mode recur
         return False

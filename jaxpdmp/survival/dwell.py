@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.checks import as_levels
 from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
@@ -17,6 +18,7 @@ from jaxpdmp.survival.censored_data import as_waits, check_learnable
 from jaxpdmp.survival.event_counts import RiskCounts
 from jaxpdmp.survival.hazard_fitting import learn_waits
 from jaxpdmp.survival.piecewise_hazard import HazardTable
+from jaxpdmp.survival.summaries import mean_wait, unseen_mass, wait_quantiles
 from jaxpdmp.survival.wilson_intervals import survival_interval
 
 
@@ -58,10 +60,49 @@ class DwellFit:
     def interval(self, z: PointsLike, t: PointsLike, level: ArrayLike = 0.95) -> Interval:
         """Return pointwise confidence intervals for `survival`, which hold the estimate."""
         check_level(level)
-        if self._risks is None:
-            raise ValueError("a fit from format version 1 kept no counts, so it has no intervals")
+        self._check_counts("intervals")
         at, to = self._points(z, t)
         return with_shapes(_interval(self, at, to, level), at.shape, to.shape)
+
+    def mean(self, start: PointsLike) -> Array:
+        """Return the mean time to the next random jump, with the axes of `start`.
+
+        It is NaN where censoring hides more than 2% of the law, since those waits could be of any
+        length. `quantile` still answers below that.
+
+        Example:
+            >>> import jaxpdmp as pdmp, numpy as np
+            >>> rng = np.random.default_rng(0)
+            >>> start = rng.uniform(1, 3, 4000)
+            >>> round(float(pdmp.fit_dwell(start, rng.exponential(1 / start)).mean(2.0)), 1)
+            0.5
+        """
+        self._check_counts("mean")
+        at = self._points(start, 0.0)[0]
+        return _mean(self, at).reshape(at.shape)
+
+    def quantile(self, start: PointsLike, levels: ArrayLike) -> Array:
+        """Return the least time by which a random jump has come with each probability.
+
+        Args:
+            start: a `Grid` or an array of landing states.
+            levels: probabilities, of any shape.
+
+        Returns:
+            The quantiles, with the axes of `start` and then those of `levels`. One is NaN if it
+            lies beyond the longest waits that censoring left to be seen near its start.
+        """
+        self._check_counts("quantiles")
+        at, to = self._points(start, as_levels(levels))
+        return _quantile(self, at, to).reshape(at.shape + to.shape)
+
+    def _check_counts(self, wanted: str) -> None:
+        if self._risks is None:
+            raise ValueError(f"a fit from format version 1 kept no counts, so it has no {wanted}")
+
+    def _unseen(self, z: Array) -> Array:
+        assert self._risks is not None
+        return unseen_mass(self._table, self._risks, self.n_waits, z)
 
     def _at(self, z: PointsLike, t: PointsLike) -> tuple[Array, Array]:
         return _at(self._table, *self._points(z, t))
@@ -93,6 +134,19 @@ def _interval(fit: DwellFit, z: Points, t: Points, level: Array) -> Interval:
     dtype = fit._table.edges.dtype
     at = functools.partial(survival_interval, fit._table, fit._risks, fit.n_waits, level)  # type: ignore[arg-type]
     return jax.vmap(at, (0, None))(flat(z, dtype), flat(t, dtype)[:, 0])
+
+
+@compiled(fast_compile=True)
+def _mean(fit: DwellFit, z: Points) -> Array:
+    table = fit._table
+    return jax.vmap(lambda a: mean_wait(table, fit._unseen(a), a))(flat(z, table.edges.dtype))
+
+
+@compiled(fast_compile=True)
+def _quantile(fit: DwellFit, z: Points, levels: Points) -> Array:
+    table, wanted = fit._table, flat(levels, fit._table.edges.dtype)[:, 0]
+    starts = flat(z, wanted.dtype)
+    return jax.vmap(lambda a: wait_quantiles(table, fit._unseen(a), a, wanted))(starts)
 
 
 def fit_dwell(

@@ -24,7 +24,7 @@ _REFERENCE_WAITS = 100
 _MISS_SHARE_AFTER_WIDENING = 0.85
 
 
-def _window(table: HazardTable, z: Array, n_waits: Array) -> tuple[Array, Array]:
+def window(table: HazardTable, z: Array, n_waits: Array) -> tuple[Array, Array]:
     """Return each node's weight, and the mean square of the weights of the waits that it holds."""
     lattice, dim = table.nodes.lattice, len(z)
     share = _WINDOW_SHARE * (n_waits.astype(z.dtype) / _REFERENCE_WAITS) ** (-1 / (3 + dim))
@@ -40,7 +40,7 @@ def survival_interval(
     table: HazardTable, risks: RiskCounts, n_waits: Array, level: Array, z: Array, t: Array
 ) -> Interval:
     """Return Wilson's interval about the fit, corrected near one start, at a vector of times."""
-    row, (weights, squares) = table.row(z), _window(table, z, n_waits)
+    row, (weights, squares) = table.row(z), window(table, z, n_waits)
 
     def compared(seen: Array, expected: Array, variance: Array) -> tuple[Array, Array]:
         """Return observed over expected, and its variance."""

@@ -152,8 +152,8 @@ def test_foreign_and_newer_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not saved by jaxpdmp"):
             pdmp.load(file)
-    np.savez(file, jaxpdmp=np.frombuffer(b'{"version": 3}', np.uint8))
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    np.savez(file, jaxpdmp=np.frombuffer(b'{"version": 4}', np.uint8))
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         pdmp.load(file)
 
 

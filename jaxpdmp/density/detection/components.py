@@ -96,7 +96,8 @@ def _looks_discrete(pre: np.ndarray, y: np.ndarray) -> bool:
 def _levels(x: np.ndarray, is_declared: bool) -> Any:
     """Return the levels of a discrete column if they are labels, and none if it is a count."""
     levels, counts = ties.distinct(x)
-    is_filled = is_declared or counts.min() >= _MIN_ROWS_A_LEVEL or not ties.lattice_step(x)
+    n_rows = counts.min() if ties.lattice_step(x) else counts.mean()
+    is_filled = is_declared or n_rows >= _MIN_ROWS_A_LEVEL
     is_label = len(levels) <= _MAX_PLAIN_LEVELS or (len(levels) <= ties.MAX_LEVELS and is_filled)
     return levels if is_label else []
 

@@ -13,6 +13,7 @@ _MAX_STRATA = 16  # each is a whole fit, and every query evaluates them all
 _MAX_LABEL_OUTCOMES = 4  # up to which a discrete column of `post` stratifies the others (heuristic)
 # The commonest, whose weights are tested against each covariate (heuristic).
 _MAX_TESTED_COMPONENTS = 8
+_MIN_STRATUM_ROWS = 200  # on average, for a mode's levels to be fitted apart at once (heuristic)
 _MIN_BOUND_ROWS = 100  # of one stratum: with none past a rule, under 3% of its law is
 
 
@@ -21,6 +22,8 @@ class Candidates(NamedTuple):
 
     numbers: list[int]
     labels: list[int]
+    shrunk: list[int]  # the numbers that cost little if they do not matter
+    thin_modes: list[int]  # labels that are offered as numbers too, having few rows a level
 
     @property
     def all(self) -> list[int]:
@@ -28,13 +31,17 @@ class Candidates(NamedTuple):
         return self.numbers + [-1 - label for label in self.labels]
 
 
-def candidates(structure: Structure, column: int | None = None) -> Candidates:
+def candidates(structure: Structure, column: int | None = None, n_rows: int = 0) -> Candidates:
     """Return what a column of `post` may depend on; or, with none, what the mixture weights may."""
     is_mode, is_free = np.array(structure.is_mode), structure.is_free
     (n_given,), dim = is_mode.shape, is_free.shape[1]
     numbers, labels = np.flatnonzero(~is_mode).tolist(), np.flatnonzero(is_mode).tolist()
     if column is None:
-        return Candidates(numbers, labels)
+        return Candidates(numbers, labels, [], [])
+    thin = [
+        i for i in labels if n_rows < _MIN_STRATUM_ROWS * np.isfinite(structure.levels[i]).sum()
+    ]
+    numbers += thin
     components = np.array(structure.components)[is_free[:, column]]
     n_outcomes = [len(np.unique(outcomes)) for outcomes in components.T]
     labels += [n_given] * (n_outcomes[0] > 1)
@@ -45,7 +52,7 @@ def candidates(structure: Structure, column: int | None = None) -> Candidates:
         labels += [n_given + 1 + j] * (n_outcomes[1 + j] > 1 and not is_count)
         was_free = j < column and bool((components[:, 1 + j] == FREE).any())
         numbers += [n_given + dim + j] * was_free + [n_given + j] * (was_free or is_count)
-    return Candidates(numbers, labels)
+    return Candidates(numbers, labels, [i for i in numbers if not 0 <= i - n_given < dim], thin)
 
 
 def terms_of(
@@ -81,8 +88,9 @@ def make_predictors(
 
     A combination of labels has a stratum of its own if it has the `fewest` rows.
     """
-    numbers = sorted(i for i in chosen if i >= 0) or offered.numbers[:1] or [0]
     used = sorted(-1 - i for i in chosen if i < 0)
+    numbers = sorted(i for i in chosen if i >= 0 and not (i in used and i in offered.thin_modes))
+    numbers = numbers or offered.numbers[:1] or [0]
     if not used:
         return unstratified(numbers), 0
     combinations = np.column_stack([labels[i][mask] for i in used]).astype(np.int32)

@@ -103,12 +103,16 @@ def _learn_column(
     structure: Structure, table: Assignment, rows: Rows, j: int, kernel: Kernel, names: Names
 ) -> Column:
     """Fit a column to what seems to matter, and again if its residuals show that more does."""
-    offered, is_free = stratification.candidates(structure, j), table.is_free[:, j]
-    chosen, at, y = offered.all, _subsample(is_free), rows.post[:, j]
-    terms: Any = None
+    is_free, y = table.is_free[:, j], rows.post[:, j]
+    offered, at = stratification.candidates(structure, j, is_free.sum()), _subsample(is_free)
+    chosen, terms = offered.all, {}
     if len(chosen) > 1:
         terms = stratification.terms_of(offered, table.numbers, table.labels, at)
-        chosen = variable_selection.select_variables(variable_selection.shape_of(y[at]), terms)
+        # A mode that is offered as a number splits the pairs only if its residuals call for that.
+        first = {i: own for i, own in terms.items() if -1 - i not in offered.thin_modes}
+        chosen = variable_selection.select_variables(
+            variable_selection.shape_of(y[at]), first, shrunk=offered.shrunk
+        )
     for turn in range(_MAX_ROUNDS):
         given, n_borrowing = stratification.make_predictors(chosen, offered, table.labels, is_free)
         stratum = given.stratum(table.labels)[is_free]

@@ -14,6 +14,7 @@ _MAX_COSINES = 10  # of a column
 _ROWS_PER_COSINE = 25  # so that the χ² approximation holds (heuristic)
 _MIN_Z_SCORE = 3.1  # for a column to be taken: chance passes it one time in a thousand
 _MIN_PAIR_Z_SCORE = 4  # one time in 30,000, since there are some thirty pairs
+_MAX_IGNORED_NATS = 0.007  # a pair, that a column left out could bring, with that confidence
 _MAX_SELECTED = 8  # as many as a fit takes columns
 # So many terms of the response and of a column are tested at once; the fewer, the more keenly.
 _TESTS = (1, 1), (2, 3), (None, None)
@@ -108,9 +109,15 @@ def _evidence(response: np.ndarray, added: np.ndarray, n_free: int) -> tuple[flo
 
 
 def select_variables(
-    response: Response, terms: dict[int, np.ndarray], kept: Iterable[int] = ()
+    response: Response,
+    terms: dict[int, np.ndarray],
+    kept: Iterable[int] = (),
+    shrunk: Iterable[int] = (),
 ) -> list[int]:
-    """Return the columns that matter: those to be `kept`, and others among those with `terms`."""
+    """Return the columns that matter: those to be `kept`, and others among those with `terms`.
+
+    One whose terms will be `shrunk` is left out only if the rows show that it matters little.
+    """
     length = len(next(iter(terms.values())))
 
     def with_products(column: int, others: list[int]) -> np.ndarray:
@@ -151,4 +158,7 @@ def select_variables(
         rest = [other for other in chosen if other != column]
         if tester(rest)(with_products(column, rest))[0] < _MIN_Z_SCORE - 1:
             chosen = rest
-    return chosen
+    test, least = tester(chosen), (2 * length * _MAX_IGNORED_NATS) ** 0.5 - _MIN_Z_SCORE
+    scores = {column: test(terms[column])[0] for column in shrunk if column not in chosen}
+    chosen += sorted((i for i in scores if scores[i] > least), key=lambda i: -scores[i])
+    return chosen[: max(_MAX_SELECTED, len(kept))]

@@ -16,11 +16,17 @@ from jax import Array
 
 from jaxpdmp.density.univariate.covariate_axes import N_GAPS, Axis, coordinates_of
 from jaxpdmp.jaxtools import xp
+from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.shrinkage import Prior, make_prior
 
 NODES = 2049  # at which a sum's part in each column is tabulated
 DECAY = 5  # that power: between a cubic spline's 4 and a quintic one's 6
+# √n times the horseshoe's global scale: of a term of m, of log s, and of a product in log s. They
+# are divided among the terms of one kind (heuristic).
+_SCALE_IN_MEAN = 3
+_SCALE_IN_LOG = 1.7
+_PAIR_SCALE_IN_LOG = 0.5
 
 
 class Size(NamedTuple):
@@ -74,8 +80,33 @@ class Basis(NamedTuple):
         ones, singles = xp.ones((1, n), states.dtype), singles.swapaxes(0, 1).reshape(-1, n)
         return xp.concatenate([ones, singles, pairs, cosines.reshape(-1, n)]).T
 
-    def tabulated(self, weights: Array) -> "Surface":
-        """Return the sums with these weights, a column a sum, in the form that is quick to read."""
+    def global_scales(self, in_logs: Array, n: Array) -> tuple[Array, Array]:
+        """Return each group's global scale in m and in log s, and whether it is expected there.
+
+        Lines and steps in m are expected, and hardly shrunk. The prior odds of the other groups
+        fall as 1/√n, as they would for a prior that is fixed in the units of the data.
+        """
+        k, n_groups = len(in_logs), len(basis_prior(len(in_logs)).is_unpenalized)
+        n_pairs, no = len(_pairs(k)), xp.zeros(k, bool)
+        n_steps = n_groups - 1 - 4 * k - 2 * n_pairs
+        kind = np.repeat(np.arange(6), [1 + 2 * k, k, n_steps, n_pairs, n_pairs, k])
+        is_pair, rivals = np.isin(kind, (3, 4)), max(n_pairs, 1)
+        of_mean = _SCALE_IN_MEAN / np.sqrt(np.where(is_pair, rivals, 1))
+        of_log = np.where(is_pair, _PAIR_SCALE_IN_LOG / rivals**0.5, _SCALE_IN_LOG / k**0.5)
+        scales = xp.asarray(np.stack([of_mean, of_log]), n.dtype) / xp.sqrt(xp.maximum(n, 1))
+        lines = xp.stack([xp.append(~in_logs, in_logs), xp.append(no, self.axes.is_log)])
+        is_expected = xp.pad(lines, ((0, 0), (1, n_groups - 1 - 2 * k)))
+        is_mean = np.arange(2)[:, None] == 0
+        is_expected |= is_mean & (kind == 2)[None]
+        scales = xp.where(is_expected & is_mean, shrinkage.EXPECTED_SCALE, scales)
+        return scales, is_expected | is_mean & (kind == 3)[None]
+
+    def tabulated(self, weights: Array, in_logs: Array) -> "Surface":
+        """Return the sums with these weights, a column a sum, in the form that is quick to read.
+
+        Beyond the ends the first follows the line that fits its smooth part, which is a line in the
+        logarithm for the columns `in_logs`.
+        """
         n_columns, n_sums = len(self.breaks), weights.shape[1]
         shares = xp.linspace(0, 1, NODES, dtype=weights.dtype)
         states = xp.vmap(Axis.value, (0, None), 1)(self.axes, shares)
@@ -85,7 +116,13 @@ class Basis(NamedTuple):
         of_singles = of_singles.reshape(-1, n_columns, n_sums).swapaxes(0, 1)
         curves = dot(singles, of_singles) + dot(cosines, of_cosines.reshape(n_columns, -1, n_sums))
         curves = xp.concatenate([curves[:1] + one[None], curves[1:]])
-        return Surface(self.axes, curves, of_pairs, of_singles[:, :2, 0])
+        lines = xp.where(in_logs[:, None], singles[..., 1], singles[..., 0])
+        lines = lines - lines.mean(axis=1, keepdims=True)
+        smooth = dot(singles[..., :3], of_singles[:, :3, :1])[..., 0]
+        slopes = xp.sum(lines * smooth, axis=1) / xp.maximum(xp.sum(lines**2, axis=1), 1e-9)
+        return Surface(
+            self.axes, curves, of_pairs, slopes[:, None] * xp.stack([~in_logs, in_logs], axis=1)
+        )
 
 
 class Surface(NamedTuple):
@@ -108,7 +145,7 @@ class Surface(NamedTuple):
             free = axis.coordinate(value)
             inside.append(xp.clip(free, *axis.ends))
             shares.append(axis.share(free))
-            ratio = xp.clip(value / xp.where(axis.is_log, axis.median, 1), 0, 1e9)
+            ratio = xp.clip(axis.ratio(value), 0, 1e9)
             past = free - inside[j]
             past_ratio = ratio - xp.clip(ratio, *xp.exp(axis.log_ends))
             in_logs = past_ratio * self.slopes[j, 0] + past * axis.spread * self.slopes[j, 1]

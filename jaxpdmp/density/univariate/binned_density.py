@@ -14,7 +14,10 @@ from jaxpdmp.jaxtools import xp
 
 _LAST = COLUMNS - 1
 _PSEUDO_COUNT_PAST_EDGE = 0.02  # pairs that are supposed to lie beyond a hard edge, if none does
-_TAIL_POWER = 8  # with none seen, the tail's mass falls like this power of the residual
+# With none seen, the tail's mass falls like a power of the residual: the first for few pairs, the
+# second for many, and halfway between for so many (heuristic).
+_TAIL_POWERS = 4, 8
+_PAIRS_FOR_TAIL = 1000
 
 
 class Counts(NamedTuple):
@@ -105,7 +108,8 @@ def interpolate(values: Array, row: Array, place: Array) -> Array:
 
 def make_table(standardization: Standardization, counts: Counts, probabilities: Array) -> Table:
     """Complete each row's probabilities with tails."""
-    n, usual = counts.cells.sum(), 1 / (_TAIL_POWER * standardization.step)
+    n, (few, many) = counts.cells.sum(), _TAIL_POWERS
+    usual = (n + _PAIRS_FOR_TAIL) / ((few * _PAIRS_FOR_TAIL + many * n) * standardization.step)
     # With no pair beyond a soft end, the tail goes on from the height at which the table ends.
     at_ends = 2 * jnp.sum(
         counts.cells.sum(axis=1, keepdims=True) * probabilities[:, ::_LAST], axis=0

@@ -15,6 +15,8 @@ from jaxpdmp.stats.linalg import dot, weighted_gram
 
 _N_CANDIDATES = NODES - 1  # places at which a step is tried, on each axis
 _MIN_SQUARED_SCORE = 25  # z = 5, which noise passes at one of 2,048 places about one time in 1,000
+_MIN_WEAK_SCORE = 8  # the same for a lenient search,
+_MIN_WEAK_SHARE = 0.08  # which also asks for this share of the residuals' variance (heuristic)
 _MIN_ROWS_A_SIDE = 8  # fewer could be outliers (heuristic)
 # Of an axis, on either side: the stretch whose residuals give the noise there.
 _NOISE_WINDOW = 1 / 16
@@ -23,8 +25,11 @@ _MIN_UNEXPLAINED_SHARE = 1e-3
 _MAX_STANDARD_VALUE = 20  # spreads of y, at which outliers are winsorized (heuristic)
 
 
-def find_breaks(axes: Axis, sample: Sample) -> Basis:
-    """Add steps to a supple least-squares curve, for as long as the best one explains much."""
+def find_breaks(axes: Axis, sample: Sample, lenient: bool = False) -> Basis:
+    """Add steps to a supple least-squares curve, for as long as the best one explains much.
+
+    A `lenient` search offers a first step on weak evidence, for a caller that will weigh it.
+    """
     weight, values = sample.weight, sample.values.clip(-_MAX_STANDARD_VALUE, _MAX_STANDARD_VALUE)
     prior, n = basis_prior(sample.states.shape[1]), weight.sum()
     coordinates = coordinates_of(axes, sample.states).T
@@ -54,7 +59,12 @@ def find_breaks(axes: Axis, sample: Sample) -> Basis:
             gain = xp.where(xp.minimum(count, count[0] - count) >= _MIN_ROWS_A_SIDE, gain, 0)
             noise = _around(squares) / xp.maximum(_around(cross[:, 0]), 1e-9)
             # The search goes by gain, so that a break is not placed where its own misfit is least.
-            gain = xp.where(gain > _MIN_SQUARED_SCORE * xp.maximum(noise, 1e-9), gain, 0)
+            least = _MIN_SQUARED_SCORE * xp.maximum(noise, 1e-9)
+            # Among few rows, a true step's own misfit passes for noise.
+            weak = xp.maximum(_MIN_WEAK_SHARE, _MIN_WEAK_SCORE / n) * squares[0]
+            is_first = lenient & ~xp.isfinite(basis.breaks).any()
+            least = xp.where(is_first, xp.minimum(least, weak), least)
+            gain = xp.where(gain > least, gain, 0)
             is_above, is_real = bins >= xp.argmax(gain), weight > 0
             after = coordinate.min(where=is_above & is_real, initial=np.inf)
             before = coordinate.max(where=~is_above & is_real, initial=-np.inf)

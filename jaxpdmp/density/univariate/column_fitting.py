@@ -35,7 +35,7 @@ from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.derivatives import detached
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.kernels import Kernel
-from jaxpdmp.stats.column_summary import summarize_columns
+from jaxpdmp.stats.column_summary import share_on_atoms, summarize_columns
 from jaxpdmp.stats.degeneracy import diagnose
 from jaxpdmp.stats.duplicates import typical_multiplicity
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
@@ -56,7 +56,13 @@ def learn(x: AnyArray, y: AnyArray, mask: AnyArray, kernel: Kernel) -> Tabulated
         sample = (jnp.asarray(a)[rows] for a in (x, y, mask))
         following = following_data(preprocessing.standardization, *sample)
         preprocessing = preprocessing._replace(standardization=following)
-    return extend(preprocessing, statistics, x, y, mask, kernel)
+    law = extend(preprocessing, statistics, x, y, mask, kernel)
+    # These pairs chose the standardization, so new ones will lie farther from it (Akaike, 1970).
+    chosen, n_distinct = preprocessing.standardization, mask.sum().astype(x.dtype)
+    n_distinct = n_distinct.clip(1) / preprocessing.multiplicity
+    optimism = preprocessing.diagnostics.edf / n_distinct * ~chosen.is_hard.any()
+    chosen = chosen._replace(spread=chosen.spread * (1 + optimism))
+    return law._replace(preprocessing=preprocessing._replace(standardization=chosen))
 
 
 def extend(
@@ -108,7 +114,7 @@ def _preprocess(x: Array, y: Array, mask: Array, n_pairs: Array) -> Preprocessin
     weight = mask.astype(x.dtype) / in_sample
     sample = axes, x, _dequantize(post[:, 0], step, 0), weight
     standardization, diagnostics = fit_standardization(*xp.widened(sample))
-    on_atoms = xp.mean(on_atom, where=mask, dtype=x.dtype)
+    on_atoms = share_on_atoms(post[:, 0], on_atom, mask)
     return Preprocessing(standardization, diagnostics, status, step, on_atoms, overall)
 
 

@@ -13,8 +13,10 @@ N_GAPS = 2
 # Between the 2% and 98% quantiles, for a logarithm to be taken: a decade and a bit.
 _MIN_LOG_SPAN = 12
 _MIN_LOG_SKEW = 0.6  # the quantile skewness that it takes too; an exponential law has 0.65
+_ORIGIN_LEVEL = 0.03  # the quantile of the other values that is added to zeros (heuristic)
 _MIN_REGIME_ROWS = 8  # fewer values beyond a wide gap are outliers (heuristic)
 _MIN_GAP_SHARE = 0.25  # of the range that is left without a gap, for it to be closed up (heuristic)
+_GAP_BY_CHANCE = 30  # and so many mean spacings more, which a thin tail may have (heuristic)
 _CLOSED_GAP_SHARE = 0.1  # of that range, down to which it is closed
 _LINEAR_SPREADS = 2  # from the centre, beyond which the spline's coordinate is logarithmic
 # The covered region is kept in bins of that coordinate, a twelfth of a spread wide at the centre.
@@ -33,15 +35,21 @@ class Axis(NamedTuple):
     gaps: Array  # (2, N_GAPS): the ends of each stretch that is cut out, or zeros
     spread: Array
     ends: Array  # of the coordinate, without outliers
-    log_ends: Array  # of log(x/median) if the column has one sign, or zeros
+    log_ends: Array  # of `logarithm` if the column has one, or zeros
+    origin: Array  # of that logarithm: zero, or just past the zeros of a column that has some
 
     def _base(self, x: Array) -> Array:
         return xp.where(self.is_log, self.logarithm(x), x - self.median)
 
+    def ratio(self, x: Array) -> Array:
+        """Return x over the median, both measured from the origin."""
+        return (x - self.origin) / xp.where(
+            self.median == self.origin, 1, self.median - self.origin
+        )
+
     def logarithm(self, x: Array) -> Array:
-        """Return log(x/median), and a finite number where that has no meaning."""
-        ratio = x / xp.where(self.median == 0, 1, self.median)
-        return xp.log(xp.maximum(ratio, xp.finfo(x.dtype).tiny))
+        """Return the logarithm of `ratio`, and a finite number where that has no meaning."""
+        return xp.log(xp.maximum(self.ratio(x), xp.finfo(x.dtype).tiny))
 
     def coordinate(self, x: Array) -> Array:
         """Return the coordinates of values."""
@@ -61,11 +69,12 @@ class Axis(NamedTuple):
         joints, lengths = self.joints()[None], (self.gaps[1] - self.gaps[0])[None]
         passed = (closed[:, None] > joints).astype(share.dtype) - (joints < 0)
         base = closed * self.spread + xp.sum(passed * lengths, axis=1)
-        return xp.where(self.is_log, self.median * xp.exp(base), self.median + base)
+        from_logs = self.origin + (self.median - self.origin) * xp.exp(base)
+        return xp.where(self.is_log, from_logs, self.median + base)
 
     def unit(self) -> Array:
         """Return the spread in the column's own units, at the median."""
-        return self.spread * xp.where(self.is_log, xp.abs(self.median), 1)
+        return self.spread * xp.where(self.is_log, xp.abs(self.median - self.origin), 1)
 
     def width(self) -> Array:
         """Return the stretch of the column that a whole `share` would span at the median."""
@@ -82,7 +91,7 @@ class Axis(NamedTuple):
             self._base(x),
             xp.arcsinh(self.coordinate(x) / _LINEAR_SPREADS) * _BINS_PER_UNIT,
         )
-        is_void = self.is_log & (x * xp.sign(self.median) <= 0)
+        is_void = self.is_log & (self.ratio(x) <= 0)
         for low, high in self.gaps.T:
             is_void |= (base > low) & (base < high)
         index = xp.clip(xp.floor(place) + BINS // 2, 1, BINS - 1)
@@ -101,6 +110,16 @@ def coordinates_of(axes: Axis, states: Array) -> Array:
 def bins_of(axes: Axis, states: Array) -> Array:
     """Return the bins of states of shape (N, k)."""
     return xp.vmap(Axis.bin, (0, 1), 1)(axes, states)
+
+
+def log_origin(ascending: Array, count: Array) -> Array:
+    """Return from where to take logarithms of sorted values, if they only just reach zero."""
+    ends = xp.stack([ascending[0], ascending[xp.maximum(count - 1, 0)]])
+    side = xp.where(ends.sum() < 0, -1, 1).astype(ends.dtype)
+    is_past = (side * ascending > 0) & (xp.arange(len(ascending)) < count)
+    small = sorted_quantile(masked_sort(side * ascending, is_past), is_past.sum(), _ORIGIN_LEVEL)
+    least = (side * ends).min()
+    return xp.where((least <= 0) & (least > -small) & is_past.any(), side * (least - small), 0)
 
 
 def is_logarithmic(ascending: Array, count: Array) -> Array:
@@ -134,18 +153,23 @@ def _make_axis(column: Array, valid: Array) -> Axis:
     dtype = column.dtype
     one, zeros = xp.ones((), dtype), xp.zeros(2, dtype)
     median, no_gaps = sorted_quantile(values, count, 0.5), xp.zeros((2, N_GAPS), dtype)
-    axis = Axis(is_logarithmic(values, count), median, no_gaps, one, zeros, zeros)
+    origin = log_origin(values, count)
+    axis = Axis(is_logarithmic(values - origin, count), median, no_gaps, one, zeros, zeros, origin)
     rank = xp.arange(len(values))
     # The logarithm of a negative column rises as the column falls.
-    values = values[xp.where(axis.is_log & (median < 0), xp.maximum(count - 1 - rank, 0), rank)]
+    values = values[
+        xp.where(axis.is_log & (median < origin), xp.maximum(count - 1 - rank, 0), rank)
+    ]
     base = axis._base(values)
 
     few = xp.minimum(_MIN_REGIME_ROWS, count // 10 + 1)
     steps = xp.where((rank[1:] >= few) & (rank[1:] <= count - few), xp.diff(base), 0)
     sizes, places = xp.top_k(steps, N_GAPS)
-    rest = steps.sum(where=steps < sizes[-1])
+    rest = steps.sum() - sizes.sum()
     # A column of a few levels is all gaps, and keeps them.
-    is_wide = (sizes > _MIN_GAP_SHARE * rest) & (xp.sum(steps > 0) > 4 * _MIN_REGIME_ROWS)
+    is_wide = (sizes > (_MIN_GAP_SHARE + _GAP_BY_CHANCE / count).astype(dtype) * rest) & (
+        xp.sum(steps > 0) > 4 * _MIN_REGIME_ROWS
+    )
     gaps = xp.stack(
         [
             base[places] + _CLOSED_GAP_SHARE / 2 * rest,
@@ -163,7 +187,6 @@ def _make_axis(column: Array, valid: Array) -> Axis:
     spread = xp.maximum(xp.diff(quartiles)[0] / 1.349, xp.diff(closed[kept])[0] / 20)
     # A constant column covers what rounding can make of it.
     spread = xp.where(spread > 0, spread, 1e-4 * xp.where(median == 0, 1, xp.abs(median)))
-    log_ends = xp.where(
-        (values[kept] * xp.sign(median) > 0).all(), xp.sort(axis.logarithm(values[kept])), 0
-    )
+    has_log = (axis.ratio(values[kept]) > 0).all() & (median != origin)
+    log_ends = xp.where(has_log, xp.sort(axis.logarithm(values[kept])), 0)
     return axis._replace(gaps=gaps, spread=spread, ends=closed[kept] / spread, log_ends=log_ends)

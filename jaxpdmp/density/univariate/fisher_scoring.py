@@ -15,9 +15,10 @@ from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.shrinkage import Prior
 
-_STEPS = 30
+_MAX_STEPS = 30
 _WARM_UP_STEPS = 4  # before any group of terms may be shrunk away (heuristic)
 _STEP_LENGTHS = 1, 0.3, 0.05  # of Fisher's step, among which the best is taken, if it gains
+_GLOBAL_SCALE = 2  # of the horseshoe prior, times √N (heuristic)
 
 
 class VaryingCoefficientModel(NamedTuple):
@@ -27,6 +28,7 @@ class VaryingCoefficientModel(NamedTuple):
     gradients: Callable[[Array], Array]  # of those, by row, parameter and node
     across: Array
     prior: Prior
+    is_expected: Array | bool = False  # by group, whether it is likely to matter
 
 
 class ParametricFit(NamedTuple):
@@ -53,6 +55,8 @@ def fit_varying_coefficients(
     """Maximize the posterior from `start` by Fisher scoring. Derivatives hold the prior fixed."""
     prior, across, fixed = model.prior, model.across, xp.stop_gradient(counts)
     in_row, shape = fixed.sum(axis=1), (across.shape[1], len(start))
+    scales = _GLOBAL_SCALE / xp.sqrt(xp.maximum(in_row.sum(), 1))
+    scales = xp.where(prior.is_unpenalized | model.is_expected, shrinkage.EXPECTED_SCALE, scales)
 
     def log_probabilities(terms: Array) -> Array:
         logs = model.log_weights(dot(across, terms.reshape(shape)))
@@ -66,7 +70,7 @@ def fit_varying_coefficients(
     def score(counts: Array, gradients: Array) -> Array:
         return dot(across.T, dot(gradients, counts[..., None])[..., 0]).ravel()
 
-    def improve(count: Array, now: _Iterate) -> _Iterate:
+    def improve(count: Array, now: _Iterate) -> tuple[_Iterate, Array]:
         terms, prior_variances, before = now.terms, now.prior_variances, now.log_probabilities
         probabilities = xp.exp(before)
         slopes = gradients(terms, probabilities)
@@ -93,20 +97,21 @@ def fit_varying_coefficients(
         gains = xp.nan_to_num(gains, nan=-np.inf)
         best, is_better = xp.argmax(gains), gains.max() >= 0
         terms = xp.where(is_better, terms + lengths[best] * update.step, terms)
-        return _Iterate(
+        after = _Iterate(
             terms,
             xp.where(is_better, afters[best], before),
-            shrinkage.update_variances(prior, terms, update, information),
+            shrinkage.average_variances(prior, prior_variances, terms, update, information, scales),
             update.covariance,
             xp.maximum(gains.max(), 0),
             update.edf.sum(),
         )
+        return after, dot(update.step, dot(information, update.step))
 
     terms, zero = xp.pad(start, (0, (shape[0] - 1) * shape[1])), xp.zeros((), counts.dtype)
     prior_variances = xp.ones_like(terms[: len(prior.is_unpenalized)])
     covariance = 0 * xp.outer(terms, terms)
     begun = _Iterate(terms, log_probabilities(terms), prior_variances, covariance, zero, zero)
-    fitted = xp.fori_loop(0, _STEPS, improve, begun)
+    fitted = shrinkage.iterate(improve, begun, _MAX_STEPS)
     # This adds nothing but the derivative in the counts.
     probabilities = xp.exp(fitted.log_probabilities)
     slopes = gradients(fitted.terms, probabilities)

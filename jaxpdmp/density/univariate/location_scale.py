@@ -2,7 +2,8 @@
 
     y = m(x) + s(x) t,    m = φ(x)·w₀,    log s = φ(x)·w₁
 
-It is fitted by Fisher scoring, with automatic relevance determination of both sets of weights.
+It is fitted by Fisher scoring, with horseshoe priors on both sets of weights. The scale allows for
+the posterior variance of both, as in variational Bayes, or it would collapse where m interpolates.
 """
 
 import math
@@ -17,14 +18,14 @@ from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot, weighted_gram
 from jaxpdmp.stats.shrinkage import Prior
 
-_STEPS = 28
-_STEPS_PER_RESTART = 7  # after which terms that were shrunk away get another try (heuristic)
+_MAX_STEPS = 28
 _ROUGH_STEPS = 4  # the first steps fit log|residual|, which reaches any scale at once
 _DEGREES = np.array([2, 3, 4.5, 7, 12, 30, 200])  # of freedom of Student's law, to choose among
 _CONSTANTS = np.array([math.lgamma((n + 1) / 2) - math.lgamma(n / 2) for n in _DEGREES])
 # At 20 scales, an outlier has no further say in that choice (heuristic).
 _MAX_SQUARED_RESIDUAL = 400
 _MIN_LOG_SCALE = -14  # in spreads of the column: float32 resolves no less
+_PRIOR_ROWS = 30  # that the nominal variance of the scale's score counts for (heuristic)
 
 
 class Sample(NamedTuple):
@@ -43,27 +44,33 @@ class Trend(NamedTuple):
     prior_variances: Array
     edf: Array  # the degrees of freedom of each group of terms, in m and in log s
     degrees: Array  # those of Student's law
+    leverage: Array  # of each row, on m
+    log_scale_variance: Array  # in each row
 
 
 def fit_trend(basis: Basis, sample: Sample, in_logs: Array) -> Trend:
-    """Fit m and s. If the values are `in_logs`, a line in the logarithm of x is tried first."""
-    n_columns, dtype, axes = sample.states.shape[1], sample.values.dtype, basis.axes
-    prior, design = basis_prior(n_columns), basis.design(sample.states)
+    """Fit m and s. The lines of m are in the logarithm of the columns that are `in_logs`."""
+    n, dtype = sample.weight.sum(), sample.values.dtype
+    prior, design = basis_prior(len(in_logs)), basis.design(sample.states)
+    scales, is_expected = basis.global_scales(in_logs, n)
     # Terms that could take over the work of a line start out nearly shrunk away. Curves in m start
     # out supple, since from a stiff start a fast turn would pass for noise.
-    as_log, n_later = in_logs & axes.is_log, len(prior.is_unpenalized) - 1 - 3 * n_columns
-    no, yes = xp.zeros(n_columns, bool), xp.ones(n_later, bool)
-    in_mean = xp.concatenate([no[:1], ~as_log, as_log, no, yes])
-    in_scale = xp.concatenate([no[:1], no, axes.is_log, no, ~yes])
-    of_mean, of_scale = xp.where(xp.stack([in_mean, in_scale]), 1e4, 0.01).astype(dtype)
-    flexible = xp.clip(sample.weight.sum() / 30, 1, 16) ** DECAY
-    first = xp.stack([xp.where(prior.is_curve, flexible, of_mean), of_scale])
+    flexible = xp.stack([xp.clip(n / 30, 1, 16) ** DECAY, 0.01 * xp.ones_like(n)])[:, None]
+    first = xp.where(prior.is_curve[None], flexible, xp.where(is_expected, 1e4, 0.01)).astype(dtype)
 
     weights, zeros = xp.zeros((2, len(prior.group)), dtype), xp.zeros_like(first)
-    begun = Trend(basis, weights, zeros, zeros, xp.asarray(4.5, dtype))
-    return xp.fori_loop(
-        0, _STEPS, lambda i, now: _improve(prior, design, sample, now, i, first), begun
+    unknown = xp.zeros_like(sample.values)
+    begun = Trend(basis, weights, zeros, zeros, xp.asarray(4.5, dtype), unknown, unknown)
+    return shrinkage.iterate(
+        lambda i, now: _improve(prior, design, sample, now, i, first, scales), begun, _MAX_STEPS
     )
+
+
+def student_loss(z: Array, degrees: Array) -> Array:
+    """Return minus the log density of Student's law, with one of the `_DEGREES`."""
+    constant = xp.sum(xp.where(degrees == _DEGREES.astype(z.dtype), _CONSTANTS.astype(z.dtype), 0))
+    squares = xp.minimum(z**2, _MAX_SQUARED_RESIDUAL)
+    return xp.log1p(squares / degrees) * (degrees + 1) / 2 + xp.log(degrees) / 2 - constant
 
 
 def residuals(design: Array, values: Array, weights: Array) -> tuple[Array, Array]:
@@ -73,62 +80,58 @@ def residuals(design: Array, values: Array, weights: Array) -> tuple[Array, Arra
     return xp.clip((values - mean) / scale, -1e9, 1e9), scale
 
 
-def overall_scale(like: Array, log_scale: Array) -> Array:
-    """Return weights that are zero but for the constant term of log s."""
-    row, term = np.indices(like.shape)
-    return xp.where((row == 1) & (term == 0), log_scale, 0)
-
-
-def _student_weights(residual: Array, degrees: Array) -> Array:
-    """Return the weight that Student's law gives each residual."""
-    return (degrees + 1) / (degrees + residual**2)
-
-
 def _improve(
-    prior: Prior, design: Array, sample: Sample, trend: Trend, count: Array, first: Array
-) -> Trend:
-    """Take one step of Fisher's scoring in m and in log s."""
-    weight = sample.weight
+    prior: Prior,
+    design: Array,
+    sample: Sample,
+    trend: Trend,
+    count: Array,
+    first: Array,
+    global_scales: Array,
+) -> tuple[Trend, Array]:
+    """Take one step of Fisher's scoring in m and in log s, and tell its squared length."""
+    weight, leverage = sample.weight, trend.leverage
     share = weight / xp.maximum(weight.sum(), 1e-9)
     z, scale = residuals(design, sample.values, trend.weights)
     # The overall scale is settled first, since it may be far off.
-    degrees, factor = _shape_and_scale(z, share)
+    unspent = xp.maximum(1 - dot(share, leverage), 0.1)
+    widened = z * xp.exp(trend.log_scale_variance) / xp.sqrt(unspent)
+    degrees, factor = _shape_and_scale(widened, share)
     factor = xp.maximum(factor, xp.exp(_MIN_LOG_SCALE - trend.weights[1, 0]))
-    z, scale = z / factor, scale * factor
-    weights = trend.weights + overall_scale(trend.weights, xp.log(factor))
+    z, widened, scale = z / factor, widened / factor, scale * factor
+    row, term = np.indices(trend.weights.shape)
+    weights = trend.weights + xp.where((row == 1) & (term == 0), xp.log(factor), 0)
 
-    robust_weights = _student_weights(z, degrees)
-    rough = xp.log(xp.clip(xp.abs(z), 0.03, 100))
-    is_rough = count < _ROUGH_STEPS
-    of_scale = xp.where(is_rough, rough - dot(share, rough), robust_weights * z**2 - 1) * (
-        count > 0
-    )
-    slope = xp.where(is_rough, 1, 2 * degrees / (degrees + 3))
+    robust_weights = (degrees + 1) / (degrees + widened**2)
+    rough, is_rough = xp.log(xp.clip(xp.abs(widened), 0.03, 100)), count < _ROUGH_STEPS
+    smooth = robust_weights * widened**2 * unspent + leverage - 1
+    of_scale = xp.where(is_rough, rough - dot(share, rough), smooth) * (count > 0)
+    slope, left = xp.where(is_rough, 1, 2 * degrees / (degrees + 3)), (1 - leverage) ** 2
     # Dividing by the score's own variance keeps the prior's penalties right under any law.
-    efficiency = slope / xp.maximum(dot(share, of_scale**2), 0.25)
+    variance = (dot(weight, of_scale**2) + _PRIOR_ROWS * slope) / (dot(weight, left) + _PRIOR_ROWS)
+    efficiency = slope / xp.maximum(variance, 0.25)
     scores = xp.stack([robust_weights * z / scale, efficiency * of_scale]) * weight[None]
-    curvatures = (
-        xp.stack([robust_weights / scale**2, efficiency * slope * xp.ones_like(z)]) * weight[None]
-    )
+    curvatures = xp.stack([robust_weights / scale**2, efficiency * slope * xp.maximum(left, 0.1)])
+    curvatures = curvatures * weight[None]
 
-    def advance(terms: Array, old: Array, score: Array, curvature: Array, first: Array) -> tuple:
+    def advance(
+        terms: Array, old: Array, score: Array, curvature: Array, first: Array, scales: Array
+    ) -> tuple[Array, ...]:
         information = weighted_gram(design, curvature)
-        least = prior.variances_for(information, xp.where(count <= 1, first, 0.01))
-        prior_variances = xp.where(
-            (count <= 1) | (count % _STEPS_PER_RESTART == 0),
-            xp.maximum(old * (count > 1), least),
-            old,
-        )
-        update = shrinkage.newton_step(
-            prior, prior_variances, terms, dot(score, design), information
-        )
+        variances = xp.where(count <= 1, prior.variances_for(information, first), old)
+        update = shrinkage.newton_step(prior, variances, terms, dot(score, design), information)
         terms = terms + update.step
-        return terms, shrinkage.update_variances(prior, terms, update, information), update.edf
+        variances = shrinkage.average_variances(
+            prior, variances, terms, update, information, scales
+        )
+        return terms, variances, update.edf, xp.sum(dot(design, update.root.T) ** 2, axis=1)
 
-    weights, prior_variances, edf = xp.vmap(advance)(
-        weights, trend.prior_variances, scores, curvatures, first
+    weights, prior_variances, edf, (of_mean, of_log_scale) = xp.vmap(advance)(
+        weights, trend.prior_variances, scores, curvatures, first, global_scales
     )
-    return Trend(trend.basis, weights, prior_variances, edf, degrees)
+    per_row = xp.minimum(xp.stack([curvatures[0] * of_mean, of_log_scale * (count > 1)]), 1)
+    length = xp.sum(curvatures * dot(weights - trend.weights, design.T) ** 2)
+    return Trend(trend.basis, weights, prior_variances, edf, degrees, *per_row), length
 
 
 def _shape_and_scale(z: Array, share: Array) -> tuple[Array, Array]:

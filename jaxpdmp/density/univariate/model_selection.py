@@ -9,12 +9,10 @@ from jax import Array
 
 from jaxpdmp.density.univariate.location_scale import Sample, Trend, residuals
 from jaxpdmp.jaxtools import xp
-from jaxpdmp.stats.linalg import dot
+from jaxpdmp.stats.linalg import dot, weighted_gram
+from jaxpdmp.stats.order_statistics import masked_sort
 
 _BINS = 96
-_ROWS = 24
-_MIN_SIMPLER_GAIN = 0.005  # nats a pair that a simpler trend must gain (heuristic)
-_GAIN_BY_CHANCE = 1  # and so many over √N, the order of an entropy's standard error
 _MIN_REPORTED_SCORE = 12  # the squared z-score of a term that names the trend: z = 3.5
 _RESIDUAL_COSINES = 4  # whose correlations with those of a column measure a change of shape
 _COLUMN_COSINES = 3
@@ -37,53 +35,16 @@ def _histogram(z: Array, weight: Array) -> tuple[Array, Array, Array]:
 
 
 def entropy(z: Array, scale: Array, weight: Array) -> Array:
-    """Return the entropy of scale × z, taking z to be independent of x."""
-    bins, counts, widths = _histogram(z, weight)
-    density = xp.maximum(counts, 1e-9) / (widths * weight.sum())
-    return dot(weight, xp.log(scale) - xp.log(density)[bins]) / weight.sum()
+    """Return the entropy of scale × z, taking z to be independent of x.
 
-
-def simplify_trend(trend: Trend, design: Array, sample: Sample, shares: Array) -> Trend:
-    """Return the trend, or a straight or a level one if that leaves a table less to follow.
-
-    Where jumps switch between two ridges, m and s chase the switch and make both ridges swerve.
+    It is estimated from spacings (Vasicek, 1976), which unlike bins do not blur a hard edge.
     """
-    weight, n_columns = sample.weight, shares.shape[1]
-    n, lines = weight.sum(), design[:, : 1 + n_columns]
-    gram = dot(lines.T * weight[None], lines) + 1e-6 * n * xp.eye(1 + n_columns, dtype=n.dtype)
-    mean, root = dot(design, trend.weights[0]), xp.inverse_cholesky(gram)
-    line = xp.pad(
-        dot(root.T, dot(root, dot(weight * mean, lines))), (0, design.shape[1] - 1 - n_columns)
-    )
-    level = xp.pad(dot(weight, mean)[None] / n, (0, len(line) - 1))
-
-    def with_one_scale(weights: Array) -> Array:
-        size = dot(weight, xp.abs(sample.values - dot(design, weights)).clip(0, 5)) / n
-        return xp.stack([weights, xp.pad(xp.log(size + 1e-9)[None], (0, len(line) - 1))])
-
-    n_rows = xp.floor(xp.clip(xp.sqrt(n) / 4, 1, _ROWS))
-    rows = xp.as_index(shares * n_rows, n_rows - 1)
-
-    def conditional_entropy(weights: Array) -> Array:
-        z, scale = residuals(design, sample.values, weights)
-        bins, _, widths = _histogram(z, weight)
-
-        def along(row: Array) -> Array:
-            cells = xp.segment_sum(weight, row * _BINS + bins, _ROWS * _BINS).reshape(_ROWS, _BINS)
-            probabilities = xp.maximum(cells, 1e-9) / xp.maximum(
-                cells.sum(axis=1, keepdims=True), 1e-9
-            )
-            return xp.sum(cells > 0) / 2 - xp.sum(cells * xp.log(probabilities / widths[None]))
-
-        return (xp.vmap(along, 1)(rows).min() + dot(weight, xp.log(scale))) / n
-
-    candidates = xp.concatenate(
-        [trend.weights[None], xp.vmap(with_one_scale)(xp.stack([line, level]))]
-    )
-    penalty = xp.where(np.arange(3) > 0, _MIN_SIMPLER_GAIN + _GAIN_BY_CHANCE / xp.sqrt(n), 0)
-    entropies = xp.vmap(conditional_entropy)(candidates) + penalty
-    best = xp.argmin(xp.nan_to_num(entropies, nan=np.inf))
-    return trend._replace(weights=candidates[best], edf=xp.where(best == 0, trend.edf, 0))
+    values, count, ranks = masked_sort(z, weight > 0), xp.sum(weight > 0), xp.arange(len(z))
+    reach = xp.as_index(count / xp.sqrt(weight.sum()) / 2, len(z)) + 1
+    low, high = (xp.clip(ranks + shift, 0, xp.maximum(count - 1, 0)) for shift in (-reach, reach))
+    spacings = xp.maximum(values[high] - values[low], 1e-6) / xp.maximum(high - low, 1)
+    of_z = xp.mean(xp.log(spacings * count), where=ranks < count).astype(z.dtype)
+    return of_z + dot(weight, xp.log(scale)) / weight.sum()
 
 
 def choose_covariate(shares: Array, z: Array, weight: Array) -> tuple[Array, Array]:
@@ -118,9 +79,11 @@ def compare_trends(trend: Trend, design: Array, sample: Sample) -> tuple[Array, 
     """Name the trend, and return the loss of a histogram of residuals about each of `TRENDS`."""
     weight, n_columns = sample.weight, sample.states.shape[1]
     z, scale = residuals(design, sample.values, trend.weights)
-    is_line = np.isin(np.arange(design.shape[1]), np.arange(1 + n_columns))
-    parts = xp.stack([is_line * trend.weights[0], ~is_line * trend.weights[0], trend.weights[1]])
-    parts = dot(parts, design.T)
+    lines, (mean, log_scale) = design[:, : 1 + n_columns], dot(trend.weights, design.T)
+    gram = weighted_gram(lines, weight) + 1e-6 * weight.sum() * xp.eye(1 + n_columns, dtype=z.dtype)
+    root = xp.inverse_cholesky(gram)
+    line = dot(lines, dot(root.T, dot(root, dot(weight * mean, lines))))
+    parts = xp.stack([line, mean - line, log_scale])
     parts -= (dot(parts, weight) / weight.sum())[:, None]
     sizes = dot((parts / xp.stack([scale, scale, xp.full_like(scale, 0.7)])) ** 2, weight)
     choice = xp.where(sizes[1:].max() > _MIN_REPORTED_SCORE, 2, sizes[0] > _MIN_REPORTED_SCORE / 2)

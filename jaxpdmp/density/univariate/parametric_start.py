@@ -35,14 +35,16 @@ _STARTS = np.array(
     [
         [-0.8, 0.8, 0, -0.6, -0.6, 0, 0, 0],  # two modes
         [0, 0, 0, -0.5, 0.5, 0, -1, 0],  # a core with wide tails
-        [-1, 1, 0, -0.7, -0.7, -0.7, 0, 0],  # three modes
         [-0.5, 0.5, 0, -0.5, -0.5, 0.7, 0, -1.5],  # two modes with wide tails
+        [-0.8, 0.8, 0, -0.6, -0.6, 0, 0, 0],  # two modes in y
+        [-1, 1, 0, -0.7, -0.7, -0.7, 0, 0],  # three modes in y
     ]
 )
-_N_COMPONENTS = np.array([2, 2, 3, 3], np.int32)
+_N_COMPONENTS = np.array([2, 2, 3, 2, 3], np.int32)
+_IS_IN_Y = np.array([False, False, False, True, True])
 _PENALTY_PER_EDF = 1.5  # nats: between AIC's 1 and BIC's log(N)/2
 # Nats: fitting a mixture finds more in noise than its degrees of freedom say (heuristic).
-_MIXTURE_PENALTY = 8
+_MIXTURE_PENALTY = 6
 _TEMPERATURE = 2
 
 
@@ -54,9 +56,15 @@ def fit_parametric_start(standardization: Standardization, counts: Array) -> tup
     )
     log_widths = xp.log(xp.cosh(bent) * CELLS.astype(counts.dtype))
     spline = _log_spline(counts, bent, log_widths)
+    # Where jumps switch between ridges, m and s chase the switch, and the ridges are plain in y.
+    z, (log_scale, location) = BEND * xp.sinh(bent)[None], standardization.profile.T[::2, :, None]
+    y = xp.exp(log_scale) * (standardization.centre + standardization.spread * z + location)
+    share = xp.stop_gradient(counts / xp.maximum(counts.sum(), 1e-9))
+    y = y - xp.sum(share * y)
+    y = y / xp.sqrt(xp.maximum(xp.sum(share * y**2), 1e-12))
     mixtures = xp.vmap(
-        lambda start, n: _mixture(standardization, counts, bent, log_widths, start, n)
-    )(xp.asarray(_STARTS, counts.dtype), _N_COMPONENTS)
+        lambda start, n, in_y: _mixture(counts, xp.where(in_y, y, z), log_widths, start, n, in_y)
+    )(xp.asarray(_STARTS, counts.dtype), _N_COMPONENTS, _IS_IN_Y)
     found = jax.tree.map(lambda one, rest: xp.concatenate([one[None], rest]), spline, mixtures)
     merit = found.log_likelihood - _PENALTY_PER_EDF * found.edf
     merit -= xp.where(np.arange(len(merit)) > 0, _MIXTURE_PENALTY, 0).astype(merit.dtype)
@@ -111,14 +119,9 @@ def _log_spline(counts: Array, bent: Array, log_widths: Array) -> ParametricFit:
 
 
 def _mixture(
-    standardization: Standardization,
-    counts: Array,
-    bent: Array,
-    log_widths: Array,
-    start: Array,
-    n_parts: Array,
+    counts: Array, z: Array, log_widths: Array, start: Array, n_parts: Array, expects_lines: Array
 ) -> ParametricFit:
-    z = BEND * xp.sinh(bent)
+    """Fit normal laws to z, which has a value at each node of the table."""
     absent = xp.where(xp.arange(3) < n_parts, 0, -1e4).astype(z.dtype)
 
     def parts(rows: Array) -> tuple[Array, Array, Array]:
@@ -126,7 +129,7 @@ def _mixture(
         log_scales = rows[:, 3:6]
         log_odds = xp.pad(rows[:, 6:], ((0, 0), (1, 0)))
         sharpness = xp.exp(-log_scales.clip(-8, 8))[..., None]
-        standard = (z[None, None] - means[..., None]) * sharpness
+        standard = (z[:, None] - means[..., None]) * sharpness
         return (
             standard,
             sharpness,
@@ -143,13 +146,12 @@ def _mixture(
         of_means, of_scales = shares * standard * sharpness, shares * (standard**2 - 1)
         return xp.concatenate([of_means, of_scales, shares[:, 1:]], axis=1)
 
-    # A part that is plain in y is not so once standardized, unless it may undo that transform.
-    across = xp.column_stack([_polynomials(_MIXTURE_DEGREE, z.dtype), standardization.profile])
+    across = _polynomials(_MIXTURE_DEGREE, z.dtype)
     degree, parameter = np.indices((across.shape[1], len(start)))
     is_curve = (degree >= 3) & (degree <= _MIXTURE_DEGREE)
     shape = np.where(is_curve, np.maximum(degree / 3, 1) ** -_DEGREE_DECAY, 1)
     labels = np.where(is_curve, 3, degree) * len(start) + parameter
-    family = VaryingCoefficientModel(
-        log_weights, gradients, across, make_prior(labels, shape, degree == 0)
-    )
+    prior = make_prior(labels, shape, degree == 0)
+    is_line = np.unique(labels) // len(start) == 1
+    family = VaryingCoefficientModel(log_weights, gradients, across, prior, is_line & expects_lines)
     return fit_varying_coefficients(family, counts, start)

@@ -13,16 +13,26 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpdmp.density.univariate.basis import Surface, basis_prior
+from jaxpdmp.density.univariate.basis import Basis, Surface, basis_prior
 from jaxpdmp.density.univariate.change_points import find_breaks
-from jaxpdmp.density.univariate.covariate_axes import Axis, coordinates_of, is_logarithmic
-from jaxpdmp.density.univariate.location_scale import Sample, Trend, fit_trend, residuals
+from jaxpdmp.density.univariate.covariate_axes import (
+    Axis,
+    coordinates_of,
+    is_logarithmic,
+    log_origin,
+)
+from jaxpdmp.density.univariate.location_scale import (
+    Sample,
+    Trend,
+    fit_trend,
+    residuals,
+    student_loss,
+)
 from jaxpdmp.density.univariate.model_selection import (
     choose_covariate,
     compare_trends,
     entropy,
     missed_trend,
-    simplify_trend,
 )
 from jaxpdmp.density.univariate.support_edges import fit_edges
 from jaxpdmp.jaxtools import xp
@@ -43,6 +53,13 @@ _EDGE_SLACK = 10  # widths of an edge's smoothing, within which a pair outside s
 _RAMP_SHARE = 0.06  # of that slack: about twice the standard error of an edge
 # Nats a pair that a hard edge may lose, since histograms underrate it (heuristic).
 _MAX_EDGE_LOSS = 0.01
+_PENALTY_PER_EDF = 1.5  # nats, as for the parametric start
+_PENALTY_PER_BREAK = 6  # nats, for the choice of its place (heuristic)
+# Nats a pair that a transform must gain, once the table has pairs enough to do its work, and the
+# pairs at which that is half true (heuristic).
+_MIN_TRANSFORM_GAIN = 0.03
+_PAIRS_FOR_TABLE = 1000
+_PAIRS_FOR_ENTROPY = 100  # at which it counts as much as Student's likelihood (heuristic)
 
 
 class ResponseTransform(NamedTuple):
@@ -169,7 +186,6 @@ def fit_standardization(
     sample = Sample(states, transform.forward(y)[0], weight)
     design = trend.basis.design(states)
     shares = trend.basis.shares(states)
-    trend = simplify_trend(trend, design, sample, shares)
     z, scale = residuals(design, sample.values, trend.weights)
     prior = basis_prior(states.shape[1])
     (lower, upper), is_hard, smoothings = fit_edges(prior, design, sample, trend, scale)
@@ -198,7 +214,7 @@ def fit_standardization(
     to_y = xp.exp(-dot(share, transform.forward(y)[1]))
     standardization = Standardization(
         transform,
-        trend.basis.tabulated(weights),
+        trend.basis.tabulated(weights, transform.is_log & axes.is_log),
         is_hard,
         centre,
         spread,
@@ -223,28 +239,46 @@ def _profile(share: Array, location: Array, scale: Array, weight: Array) -> Arra
 def _transform_and_trend(
     axes: Axis, states: Array, y: Array, weight: Array
 ) -> tuple[ResponseTransform, Trend]:
-    """Fit a trend to y and, if it spans decades, to its logarithm; keep the better one."""
-    values, count = masked_sort(y, weight > 0), xp.sum(weight > 0)
-    floor = xp.maximum(values[0], -values[-1]) / 10
-    floor = xp.where(floor > 0, floor, 1)
-    marks = sorted_quantile(values, count, xp.array([0, 0.1, 0.5, 0.9, 1]))
+    """Fit a trend with and without breaks to y, and to a root and a logarithm if it has one sign.
 
-    def attempt(number: Array) -> tuple[ResponseTransform, Trend, Array]:
-        in_logs = number == 1
-        least, low, centre, high, most = xp.where(in_logs, xp.arcsinh(marks / floor), marks)
+    The best is kept. Each is judged by its likelihood, less a penalty for what was fitted.
+    """
+    values, count, n = masked_sort(y, weight > 0), xp.sum(weight > 0), weight.sum()
+    marks = sorted_quantile(values, count, xp.array([0, 0.1, 0.5, 0.9, 1]))
+    levels = xp.array([0.02, 0.5, 0.98])
+    sizes = sorted_quantile(masked_sort(xp.abs(y), weight > 0), count, levels)
+    # At the median, the first floor bends y as a square root does. Zeros and strays do no harm.
+    floors = xp.maximum(xp.stack([sizes[1], sizes[1], sizes[0] / 30]), 1e-9 * sizes[1])
+    floors = xp.where(floors > 0, floors, 1)
+    has_one_sign = xp.sign(sorted_quantile(values, count, levels)[::2]).prod() >= 0
+    n_transforms = xp.where(has_one_sign & (sizes[2] > 1.5 * sizes[0]), 3, 1)
+    spans_decades = is_logarithmic(values - log_origin(values, count), count)
+    handicap = 1 + ~spans_decades * _MIN_TRANSFORM_GAIN * n * n / (n + _PAIRS_FOR_TABLE)
+
+    def transformed(number: Array) -> tuple[ResponseTransform, Sample, Array]:
+        is_log, floor = number > 0, floors[number]
+        least, low, centre, high, most = xp.where(is_log, xp.arcsinh(marks / floor), marks)
         spread = xp.where(high > low, high - low, most - least) / 2.5
         spread = xp.where(spread > 0, spread, xp.where(centre == 0, 1, xp.abs(centre)))
-        transform = ResponseTransform(in_logs, floor, centre, spread)
-        transformed, slope = transform.forward(y)
-        sample = Sample(states, transformed, weight)
-        trend = fit_trend(find_breaks(axes, sample), sample, in_logs)
-        z, scale = residuals(trend.basis.design(states), transformed, trend.weights)
-        # Of two that fit alike, the one that is nearer normal leaves less for the table to learn.
-        tails = dot(weight, xp.log1p(xp.minimum(z**2, 100) / 30) * 15.5 + xp.log(scale) - slope)
-        loss = (0.1 * tails + trend.edf.sum()) / weight.sum()
-        return transform, trend, loss + 0.9 * entropy(z, scale * xp.exp(-slope), weight)
+        transform = ResponseTransform(is_log, floor, centre, spread)
+        value, slope = transform.forward(y)
+        return transform, Sample(states, value, weight), slope
 
-    return xp.best_of(attempt, 1 + is_logarithmic(values, count))[:2]
+    breaks = find_breaks(axes, transformed(2 * spans_decades.astype(int))[1], lenient=True).breaks
+
+    def attempt(number: Array) -> tuple[ResponseTransform, Trend, Array]:
+        transform, sample, slope = transformed(number % n_transforms)
+        basis = Basis(axes, xp.where(number < n_transforms, breaks, np.inf))
+        trend = fit_trend(basis, sample, transform.is_log & axes.is_log)
+        z, scale = residuals(basis.design(states), sample.values, trend.weights)
+        scale = scale * xp.exp(-slope)
+        # Of two that fit alike, the one that is nearer Student's law leaves less for the table.
+        loss = dot(weight, student_loss(z, trend.degrees) + xp.log(scale))
+        loss += 0.9 * n / (n + _PAIRS_FOR_ENTROPY) * (n * entropy(z, scale, weight) - loss)
+        loss += _PENALTY_PER_EDF * trend.edf.sum() + handicap * transform.is_log
+        return transform, trend, loss + _PENALTY_PER_BREAK * xp.isfinite(basis.breaks).sum()
+
+    return xp.best_of(attempt, n_transforms * (1 + xp.isfinite(breaks).any()))[:2]
 
 
 def _extent(raw: Array, weight: Array, is_hard: Array, slack: Array) -> tuple[Array, ...]:
