@@ -23,7 +23,16 @@ SPEED = (
     "networks",
     "reading",
 )
-ACCURACY = "accuracy", "fitting", "columns", "waiting", "chains", "gradients", "coverage"
+ACCURACY = (
+    "accuracy",
+    "comparing",
+    "fitting",
+    "columns",
+    "waiting",
+    "chains",
+    "gradients",
+    "coverage",
+)
 PARTS = SPEED + ACCURACY
 
 

@@ -1,4 +1,4 @@
-"""`fit` beside its strongest peers on thirteen laws; its intervals; and the cost of its queries."""
+"""The nats that `fit` loses to the truth; its streams; its intervals; and what its queries cost."""
 
 import os
 from collections.abc import Iterator
@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import stats
 
 import jaxpdmp as pdmp
+from benchmarks import conditional_data
 from benchmarks.harness import Row, race, versus
-from benchmarks.laws import BEST_PEER, LAWS, ise
+from benchmarks.laws import LAWS, ise
 
 PATHS = int(os.environ.get("JAXPDMP_FITS", 100))
 SMOOTH = "econ", "armajump", "skewnormal", "linear", "t3", "decades", "modes"
@@ -19,17 +19,6 @@ SMOOTH = "econ", "armajump", "skewnormal", "linear", "t3", "decades", "modes"
 def pairs(name: str, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     pre, post = LAWS[name].sample(np.random.default_rng([n, seed]), n)
     return pre.squeeze(), post.squeeze()
-
-
-def beside_peers() -> Iterator[Row]:
-    for k, (n, target) in enumerate(((10_000, "≤ 0.5"), (2_000, "≤ 0.8"))):
-        ratios = []
-        for name, law in LAWS.items():
-            error, peer = np.mean([ise(law, n, s, pdmp.fit) for s in range(3)]), BEST_PEER[name][k]
-            ratios.append(error / peer)
-            work = f"ISE × 1000, {name}, N = {n:,}"
-            yield Row(work, f"{error:.3g}", f"best peer {peer}", f"{ratios[-1]:.2g}", "≤ 2, aim 1")
-        yield Row(f"… geometric mean, N = {n:,}", "", "", f"{stats.gmean(ratios):.2g}", target)
 
 
 def log_likelihood() -> Iterator[Row]:
@@ -75,18 +64,18 @@ def in_two_dimensions() -> Iterator[Row]:
     yield Row("95% `fit.interval`, d2", f"{100 * held:.1f}%", "", "", "93–97%", doubt)
 
 
-def streamed(pre: np.ndarray, post: np.ndarray) -> pdmp.Fit:
+def streamed(pre: np.ndarray, post: np.ndarray) -> Any:
     fit = pdmp.fit(pre[:10_000], post[:10_000])
     for part in np.array_split(np.arange(10_000, len(pre)), 3):
         fit = fit.update(pre[part], post[part])
-    return fit
+    return lambda x, y: fit.log_density(x[:, None], y)
 
 
 def stream() -> Iterator[Row]:
     for name in ("econ", "t3", "beta", "uniform", "modes", "d2"):
         ours, whole = (
             np.mean([ise(LAWS[name], 10**6, s, fit) for s in range(3)])
-            for fit in (streamed, pdmp.fit)
+            for fit in (streamed, conditional_data.ours)
         )
         work = f"ISE × 1000, {name}, a stream from 10⁴ to 10⁶"
         yield Row(work, f"{ours:.3g}", f"one fit {whole:.3g}", f"{ours / whole:.2g}", "≤ 1.5")
@@ -114,5 +103,5 @@ def cost() -> Iterator[Row]:
 
 
 def run() -> Iterator[Row]:
-    for part in (cost, beside_peers, log_likelihood, stream, intervals, in_two_dimensions):
+    for part in (cost, log_likelihood, stream, intervals, in_two_dimensions):
         yield from part()

@@ -1,4 +1,4 @@
-"""Thirteen conditional laws, and the error of the best of four peers on each.
+"""Thirteen conditional laws, and the error of an estimate of each.
 
 A law has sample(rng, n) -> (pre, post), pdf(x, y) and grid(x) -> (y nodes, weights). x is (n, d),
 y is (n, m, d), and pdf and weights are (n, m). The first three follow the designs in Rothfuss et
@@ -123,32 +123,12 @@ LAWS = {
     ),
 }
 
-# The least mean ISE x 1000 of four peers over seeds 0 to 2, at N = 10,000 and 2,000. The peers,
-# each tuned by validation on detrended data: four mixture density networks averaged, three flowjax
-# spline flows averaged, scikit-learn's Gaussian mixture chosen by BIC, and FlexCode (d = 1 only).
-BEST_PEER = {
-    "econ": (0.145, 0.959),
-    "armajump": (1.98, 11.3),
-    "skewnormal": (7.35, 34.6),
-    "linear": (0.04, 0.581),
-    "t3": (0.545, 2.35),
-    "decades": (9.84, 14.6),
-    "beta": (1.35, 5.5),
-    "uniform": (4.02, 9.09),
-    "expon": (6.46, 14.8),
-    "modes": (1.22, 4.51),
-    "cell": (15.0, 65.6),
-    "d2": (5.61, 25.8),
-    "d3": (1.99, 8.29),
-}
 
-
-def ise(law, n, seed, fit):
-    """Return the ISE x 1000 over 50 typical x of `fit(pre, post).density(one x, many y)`."""
+def ise(law, n, seed, peer):
+    """Return the ISE x 1000 over 50 typical x, for a method in the form that `peers` describes."""
     pre, post = law.sample(np.random.default_rng([n, seed]), n)
     many = law.sample(np.random.default_rng(7), 20000)[0]
     x = np.quantile(many, (np.arange(50) + 0.5) / 50, axis=0) if pre.shape[1] == 1 else many[:50]
     y, weights = law.grid(x)
-    fitted = fit(pre.squeeze(), post.squeeze())
-    q = np.array([fitted.density(a.squeeze(), b.squeeze()) for a, b in zip(x, y, strict=True)])
+    q = np.exp(peer(pre, post)(x, y))
     return 1000 * ((np.nan_to_num(q) - law.pdf(x, y)) ** 2 * weights).sum(1).mean()

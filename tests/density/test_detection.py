@@ -60,3 +60,19 @@ def test_modes_and_counts_are_told_from_pixels_unless_declared(pre, post, is_dis
 def test_a_bad_declaration_is_refused(option):
     with pytest.raises(ValueError, match="discrete m"):
         as_discrete(option, 2, 2)
+
+
+@pytest.mark.parametrize("stray", [0, 1, -1, 2.5, 900])
+@pytest.mark.parametrize(
+    ("post", "is_discrete"),
+    [
+        (np.round(np.exp(3.3 + 0.7 * NOISE[:120])).clip(2), False),
+        (np.round(30 + 2 * NOISE), False),
+        (np.random.default_rng(1).poisson(6, 3000), True),
+        (np.random.default_rng(1).geometric(0.1, 3000), True),
+    ],
+    ids=["ozone", "pixels", "small counts", "bursts"],
+)
+def test_no_single_row_changes_whether_a_column_is_discrete(post, is_discrete, stray):
+    changed = np.append(stray, post[1:])
+    assert structure(X[: len(post)], changed).is_discrete == (is_discrete,)

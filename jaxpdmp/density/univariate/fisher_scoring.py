@@ -16,6 +16,7 @@ from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.shrinkage import Prior
 
 _MAX_STEPS = 30
+_LAST_PRIOR_STEP = 20  # then the prior is held, since in heavy tails it and the terms can cycle
 _WARM_UP_STEPS = 4  # before any group of terms may be shrunk away (heuristic)
 _STEP_LENGTHS = 1, 0.3, 0.05  # of Fisher's step, among which the best is taken, if it gains
 _GLOBAL_SCALE = 2  # of the horseshoe prior, times √N (heuristic)
@@ -97,10 +98,13 @@ def fit_varying_coefficients(
         gains = xp.nan_to_num(gains, nan=-np.inf)
         best, is_better = xp.argmax(gains), gains.max() >= 0
         terms = xp.where(is_better, terms + lengths[best] * update.step, terms)
+        averaged = shrinkage.average_variances(
+            prior, prior_variances, terms, update, information, scales
+        )
         after = _Iterate(
             terms,
             xp.where(is_better, afters[best], before),
-            shrinkage.average_variances(prior, prior_variances, terms, update, information, scales),
+            xp.where(count < _LAST_PRIOR_STEP, averaged, prior_variances),
             update.covariance,
             xp.maximum(gains.max(), 0),
             update.edf.sum(),

@@ -18,6 +18,8 @@ _RESIDUAL_COSINES = 4  # whose correlations with those of a column measure a cha
 _COLUMN_COSINES = 3
 _N_NARROW_BINS = 192  # of a column, to look for a trend that was missed
 _N_WIDE_BINS = 12  # whose share the table can follow by itself
+# Rows that agree in one of several columns are often replicates, which err together (heuristic).
+_MAX_REPLICATES_SHARE = 0.05
 _MAX_NULL_CHI_SQUARE = 45  # on those 4 × 3 products, which chance passes one time in 100,000
 
 
@@ -121,4 +123,5 @@ def missed_trend(shares: Array, z: Array, weight: Array) -> Array:
         variance = dot(weight, level**2) / n - (dot(weight, level) / n) ** 2
         return ((squares[0] - squares[1]) / variance - edf - 5 * xp.sqrt(2.0 * edf)) / n
 
-    return xp.maximum(xp.vmap(explained, 1)(shares).max(), 0).astype(z.dtype)
+    allowed = _MAX_REPLICATES_SHARE * (shares.shape[1] > 1)
+    return xp.maximum(xp.vmap(explained, 1)(shares).max() - allowed, 0).astype(z.dtype)
