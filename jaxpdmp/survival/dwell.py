@@ -18,7 +18,7 @@ from jaxpdmp.survival.censored_data import as_waits, check_learnable
 from jaxpdmp.survival.event_counts import RiskCounts
 from jaxpdmp.survival.hazard_fitting import learn_waits
 from jaxpdmp.survival.piecewise_hazard import HazardTable
-from jaxpdmp.survival.summaries import mean_wait, unseen_mass, wait_quantiles
+from jaxpdmp.survival.summaries import FollowUp, follow_up, mean_wait, wait_quantiles
 from jaxpdmp.survival.wilson_intervals import survival_interval
 
 
@@ -100,9 +100,9 @@ class DwellFit:
         if self._risks is None:
             raise ValueError(f"a fit from format version 1 kept no counts, so it has no {wanted}")
 
-    def _unseen(self, z: Array) -> Array:
+    def _follow_up(self, z: Array) -> FollowUp:
         assert self._risks is not None
-        return unseen_mass(self._table, self._risks, self.n_waits, z)
+        return follow_up(self._table, self._risks, self.n_waits, z)
 
     def _at(self, z: PointsLike, t: PointsLike) -> tuple[Array, Array]:
         return _at(self._table, *self._points(z, t))
@@ -139,14 +139,14 @@ def _interval(fit: DwellFit, z: Points, t: Points, level: Array) -> Interval:
 @compiled(fast_compile=True)
 def _mean(fit: DwellFit, z: Points) -> Array:
     table = fit._table
-    return jax.vmap(lambda a: mean_wait(table, fit._unseen(a), a))(flat(z, table.edges.dtype))
+    return jax.vmap(lambda a: mean_wait(table, fit._follow_up(a), a))(flat(z, table.edges.dtype))
 
 
 @compiled(fast_compile=True)
 def _quantile(fit: DwellFit, z: Points, levels: Points) -> Array:
     table, wanted = fit._table, flat(levels, fit._table.edges.dtype)[:, 0]
     starts = flat(z, wanted.dtype)
-    return jax.vmap(lambda a: wait_quantiles(table, fit._unseen(a), a, wanted))(starts)
+    return jax.vmap(lambda a: wait_quantiles(table, fit._follow_up(a), a, wanted))(starts)
 
 
 def fit_dwell(

@@ -13,6 +13,9 @@ from jaxpdmp.stats.linalg import dot, weighted_gram
 from jaxpdmp.stats.order_statistics import masked_sort
 
 _BINS = 96
+_ROWS = 24
+_MIN_SIMPLER_GAIN = 0.005  # nats a pair that a simpler trend must gain (heuristic)
+_GAIN_BY_CHANCE = 1  # and so many over √N, the order of an entropy's standard error
 _MIN_REPORTED_SCORE = 12  # the squared z-score of a term that names the trend: z = 3.5
 _RESIDUAL_COSINES = 4  # whose correlations with those of a column measure a change of shape
 _COLUMN_COSINES = 3
@@ -49,6 +52,53 @@ def entropy(z: Array, scale: Array, weight: Array) -> Array:
     return of_z + dot(weight, xp.log(scale)) / weight.sum()
 
 
+def _nearest_line(design: Array, sample: Sample, values: Array) -> Array:
+    """Return the weights of the least-squares line through some values."""
+    size, weight = 1 + sample.states.shape[1], sample.weight
+    gram = weighted_gram(design[:, :size], weight)
+    root = xp.inverse_cholesky(gram + 1e-6 * weight.sum() * xp.eye(size, dtype=gram.dtype))
+    line = dot(root.T, dot(root, dot(weight * values, design[:, :size])))
+    return xp.pad(line, (0, design.shape[1] - size))
+
+
+def simplify_trend(trend: Trend, design: Array, sample: Sample, shares: Array) -> Trend:
+    """Return the trend, or a straight or a level one if that leaves a table less to follow.
+
+    Where jumps switch between two ridges, m and s chase the switch and make both ridges swerve.
+    """
+    weight, n, mean = sample.weight, sample.weight.sum(), dot(design, trend.weights[0])
+    line = _nearest_line(design, sample, mean)
+    level = xp.pad(dot(weight, mean)[None] / n, (0, len(line) - 1))
+
+    def with_one_scale(weights: Array) -> Array:
+        size = dot(weight, xp.abs(sample.values - dot(design, weights)).clip(0, 5)) / n
+        return xp.stack([weights, xp.pad(xp.log(size + 1e-9)[None], (0, len(line) - 1))])
+
+    n_rows = xp.floor(xp.clip(xp.sqrt(n) / 4, 1, _ROWS))
+    rows = xp.as_index(shares * n_rows, n_rows - 1)
+
+    def conditional_entropy(weights: Array) -> Array:
+        z, scale = residuals(design, sample.values, weights)
+        bins, _, widths = _histogram(z, weight)
+
+        def along(row: Array) -> Array:
+            cells = xp.segment_sum(weight, row * _BINS + bins, _ROWS * _BINS).reshape(_ROWS, _BINS)
+            probabilities = xp.maximum(cells, 1e-9) / xp.maximum(
+                cells.sum(axis=1, keepdims=True), 1e-9
+            )
+            return xp.sum(cells > 0) / 2 - xp.sum(cells * xp.log(probabilities / widths[None]))
+
+        return (xp.vmap(along, 1)(rows).min() + dot(weight, xp.log(scale))) / n
+
+    candidates = xp.concatenate(
+        [trend.weights[None], xp.vmap(with_one_scale)(xp.stack([line, level]))]
+    )
+    penalty = xp.where(np.arange(3) > 0, _MIN_SIMPLER_GAIN + _GAIN_BY_CHANCE / xp.sqrt(n), 0)
+    entropies = xp.vmap(conditional_entropy)(candidates) + penalty
+    best = xp.argmin(xp.nan_to_num(entropies, nan=np.inf))
+    return trend._replace(weights=candidates[best], edf=xp.where(best == 0, trend.edf, 0))
+
+
 def choose_covariate(shares: Array, z: Array, weight: Array) -> tuple[Array, Array]:
     """Return the column along which the shape of z changes most, and what others add to that.
 
@@ -79,12 +129,10 @@ def choose_covariate(shares: Array, z: Array, weight: Array) -> tuple[Array, Arr
 
 def compare_trends(trend: Trend, design: Array, sample: Sample) -> tuple[Array, Array]:
     """Name the trend, and return the loss of a histogram of residuals about each of `TRENDS`."""
-    weight, n_columns = sample.weight, sample.states.shape[1]
+    weight = sample.weight
     z, scale = residuals(design, sample.values, trend.weights)
-    lines, (mean, log_scale) = design[:, : 1 + n_columns], dot(trend.weights, design.T)
-    gram = weighted_gram(lines, weight) + 1e-6 * weight.sum() * xp.eye(1 + n_columns, dtype=z.dtype)
-    root = xp.inverse_cholesky(gram)
-    line = dot(lines, dot(root.T, dot(root, dot(weight * mean, lines))))
+    mean, log_scale = dot(trend.weights, design.T)
+    line = dot(design, _nearest_line(design, sample, mean))
     parts = xp.stack([line, mean - line, log_scale])
     parts -= (dot(parts, weight) / weight.sum())[:, None]
     sizes = dot((parts / xp.stack([scale, scale, xp.full_like(scale, 0.7)])) ** 2, weight)

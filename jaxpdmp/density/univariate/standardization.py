@@ -33,6 +33,7 @@ from jaxpdmp.density.univariate.model_selection import (
     compare_trends,
     entropy,
     missed_trend,
+    simplify_trend,
 )
 from jaxpdmp.density.univariate.support_edges import fit_edges
 from jaxpdmp.jaxtools import xp
@@ -186,6 +187,7 @@ def fit_standardization(
     sample = Sample(states, transform.forward(y)[0], weight)
     design = trend.basis.design(states)
     shares = trend.basis.shares(states)
+    trend = simplify_trend(trend, design, sample, shares)
     z, scale = residuals(design, sample.values, trend.weights)
     prior = basis_prior(states.shape[1])
     (lower, upper), is_hard, smoothings = fit_edges(prior, design, sample, trend, scale)
