@@ -7,7 +7,12 @@ density. The classical ones are written as a normal mixture's weights, means and
 import functools
 import itertools
 
+import equinox
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+from flowjax import bijections, distributions, flows
 from scipy import optimize, special, stats
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import SplineTransformer
@@ -115,46 +120,61 @@ def _log_mixture(y, weights, means, sds):
     return top + np.log(np.exp(heights - top[:, None]).sum(axis=1) / (2 * np.pi) ** 0.5)
 
 
-@functools.cache
-def _training():
-    """The same objects every time, so that flowjax compiles its step once for each shape."""
-    import optax
-    from flowjax.train.losses import MaximumLikelihoodLoss
+def _flow(dim, n_given):
+    return flows.masked_autoregressive_flow(
+        jax.random.key(0),
+        base_dist=distributions.Normal(jnp.zeros(dim)),
+        transformer=bijections.RationalQuadraticSpline(knots=8, interval=5),
+        cond_dim=n_given,
+        flow_layers=2,
+    )
 
-    return {"loss_fn": MaximumLikelihoodLoss(), "optimizer": optax.adam(3e-3)}
+
+@jax.jit
+def _trained(z, given, n):
+    """Train on four fifths of the first n rows, and keep the weights that best predict the rest."""
+    begun, rest = equinox.partition(_flow(z.shape[1], given.shape[1]), equinox.is_inexact_array)
+    optimizer, n_held = optax.adam(optax.cosine_decay_schedule(5e-3, 60 * 25)), n // 5
+
+    def loss(weights, rows, where=None):
+        return -equinox.combine(weights, rest).log_prob(z[rows], given[rows]).mean(where=where)
+
+    def step(carry, key):
+        weights, state = carry
+        gradient = jax.grad(loss)(weights, jax.random.randint(key, (256,), n_held, n))
+        updates, state = optimizer.update(gradient, state)
+        return (optax.apply_updates(weights, updates), state), None
+
+    def some_steps(carry, keys):
+        carry, held = jax.lax.scan(step, carry, keys)[0], jnp.arange(len(z) // 5)
+        return carry, (carry[0], loss(carry[0], held, held < n_held))
+
+    keys = jax.random.split(jax.random.key(1), (60, 25))
+    tried, losses = jax.lax.scan(some_steps, (begun, optimizer.init(begun)), keys)[1]
+    return jax.tree.map(lambda a: a[jnp.nanargmin(losses)], tried)
+
+
+@jax.jit
+def _log_prob(weights, z, given):
+    return equinox.combine(weights, _flow(z.shape[-1], given.shape[-1])).log_prob(z, given)
 
 
 def spline_flow(x, y):
     """flowjax's rational-quadratic spline flow, of whitened residuals from a line."""
-    import equinox
-    import jax
-    from flowjax import bijections, distributions, flows, train
-
-    centre, spread, dim = x.mean(0), x.std(0), y.shape[1]
+    centre, spread = x.mean(0), x.std(0)
     slopes = np.linalg.lstsq(np.c_[np.ones(len(x)), (x - centre) / spread], y)[0]
 
     def residuals(x, y):
         return y - slopes[0] - (x - centre) / spread @ slopes[1:]
 
     root = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(residuals(x, y).T))))
-    flow = flows.masked_autoregressive_flow(
-        jax.random.key(0),
-        base_dist=distributions.Normal(np.zeros(dim)),
-        transformer=bijections.RationalQuadraticSpline(knots=8, interval=5),
-        cond_dim=x.shape[1],
-        flow_layers=2,
-    )
-    data = residuals(x, y) @ root.T, (x - centre) / spread
-    options = {"max_epochs": 400, "max_patience": 20, "val_prop": 0.2, "show_progress": False}
-    size = int(np.clip(len(x) // 20, 32, 512))
-    flow, _ = train.fit_to_data(
-        jax.random.key(1), flow, data, batch_size=size, **options, **_training()
-    )
+    # Shuffled, and filled up to one length, so that it compiles once.
+    rows = np.resize(np.random.default_rng(0).permutation(len(x)), max(len(x), 10_000))
+    weights = _trained((residuals(x, y) @ root.T)[rows], ((x - centre) / spread)[rows], len(x))
 
     def log_density(new, values):
         z, given = residuals(new[:, None], values) @ root.T, ((new - centre) / spread)[:, None]
-        found = equinox.filter_jit(type(flow).log_prob)(flow, z, given)
-        return np.asarray(found) + np.log(np.diag(root)).sum()
+        return np.asarray(_log_prob(weights, z, given)) + np.log(np.diag(root)).sum()
 
     return log_density
 

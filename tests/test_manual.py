@@ -66,9 +66,8 @@ def test_links_lead_somewhere():
         ):
             file = page.parent / target
             assert file.exists(), (page, target)
-            assert (
-                not heading or f"# {heading.replace('-', ' ')}\n" in file.read_text("utf-8").lower()
-            )
+            text = file.read_text("utf-8").lower().replace("`", "")
+            assert not heading or f"# {heading.replace('-', ' ')}\n" in text, (page, heading)
 
 
 @pytest.mark.parametrize("file", [case(f, f.stem) for f in sorted(TOP.glob("notebooks/*.ipynb"))])

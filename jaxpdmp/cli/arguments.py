@@ -113,6 +113,11 @@ def _add_fit(add: Any) -> None:
     option("--drop-suspects", action="store_true", help="leave out likely tracking errors")
 
     option = fit.add_argument_group("format, detected unless given").add_argument
+    option(
+        "--discrete",
+        action=argparse.BooleanOptionalAction,
+        help="whether the states are counts, or else measurements",
+    )
     option("--sheet", help="of a workbook, by name or number")
     option("--delimiter", help="a character, 'tab' or 'space'")
     option("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")

@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     suspects = [pairs.origin(j) for j in np.flatnonzero(is_suspect)[:20].tolist()]
     if arguments.drop_suspects:
         pairs = pairs.select(~is_suspect, "suspected tracking error")
-    learned = learn(pairs)
+    learned = learn(pairs, arguments.discrete)
     contents = results.contents(arguments.out, learned) if outputs else {}
     summary = summarize(learned)
     doubts += [f"{name}: {remedy}" for name, remedy in summary["problems"].items()]

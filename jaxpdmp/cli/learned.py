@@ -77,11 +77,11 @@ class Learned(NamedTuple):
         return starts[order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)]]
 
 
-def learn(pairs: pdmp.io.Pairs) -> Learned:
+def learn(pairs: pdmp.io.Pairs, discrete: bool | None = None) -> Learned:
     states = pairs.pre if pairs.given is None else np.column_stack([pairs.pre, pairs.given])
     stage(f"Learning the jump from {len(pairs):,} pairs")
     try:
-        fit = pdmp.fit(states, pairs.post, forced=pairs.forced)
+        fit = pdmp.fit(states, pairs.post, forced=pairs.forced, discrete=discrete)
     except ValueError as error:
         others = " and the other files" * (len(pairs.files) > 1)
         raise ValueError(printable(f"{pairs.files[0]}{others}: {error}")) from None

@@ -28,7 +28,7 @@ def summarize(learned: Learned) -> Summary:
         "bandwidth": {name: value.tolist() for name, value in vars(fit.bandwidth).items()},
         "converged": bool(fit.converged),
         "problems": fit.problems,
-        "found": fit._findings(learned.names),
+        "found": [_with_flags(line) for line in fit._findings(learned.names)],
         "trusted": {
             "min_effective_jumps": MIN_TRUSTED_JUMPS,
             "share_of_pairs": trusted.share,
@@ -64,3 +64,9 @@ def _dwell(learned: Learned) -> Summary | None:
         "starts": starts.tolist(),
         "medians": [None if np.isnan(median) else median for median in medians],
     }
+
+
+def _with_flags(line: str) -> str:
+    """Name the command's flags where a finding names an argument of `fit`."""
+    line = line.replace("discrete=True would", "--discrete would")
+    return line.replace("discrete=False would", "--no-discrete would")

@@ -1,4 +1,4 @@
-"""The command shows an atom once."""
+"""The command shows an atom once, and lets the user say what is discrete."""
 
 import numpy as np
 import pandas
@@ -26,3 +26,14 @@ def test_the_density_and_the_atoms_add_up_to_one(after, tmp_path, capsys):
     row = density[density.pre == middle.pre]
     assert middle.chance == pytest.approx(0.3, abs=0.1)
     assert row.density.sum() * np.diff(row.post)[0] + middle.chance == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_flag_that_the_summary_names_makes_measurements_counts(tmp_path, capsys):
+    table = pandas.DataFrame({"before": BEFORE, "after": RNG.binomial(BEFORE, 0.5)})
+    table.to_csv(file := tmp_path / "pairs.csv", index=False)
+    command = ["fit", str(file), "--pre=before", "--post=after", "--json", "--no-cache"]
+    main(command)
+    assert "--discrete would make them counts" in capsys.readouterr().out
+    main([*command, "--discrete"])
+    assert "taken as counts, and --no-discrete would" in capsys.readouterr().out

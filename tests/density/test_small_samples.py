@@ -90,7 +90,7 @@ def test_a_whole_number_that_the_data_skip_is_no_gap():
 
 @pytest.mark.slow
 def test_real_data_are_predicted_as_well_as_by_the_best_peer(data_folder):
-    pytest.importorskip("sklearn")
+    pytest.importorskip("flowjax", reason="the peers need the extra `bench`")
     from benchmarks import conditional_data, peers
 
     sets = conditional_data.read_sets(data_folder / "conditional")
@@ -100,3 +100,13 @@ def test_real_data_are_predicted_as_well_as_by_the_best_peer(data_folder):
             conditional_data.held_out(conditional_data.ours, *sets[name]).mean()
             > best.mean() - 0.03
         )
+
+
+@pytest.mark.parametrize(("n", "seed"), [(25, 1), (25, 4), (40, 3)])
+@pytest.mark.slow_after(1)
+def test_many_columns_do_not_interpolate_a_few_rows(n, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n + 512, 8))
+    y = rng.normal(x[:, 2], 0.5)
+    lost = stats.norm.logpdf(y, x[:, 2], 0.5)[n:] - pdmp.fit(x[:n], y[:n]).log_density(x[n:], y[n:])
+    assert np.nanmean(lost) < 0.8  # which is what ignoring x would lose

@@ -27,6 +27,7 @@ DECAY = 5  # that power: between a cubic spline's 4 and a quintic one's 6
 _SCALE_IN_MEAN = 3
 _SCALE_IN_LOG = 1.7
 _PAIR_SCALE_IN_LOG = 0.5
+_ROWS_PER_PRIOR_EDF = 6  # with fewer, they are lowered, or many columns would interpolate the rows
 
 
 class Size(NamedTuple):
@@ -98,8 +99,11 @@ class Basis(NamedTuple):
         is_expected = xp.pad(lines, ((0, 0), (1, n_groups - 1 - 2 * k)))
         is_mean = np.arange(2)[:, None] == 0
         is_expected |= is_mean & (kind == 2)[None]
-        scales = xp.where(is_expected & is_mean, shrinkage.EXPECTED_SCALE, scales)
-        return scales, is_expected | is_mean & (kind == 3)[None]
+        # A global scale is about the degrees of freedom that its group has before any data.
+        prior_edf = xp.sum(xp.where(is_expected, 0, scales)) + k
+        room = xp.minimum(xp.maximum(n, 1) / (_ROWS_PER_PRIOR_EDF * prior_edf), 1)
+        scales = xp.where(is_expected & is_mean, shrinkage.EXPECTED_SCALE, scales * room) * room
+        return scales, is_expected | is_mean & (kind == 3)[None] & (room == 1)
 
     def tabulated(self, weights: Array, in_logs: Array) -> "Surface":
         """Return the sums with these weights, a column a sum, in the form that is quick to read.

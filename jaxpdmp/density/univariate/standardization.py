@@ -277,7 +277,9 @@ def _transform_and_trend(
         # Of two that fit alike, the one that is nearer Student's law leaves less for the table.
         loss = dot(weight, student_loss(z, trend.degrees) + xp.log(scale))
         loss += 0.9 * n / (n + _PAIRS_FOR_ENTROPY) * (n * entropy(z, scale, weight) - loss)
-        loss += _PENALTY_PER_EDF * trend.edf.sum() + handicap * transform.is_log
+        # Student's likelihood has no bound where a trend can pass through most of the rows.
+        unspent = xp.maximum(1 - (2 * trend.edf.sum() / n) ** 2, 1e-3)
+        loss += _PENALTY_PER_EDF * trend.edf.sum() / unspent + handicap * transform.is_log
         return transform, trend, loss + _PENALTY_PER_BREAK * xp.isfinite(basis.breaks).sum()
 
     return xp.best_of(attempt, n_transforms * (1 + xp.isfinite(breaks).any()))[:2]
