@@ -32,6 +32,8 @@ def to_utf8(data: bytes, name: str, request: Request, notes: list[str]) -> bytes
         data = text.encode()
     if b"\0" in data:  # padding, at which pandas would cut the field
         data = data.replace(b"\0", b" ")
+    if b"\x1b" in data:  # the colours of a terminal, in a saved log
+        data = re.sub(rb"\x1b\[[\d;]*m", b"", data)
     if re.search(b"\r[^\n]", data[:_HEAD]):
         # Python's csv module writes CR CR LF on Windows unless it is told not to.
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

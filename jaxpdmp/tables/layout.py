@@ -60,6 +60,12 @@ def find_layout(sample: Sample, name: str, request: Request) -> Layout:
     elif below:
         kind = "units and skipped" if _is_units(sample[below[0]]) else "more of the header"
         notes = [f"row {below[0]} was taken as {kind}"]
+    rows = [n for n in sample if n < header and _is_data(sample[n], sample[header], numeric)]
+    if len(rows) > 1 and request.header is None:
+        notes.append(
+            f"{len(rows)} rows from row {rows[0]} on look like data, but lie above the header in "
+            f"row {header} and were skipped; if they are data, give them that header too"
+        )
     headers = [sample[n] for n in (*above, header, *below)]
     return Layout(int(header), max([header, *below]) + 1, notes, headers)
 
@@ -120,6 +126,10 @@ def _find_header(sample: Sample, numeric: Sequence[int], request: Request) -> in
         return max(sample, key=lambda n: len(sample[n]))
     worded = [n for n in above if _count(sample[n], numeric)[1] > len(numeric) / 2]
     return max(worded, key=lambda n: (not _is_units(sample[n]), n), default=None)
+
+
+def _is_data(row: Row, header: Row, numeric: Sequence[int]) -> bool:
+    return len(row) == len(header) and 0 < _count(row, numeric)[0] == len(numeric)
 
 
 def _is_title(row: Row, numeric: Sequence[int], width: int) -> bool:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
+_WITH_EXPONENT = re.compile(r"\s*-?\d([.,]\d{1,20})?[eE]\+\d\d\s*")
 _SUMMARY = re.compile(r"((grand)?totals?|sum|mean|average|median|count|std?(\.?dev)?|sd|sem):?")
 
 
@@ -238,7 +239,10 @@ def _count(cell: object) -> float:
 
 
 def _without_zero_fraction(cells: list[object], decimal: str) -> list[object]:
-    """Undo the saving of whole numbers as floats, which gives them all one ending such as ,00."""
+    """Undo the saving of whole numbers as floats, which all end as in 7,00 or 7.0e+00."""
+    if all(is_missing(cell) or _WITH_EXPONENT.fullmatch(str(cell)) for cell in cells):
+        numbers = [c if is_missing(c) else Decimal(str(c).replace(",", ".")) for c in cells]
+        return [f"{n.normalize():f}" if isinstance(n, Decimal) else n for n in numbers]
     pattern, endings = re.compile(rf"\s*-?\d+({re.escape(decimal)}0+)\s*"), set()
     for cell in cells:
         if match := pattern.fullmatch(str(cell)):

@@ -115,6 +115,7 @@ def _check_is_table(lines: Sequence[str], rows: Sequence[Row], name: str) -> Non
 
 def _sample_line(line: bytes) -> str:
     text = line.decode(errors="ignore").rstrip("\r\n").removeprefix("\ufeff")
+    text = re.sub("\xa0{2,}", "  ", text)  # padding, as copied from a web page
     # A lone quote in a comment would swallow the header.
     return text.replace('"', "") if text.startswith("#") and text.count('"') % 2 else text
 
@@ -129,16 +130,17 @@ def _without_comments(data: bytes, offset: int) -> bytes:
 
 def _without_repeats(data: bytes, offset: int, header: bytes, notes: list[str]) -> bytes:
     """Empty the copies of the header's line from `offset` on, which logs print on every page."""
-    line = b"\n" + header.rstrip(b"\r\n").removeprefix(codecs.BOM_UTF8)
-    if data.find(line, offset) < 0:
+    words = [word.encode() for word in header.removeprefix(codecs.BOM_UTF8).decode().split()]
+    if not words or data.find(words[0], offset) < 0:
         return data
-    body, count = re.subn(re.escape(line) + rb"(?=[\r\n]|$)", b"\n", data[offset:])
+    line = rb"\n[ \t]*" + rb"(?:[ \t]|\xc2\xa0)+".join(map(re.escape, words))
+    body, count = re.subn(line + rb"[ \t]*(?=[\r\n]|$)", b"\n", data[offset:])
     if count:
         notes.append(
             f"repeats of the header were skipped: {count:,}; if each begins another recording, "
             "give the recordings as separate files"
         )
-    return data[:offset] + body
+    return data[:offset] + body if count else data
 
 
 def _align(

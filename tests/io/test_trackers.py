@@ -126,7 +126,29 @@ def test_a_tie_away_from_any_jump_drops_nothing():
     assert (len(pairs), pairs.n_dropped) == (2, 0)
 
 
-@pytest.mark.parametrize("change", [str, lambda text: text.replace("\n", "\r\n")])
+@pytest.mark.parametrize("form", ["%.18e", "%.2E"])
+def test_tracks_saved_by_savetxt_match_their_links(form):
+    text = table("ctc_regionprops.csv").astype(float).to_csv(index=False, float_format=form)
+    options = {"series": "area", "time": "frame", "id": "track"}
+    pairs = read_series(io.StringIO(text), **options, edges=FILES / "ctc_man_track.txt")
+    assert found(pairs) == [(200, 97), (200, 104)]
+
+
+def test_data_above_the_header_are_not_skipped_silently():
+    text = (FILES / "jstat_repeated_header.txt").read_text().replace("EU", "Eden", 1)
+    pairs = read_series(io.StringIO(text), series="EU")
+    assert any("4 rows from row 2 on look like data" in note for note in pairs.notes)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        str,
+        lambda text: text.replace("\n", "\r\n"),
+        lambda text: text.replace("    EU     ", "\xa0" * 4 + "EU" + "\xa0" * 5, 1),
+        lambda text: text.replace("S0U    EU", "\x1b[32mS0U\x1b[0m EU", 1),
+    ],
+)
 def test_a_repeated_header_is_skipped_with_a_note(change):
     text = change((FILES / "jstat_repeated_header.txt").read_text())
     pairs = read_series(io.StringIO(text, newline=""), series="EU")

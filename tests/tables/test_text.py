@@ -177,7 +177,7 @@ BAD = {
     "binary": (bytes(range(256)) * 4, "not a text table"),
     "packed twice": (gzip.compress(gzip.compress(CLEAN.encode())), "unpack it"),
     "xls": (b"\xd0\xcf\x11\xe0" + bytes(99), r"\.xls"),
-    "terminal codes": ("\x1b[31ma,post\n" + ROWS, r"\\x1b\[31ma"),
+    "terminal codes": ("\x1b[2Ja,post\n" + ROWS, r"\\x1b\[2Ja"),
 }
 
 
