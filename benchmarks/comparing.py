@@ -11,7 +11,7 @@ import jaxpdmp as pdmp
 from benchmarks import conditional_data, peers
 from benchmarks.conditional_data import ours
 from benchmarks.harness import Row
-from benchmarks.laws import LAWS, ise
+from benchmarks.laws import LAWS, ise, ise_on_a_line
 
 SAMPLES = 60  # of a hundred pairs
 
@@ -50,17 +50,7 @@ def laws(n: int) -> Iterator[Row]:
 
 
 def a_line() -> Iterator[Row]:
-    gx, gy, errors = np.linspace(0.6, 2.9, 24)[:, None], np.linspace(-1.5, 4, 512), []
-    for rng in map(np.random.default_rng, range(SAMPLES)):
-        x = rng.uniform(0.5, 3, 100)
-        y = rng.normal(x / 2, 0.2)
-        line = np.poly1d(np.polyfit(x, y, 1))
-        both = (
-            pdmp.fit(x, y).density(gx[:, 0], gy),
-            stats.norm.pdf(gy, line(gx), np.std(y - line(x))),
-        )
-        errors.append([5500 * np.mean((q - stats.norm.pdf(gy, gx / 2, 0.2)) ** 2) for q in both])
-    own, theirs = np.mean(errors, axis=0)
+    own, theirs = ise_on_a_line(SAMPLES, ours)
     beside = f"least squares {theirs:.3g}"
     yield Row("ISE × 1000, a line, N = 100", f"{own:.3g}", beside, f"{own / theirs:.2g}", "≤ 2")
 

@@ -132,3 +132,16 @@ def ise(law, n, seed, peer):
     y, weights = law.grid(x)
     q = np.exp(peer(pre, post)(x, y))
     return 1000 * ((np.nan_to_num(q) - law.pdf(x, y)) ** 2 * weights).sum(1).mean()
+
+
+def ise_on_a_line(n_samples, fit):
+    """ISE × 1000 on 100 pairs about a straight line: that of `fit`, and that of least squares."""
+    gx, gy, errors = np.linspace(0.6, 2.9, 24)[:, None], np.linspace(-1.5, 4, 512), []
+    for rng in map(np.random.default_rng, range(n_samples)):
+        x = rng.uniform(0.5, 3, 100)
+        y = rng.normal(x / 2, 0.2)
+        line = np.poly1d(np.polyfit(x, y, 1))
+        own = np.exp(fit(x[:, None], y[:, None])(gx, np.tile(gy[:, None], (len(gx), 1, 1))))
+        both = own, stats.norm.pdf(gy, line(gx), np.std(y - line(x)))
+        errors.append([np.mean((q - stats.norm.pdf(gy, gx / 2, 0.2)) ** 2) for q in both])
+    return 1000 * np.ptp(gy) * np.mean(errors, axis=0)

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpdmp as pdmp
+from benchmarks.laws import ise_on_a_line
 from tests.reference import approx, assert_same
 
 GRID = np.linspace(8, 45, 741)
@@ -16,17 +17,10 @@ def largest_move(fit):
 
 @pytest.mark.slow
 def test_a_line_errs_at_most_twice_as_much_as_least_squares():
-    gx, gy, errors = np.linspace(0.6, 2.9, 24)[:, None], np.linspace(-1.5, 4, 512), []
-    for rng in map(np.random.default_rng, range(40)):
-        x = rng.uniform(0.5, 3, 100)
-        y = rng.normal(x / 2, 0.2)
-        line = np.poly1d(np.polyfit(x, y, 1))
-        both = (
-            pdmp.fit(x, y).density(gx[:, 0], gy),
-            stats.norm.pdf(gy, line(gx), np.std(y - line(x))),
-        )
-        errors.append([np.mean((q - stats.norm.pdf(gy, gx / 2, 0.2)) ** 2) for q in both])
-    ours, theirs = np.mean(errors, axis=0)
+    def fit(x, y):
+        return lambda new, values: pdmp.fit(x, y).log_density(new[:, None], values)
+
+    ours, theirs = ise_on_a_line(40, fit)
     assert ours < 2 * theirs
 
 
