@@ -61,7 +61,7 @@ def test_the_examples_of_the_help_give_right_pairs(tmp_path, monkeypatch):
     for k, (pre, post, *_) in enumerate(truth):
         np.savetxt(f"lineages/{k}.txt", [(1, 0, pre), (2, 1, post)])
 
-    def stop_at(pairs):
+    def stop_at(pairs, discrete):
         raise LookupError(pairs)
 
     monkeypatch.setattr(command, "learn", stop_at)
