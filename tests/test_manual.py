@@ -66,8 +66,9 @@ def test_links_lead_somewhere():
         ):
             file = page.parent / target
             assert file.exists(), (page, target)
-            text = file.read_text("utf-8").lower().replace("`", "")
-            assert not heading or f"# {heading.replace('-', ' ')}\n" in text, (page, heading)
+            if heading:
+                text = file.read_text("utf-8").lower().replace("`", "")
+                assert f"# {heading.replace('-', ' ')}\n" in text, (page, heading)
 
 
 @pytest.mark.parametrize("file", [case(f, f.stem) for f in sorted(TOP.glob("notebooks/*.ipynb"))])

@@ -86,8 +86,8 @@ def _of_array(value: object) -> str:
     if known.min() == known.max():
         return f"{kind}: all {_number(known.min())}{missing}"
     with np.errstate(all="ignore"):
-        figures = known.min(), known.max(), known.mean(dtype=float)
-    return "{}: {:.4g} to {:.4g}, mean {:.4g}{}".format(kind, *figures, missing)
+        low, high, mean = known.min(), known.max(), known.mean(dtype=float)
+    return f"{kind}: {low:.4g} to {high:.4g}, mean {mean:.4g}{missing}"
 
 
 def _number(value: np.generic) -> str:
