@@ -146,7 +146,7 @@ def density(
     top = min(peaks.max(), 1.5 * np.quantile(peaks, 0.75)) if peaks.any() else 1
     mesh = ax.pcolormesh(xs, ys, values.T, vmin=0, vmax=top or None, rasterized=True)
     extend = "max" if (peaks > top).any() else "neither"
-    ax.figure.colorbar(mesh, ax=ax, label="q(x, y)", extend=extend)
+    ax.figure.colorbar(mesh, ax=ax, label="q(x, y)", extend=extend)  # type: ignore[union-attr]
     locations, masses = (table[:: len(xs) // 40 + 1] for table in _atom_tables(atoms, xs))
     if masses.size:
         at = np.repeat(xs[:: len(xs) // 40 + 1], masses.shape[1])
@@ -190,7 +190,7 @@ def slices(
     values = _table("q", q, xs, ys)
     locations, masses = _atom_tables(atoms, xs)
     ax = _axes(ax, _AFTER, "q(x, y)")
-    stems = ax.twinx() if masses.size else ax
+    stems: Any = ax.twinx() if masses.size else ax
     if masses.size:
         stems.set(ylim=(0, 1.05), ylabel="probability of an atom (stems)")
     for i, at in enumerate(xs):

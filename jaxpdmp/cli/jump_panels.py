@@ -120,7 +120,7 @@ def draw_density(ax: Axes, learned: Learned) -> None:
         ax.pcolormesh(x, y, rgba.swapaxes(0, 1), shading="nearest", zorder=2, rasterized=True)
         scale = require("matplotlib.cm", "plot").ScalarMappable(cmap=colours)
         scale.set_clim(0, top)
-        ax.figure.colorbar(scale, ax=ax, label="density", alpha=_OPACITY)
+        ax.figure.colorbar(scale, ax=ax, label="density", alpha=_OPACITY)  # type: ignore[union-attr]
     if atoms.masses.size:
         few = slice(None, None, len(x) // 25 + 1)
         at = np.repeat(x[few], atoms.masses.shape[1])

@@ -97,7 +97,7 @@ class Study:
         for axis in reversed(range(rank)):
             along = np.moveaxis(points[..., axis], axis, 0).reshape(points.shape[axis], -1)[:, 0]
             order = np.argsort(along)
-            error = np.trapezoid(error[..., order], along[order])
+            error = np.trapezoid(error[..., order], along[order])  # type: ignore[attr-defined]
         if weights is not None and np.shape(weights) != error.shape[3:]:
             raise ValueError(
                 f"weights must have x's shape, {error.shape[3:]}; got {np.shape(weights)}"

@@ -113,7 +113,7 @@ def _is_coarse_clock(ordered: LinkedRows, states: np.ndarray, tied: np.ndarray) 
     if not all(map(len, parts)):
         return False
     within, across = map(np.median, parts)
-    return within * across > 0 and 1 / _MAX_PACE_RATIO < within / across < _MAX_PACE_RATIO
+    return bool(within * across > 0 and 1 / _MAX_PACE_RATIO < within / across < _MAX_PACE_RATIO)
 
 
 def note_columns_apart(ordered: LinkedRows, states: np.ndarray, rule: Rule) -> None:
