@@ -102,6 +102,13 @@ def test_an_array_is_printed_with_its_true_range_and_mean():
     ]
 
 
+def test_the_rows_past_a_horizon_are_left_out_of_printed_counts():
+    deaths = pdmp.PDMP(rate=lambda x, _: x, jump=lambda key, x, _: x - 1)
+    short, long = (repr(pdmp.simulate(KEY, deaths, 3, n, horizon=99.0)) for n in (4, 10))
+    assert "[3, 2, 1, missing]" in short
+    assert "int32[10]: 1 to 3, mean 2, 7 missing" in long
+
+
 @pytest.mark.parametrize("name", pdmp.models.__all__)
 def test_a_pickled_model_gives_the_same_path(name):
     model = getattr(pdmp.models, name)()

@@ -79,10 +79,11 @@ def _of_array(value: object) -> str:
         return f"[{text}]" if array.ndim else text
     if array.dtype == bool:
         return f"{kind}: {array.sum():,} true"
-    known = array[~np.isnan(array)]
-    missing = f", {array.size - known.size:,} NaN" * (known.size < array.size)
+    known = array[~_is_missing(array)]
+    word = "NaN" if array.dtype.kind == "f" else "missing"
+    missing = f", {array.size - known.size:,} {word}" * (known.size < array.size)
     if not known.size:
-        return f"{kind}: all NaN"
+        return f"{kind}: all {word}"
     if known.min() == known.max():
         return f"{kind}: all {_number(known.min())}{missing}"
     with np.errstate(all="ignore"):
@@ -90,5 +91,12 @@ def _of_array(value: object) -> str:
     return f"{kind}: {low:.4g} to {high:.4g}, mean {mean:.4g}{missing}"
 
 
+def _is_missing(array: np.ndarray | np.generic) -> np.ndarray:
+    """Among integers, the least stands for NaN."""
+    return array == np.iinfo(array.dtype.str).min if array.dtype.kind == "i" else np.isnan(array)
+
+
 def _number(value: np.generic) -> str:
-    return f"{value:.6g}" if value.dtype.kind == "f" else str(value)
+    if value.dtype.kind == "f":
+        return f"{value:.6g}"
+    return "missing" if _is_missing(value) else str(value)

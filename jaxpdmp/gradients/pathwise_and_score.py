@@ -20,10 +20,10 @@ from jaxpdmp.inference.hazards import survey_rate
 from jaxpdmp.inference.likelihood import wait_term
 from jaxpdmp.inference.observations import Rows, filled, rows_of_path
 from jaxpdmp.jaxtools.derivatives import detached, jacobian, perturbation
+from jaxpdmp.jaxtools.overflow import is_integer
 from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import has_kinds, rates_by_kind
+from jaxpdmp.simulation.binding import has_kinds, rates_by_kind, value_at
 from jaxpdmp.simulation.blocks import BLOCK, block_noise
-from jaxpdmp.simulation.counts import is_integer
 from jaxpdmp.simulation.law import choice_log_probability
 from jaxpdmp.simulation.path import Path, flow_map, missing
 from jaxpdmp.simulation.pdmp import PDMP
@@ -81,7 +81,7 @@ def score_function(
     survey = survey_rate(model, x0)
 
     def of_wait(row: Rows) -> Array:
-        rates = jnp.ravel(jnp.asarray(model.rate(row.start, model.params), row.dtype))  # type: ignore[misc]
+        rates = jnp.ravel(value_at(model, model.rate, row.start).astype(row.dtype))
         return choice_log_probability(rates, 0).at[0].set(wait_term(model, survey, row)[0])
 
     waits = total(jax.vmap(of_wait)(rows), rows.is_wait)

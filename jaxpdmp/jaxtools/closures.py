@@ -1,6 +1,6 @@
 """What a Python function reads besides its arguments: its code, its closure and its globals.
 
-If all of that is immutable, and the same as before, the function traces as it did before. Knowing
+If all of that is known, and the same as before, the function traces as it did before. Knowing
 so spares a repeated call the tracing, which takes several times as long as a short path.
 """
 
@@ -19,13 +19,14 @@ _PURE_BUILTINS = "abs bool enumerate float int len list max min pow range round 
 _PURE = {id(getattr(builtins, name)) for name in _PURE_BUILTINS.split()}
 _SCALARS = int, float, complex, str, bool, type(None)
 MAX_KEPT_BYTES = 4096  # of an array that a cache may keep alive
+_MAX_ENTRIES = 256  # of a list or a dictionary that is quicker to compare than to trace (heuristic)
 
 
 class Environment(NamedTuple):
-    """All that some functions read. Unless it `is_immutable`, a part may change and stay equal."""
+    """All that some functions read. Unless it `is_complete`, a part may change and stay equal."""
 
     values: tuple[object, ...]
-    is_immutable: bool
+    is_complete: bool
 
 
 class Identity:
@@ -41,11 +42,14 @@ class Identity:
         return id(self.value)
 
 
-def environment(roots: Iterable[object]) -> Environment:
-    """Return what these functions, or the structures of these pytrees, can reach."""
+def environment(roots: Iterable[object], with_contents: bool = True) -> Environment:
+    """Return what these functions, or the structures of these pytrees, can reach.
+
+    Small lists, dictionaries and NumPy arrays count by their identity and `with_contents`.
+    """
     values: list[object] = []
     places: dict[int, int] = {}
-    pending, is_immutable = list(roots), True
+    pending, is_complete = list(roots), True
     while pending:
         value = pending.pop()
         if type(value) in _SCALARS or isinstance(value, np.number):
@@ -58,16 +62,29 @@ def environment(roots: Iterable[object]) -> Environment:
             pending += value.func, value.args, tuple(value.keywords.items())
         elif isinstance(value, jax.tree_util.PyTreeDef):
             values.append(value)
-            is_immutable &= _is_plain(value)
+            is_complete &= _is_plain(value)
         elif isinstance(value, types.FunctionType) and not _is_pure(value):
             if id(value) not in places:
                 places[id(value)] = len(places)
                 pending += _read_by(value)
             values.append((places[id(value)], value.__code__))
+        elif with_contents and (contents := _contents(value)) is not None:
+            values.append(Identity(value))
+            if id(value) not in places:
+                places[id(value)] = len(places)
+                pending.append(contents)
         else:
             values.append(Identity(value))
-            is_immutable &= _is_pure(value) or _is_small_array(value)
-    return Environment(tuple(values), is_immutable)
+            is_complete &= _is_pure(value) or _is_small_array(value)
+    return Environment(tuple(values), is_complete)
+
+
+def _contents(value: object) -> tuple[object, ...] | None:
+    if type(value) is np.ndarray and value.dtype.kind in "biufc" and value.nbytes <= MAX_KEPT_BYTES:
+        return value.shape, value.dtype.str, value.tobytes().hex()
+    if type(value) is list and len(value) <= _MAX_ENTRIES:
+        return tuple(value)
+    return tuple(value.items()) if type(value) is dict and len(value) <= _MAX_ENTRIES else None
 
 
 def _read_by(function: types.FunctionType) -> list[object]:

@@ -30,11 +30,13 @@ class Digest(NamedTuple):
 
     `opaque` names the primitives that hold Python objects, as a callback does. A program
     `has_own_rules` if its user has written a derivative, which is traced only when it is needed.
+    It `has_own_parts` if its user has given a function to `jit`, a loop or a conditional.
     """
 
     text: str
     opaque: frozenset[str]
     has_own_rules: bool
+    has_own_parts: bool
 
 
 _OF_SUBPROGRAMS: weakref.WeakKeyDictionary[object, Digest] = weakref.WeakKeyDictionary()
@@ -78,7 +80,7 @@ def of_program(program: Program) -> Digest:
     """Digest a program. Constants that it is not given count by their types alone."""
     jaxpr, numbers = program.jaxpr, itertools.count()
     pieces: list[object] = [*map(_exactly, program.consts)]
-    opaque, own_rules = set[str](), list[bool]()
+    opaque, own_rules, own_parts = set[str](), list[bool](), list[bool]()
 
     def named(variables: Iterable[Any]) -> list[object]:
         return [f"{next(numbers)}{_type(variable.aval)}" for variable in variables]
@@ -89,6 +91,7 @@ def of_program(program: Program) -> Digest:
                 inner = _OF_SUBPROGRAMS[value] = of_program(as_program(value))
             opaque.update(inner.opaque)
             own_rules.append(inner.has_own_rules)
+            own_parts.append(inner.has_own_parts or is_users(as_program(value)))
             yield inner.text
         elif isinstance(value, tuple | list):
             yield len(value)
@@ -116,7 +119,7 @@ def of_program(program: Program) -> Digest:
     pieces += (inputs := named(jaxpr.invars))
     blank = Program(jaxpr, [0] * len(jaxpr.constvars))
     outputs = interpret(blank, inputs, rule, lambda a: next(constants, None) or _exactly(a))
-    return Digest(of_pieces(pieces + outputs), frozenset(opaque), any(own_rules))
+    return Digest(of_pieces(pieces + outputs), frozenset(opaque), any(own_rules), any(own_parts))
 
 
 def _has_users_rule(equation: JaxprEqn) -> bool:

@@ -157,7 +157,7 @@ class Programs:
         consts = traces.consts(program.keys)
         is_small = all(np.size(a) <= MAX_KEPT_BYTES for a in consts)
         program.call = call
-        program.last_seen = (seen, consts) if seen.is_immutable and is_small else None
+        program.last_seen = (seen, consts) if seen.is_complete and is_small else None
         return self._used(program), consts
 
     def _used(self, program: _Program) -> _Program:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import float_type
-from jaxpdmp.jaxtools import short_axis
+from jaxpdmp.jaxtools import overflow, short_axis
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection.problem import Dynamics
@@ -28,6 +28,11 @@ def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: np.dtype)
         hint = "; for several kinds of jump, give a list of as many laws" * (name == "rate")
         raise ValueError(f"the model's {name} must return {wanted}; got shape {value.shape}{hint}")
     return value.reshape(shape)
+
+
+def value_at(model: "PDMP", function: Any, x: Array, *others: Array) -> Array:
+    """Call one of the user's functions of the state. A product of counts does not wrap round."""
+    return overflow.unwrapped(lambda x: function(x, *others, model.params), x)
 
 
 def n_kinds(model: "PDMP") -> int:
@@ -57,8 +62,7 @@ def has_conditions(model: "PDMP") -> bool:
 
 def rates_by_kind(model: "PDMP", x: Array) -> Array:
     """Return the rate of each kind of jump, for a model that has several."""
-    assert model.rate is not None
-    rates, count = jnp.asarray(model.rate(x, model.params), float_type(x)), len(model.jump)
+    rates, count = value_at(model, model.rate, x).astype(float_type(x)), len(model.jump)
     if rates.shape != (count,):
         raise ValueError(
             f"the model has {count} laws in jump, so its rate must have shape ({count},), "
@@ -79,7 +83,7 @@ def bind(model: "PDMP", name: str, like: Array) -> Any:
     shape = like.shape if name in ("flow", "vector_field") else ()
 
     def bound(*args: Array) -> Array:
-        value = jnp.asarray(function(*args, model.params))
+        value = value_at(model, function, *args)
         if name == "boundary" and value.dtype == bool:  # good enough to check a landing
             value = jnp.where(value, 1, -1)
         return shaped(name, value, shape, float_type(like))
@@ -91,7 +95,7 @@ def bind_conditions(model: "PDMP", like: Array) -> Callable[[Array], Array]:
     """Return the events' conditions as a vector. That of a scheduled event is never positive."""
 
     def value(event: "Event", x: Array) -> Array:
-        found = jnp.asarray(-1 if event.condition is None else event.condition(x, model.params))
+        found = jnp.asarray(-1) if event.condition is None else value_at(model, event.condition, x)
         if found.dtype == bool:
             raise TypeError(
                 "an event's condition returns a boolean, which has no root; return a number that "

@@ -9,6 +9,7 @@ from jax.extend.core import JaxprEqn
 from jaxpdmp.base.checks import float_type
 from jaxpdmp.jaxtools.derivatives import detached
 from jaxpdmp.jaxtools.jaxprs import as_program, equations, is_users, subprograms
+from jaxpdmp.jaxtools.overflow import is_integer
 from jaxpdmp.simulation import kinds
 from jaxpdmp.simulation.event_detection.problem import lazy_cond, ulp
 from jaxpdmp.simulation.law import Law, Sampler
@@ -16,10 +17,6 @@ from jaxpdmp.simulation.pdmp import PDMP
 
 _MAX_COUNT_STEP = 64  # a longer step keeps its digits far beyond where one of one is lost
 _N_TRIALS = 4  # of each law, since a random step may be zero or even
-
-
-def is_integer(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.integer)
 
 
 def as_state(model: PDMP, x: Array) -> Array:
@@ -35,10 +32,14 @@ def as_state(model: PDMP, x: Array) -> Array:
 
 
 def has_wrapped(pre: Array, post: Array) -> Array:
-    """Tell whether an integer has gone round, which looks like a step over half of its range."""
+    """Tell whether an integer has gone round, which looks like a step over half of its range.
+
+    One that has reached its limit counts too, since a cast from a larger real stops there.
+    """
     if not is_integer(pre):
         return jnp.zeros((), bool)
-    return (abs((post >> 2) - (pre >> 2)) > np.iinfo(pre.dtype).max >> 2).any()
+    most = np.iinfo(pre.dtype).max
+    return ((abs((post >> 2) - (pre >> 2)) > most >> 2) | (post == most)).any()
 
 
 def loses_steps(model: PDMP, states: Array) -> Array:

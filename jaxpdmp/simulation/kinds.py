@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.base.checks import float_type
-from jaxpdmp.jaxtools import short_axis
+from jaxpdmp.jaxtools import overflow, short_axis
 from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, is_resting, rates_by_kind, shaped
 from jaxpdmp.simulation.law import Sampler, as_sampler
 from jaxpdmp.simulation.noise import uniform
@@ -95,8 +95,13 @@ def land(
 
     def by(law: Sampler) -> Callable[[], tuple[Array, Array]]:
         def draw() -> tuple[Array, Array]:
-            post, beyond_data = law._draw(noises[law._family()], pre, model.params, kind == FORCED)
-            return shaped("jump", post, pre.shape, pre.dtype), jnp.asarray(beyond_data)
+            (post, beyond_data), has_overflowed = overflow.checked(
+                lambda x: law._draw(noises[law._family()], x, model.params, kind == FORCED), pre
+            )
+            post = shaped("jump", post, pre.shape, pre.dtype)
+            if has_overflowed is not None:  # at its limit, a count is a failure
+                post = jnp.where(has_overflowed, jnp.iinfo(pre.dtype).max, post)
+            return post, jnp.asarray(beyond_data)
 
         return draw
 

@@ -48,7 +48,8 @@ _MESSAGES = {
     Status.LANDED_OUTSIDE: "a jump landed outside E or on a state that is not finite; "
     "truncate the jump's law to E, and check that its scales and weights are positive",
     Status.NEGATIVE_RATE: "the rate is negative somewhere along the flow; clip it at zero",
-    Status.NAN_RATE: "the rate is NaN somewhere along the flow",
+    Status.NAN_RATE: "the rate is NaN somewhere along the flow, or has a product of counts that "
+    "overflows; begin such a product with a float, as in 1.0 * x[0] * x[1]",
     Status.INVALID_DWELL: "dwell, inverse_hazard or exit_time gave a time that is negative or NaN; "
     "return jnp.inf for a jump that never comes",
     Status.NO_JUMP: "the process never jumps again; to follow it anyway, give horizon=",

@@ -24,6 +24,8 @@ RATE = 1.0
 SETTINGS = types.SimpleNamespace(rate=1.0)
 TABLE = {"rate": 1.0}
 ARRAY = np.ones(2, np.float32)
+NESTED = [TABLE]
+NESTED.append(NESTED)
 HERE = sys.modules[__name__]
 
 
@@ -38,6 +40,13 @@ def with_rate(rate, params=None):
 
 
 def helper(x):
+    return RATE * x
+
+
+JITTED = jax.jit(helper)
+
+
+def scale(_, x):
     return RATE * x
 
 
@@ -65,6 +74,12 @@ READERS = {
     "a global": (lambda x, p: RATE * x, None),
     "through a helper": (lambda x, p: helper(x), None),
     "through an inner function": (lambda x, p: (lambda: RATE)() * x, None),
+    "through a branch": (lambda x, p: jax.lax.cond(x > 0, helper, jnp.zeros_like, x), None),
+    "through a switch": (lambda x, p: jax.lax.switch(jnp.int32(x < 0), [helper, helper], x), None),
+    "through a loop": (lambda x, p: jax.lax.fori_loop(0, 1, scale, x), None),
+    "through a jit": (lambda x, p: JITTED(x), None),
+    "through a checkpoint": (lambda x, p: jax.checkpoint(helper)(x), None),
+    "an entry of a list that holds itself": (lambda x, p: NESTED[1][1][0]["rate"] * x, None),
     "a default's global": (lambda x, p, f=helper: f(x), None),
     "a partial": (functools.partial(lambda f, x, p: f(x), helper), None),
     "an attribute": (lambda x, p: SETTINGS.rate * x, None),
@@ -158,6 +173,14 @@ def test_a_function_that_reads_nothing_mutable_is_not_traced_again(monkeypatch):
     pdmp.simulate(KEY, model, np.zeros(3), 5)
     monkeypatch.delattr(user_code, "trace")
     assert pdmp.simulate(KEY, pdmp.models.gene_network(k_on=2.0), np.zeros(3), 5).mask.all()
+
+
+@pytest.mark.parametrize("name", ["an entry", "an array, in place", "through a branch"])
+def test_nor_is_one_whose_containers_and_helpers_are_as_they_were(name, monkeypatch):
+    model = with_rate(*READERS[name])
+    rate_at(model, np.float32(2))
+    monkeypatch.delattr(user_code, "trace")
+    assert rate_at(model, np.float32(3)) == 3
 
 
 def test_an_error_in_an_edited_function_is_raised_and_leaves_no_harm(set_rate):

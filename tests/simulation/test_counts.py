@@ -65,6 +65,49 @@ def test_an_integer_count_is_exact_until_it_would_wrap_round():
         assert pdmp.simulate(KEY, EPIDEMIC, np.array([2**40, 0]), 3).end[0] == 2**40 - 3
 
 
+PAIRS = {
+    "a product": lambda x: x[0] * (x[0] - 1),
+    "a quotient": lambda x: x[0] * (x[0] - 1) // 2 * 2,
+    "a power": lambda x: x[0] ** 2 - x[0],
+    "a vector of orders": lambda x: jnp.prod(x ** jnp.array([2, 0])) - x[0],
+    "a norm": lambda x: x @ x - x[0] - jnp.square(x[1]),
+}
+
+
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize("n_kinds", [1, 2])
+def test_a_product_of_counts_in_a_rate_does_not_wrap_round(name, n_kinds):
+    def dimers(pairs):
+        laws = [lambda key, x, _: x + jnp.array([-2, 1])] * n_kinds
+        return PDMP(rate=lambda x, k: pairs(x) * jnp.full(n_kinds, k), jump=laws, params=1e-9)
+
+    model, right = dimers(PAIRS[name]), dimers(lambda x: 1.0 * x[0] * (x[0] - 1))
+    for count in 100, 46_350, 70_000, 10**9:
+        path, wanted = (pdmp.simulate(KEY, m, np.array([count, 0]), 20) for m in (model, right))
+        assert path.dwell == approx(wanted.dwell, rel=1e-5)
+    found, wanted = (pdmp.log_likelihood(m, path, waits_only=True) for m in (model, right))
+    assert found == approx(wanted, rel=1e-5)
+
+
+def test_a_product_in_a_condition_does_not_wrap_round_and_one_beside_an_index_is_named():
+    reset = Event(lambda key, x, _: 0 * x, condition=lambda x, _: 1e10 - x * x)
+    growth = PDMP(rate=unit, jump=lambda key, x, _: x + 40_000, events=[reset])
+    assert pdmp.simulate(KEY, growth, 0, 4).post.tolist() == [40_000, 80_000, 120_000, 0]
+    indexed = PDMP(rate=lambda x, _: x[0] * x[0] * jnp.ones(2)[x[1]], jump=lambda key, x, _: x)
+    assert pdmp.simulate(KEY, indexed, np.array([40_000, 1]), 2).mask.all()
+    with pytest.raises(pdmp.SimulationError, match="product of counts"):
+        pdmp.simulate(KEY, indexed, np.array([70_000, 1]), 2)
+
+
+@pytest.mark.parametrize(
+    "jump", [lambda key, x, _: 10 * x, lambda key, x, _: jax.random.poisson(key, 10.0 * x)]
+)
+def test_a_count_that_multiplies_fails_at_the_first_jump_that_its_type_cannot_hold(jump):
+    path = jax.jit(lambda: pdmp.simulate(KEY, PDMP(rate=unit, jump=jump), 1000, 12))()
+    assert (path.status, path.mask.sum()) == (Status.OVERFLOW, 6)
+
+
 @pytest.mark.parametrize("x0", [[40_000_000, 0], [4e7, 0.0], [1e6, 2.0**24 - 9]])
 def test_a_real_count_that_freezes_is_a_failure(x0):
     model = dataclasses.replace(EPIDEMIC, flow=lambda x, t, _: x, inverse_hazard=lambda x, e, _: e)
