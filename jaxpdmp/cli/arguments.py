@@ -52,7 +52,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def _columns(text: str) -> list[str]:
+def columns(text: str) -> list[str]:
+    """Split names at commas, but not within quotes."""
     line = " ".join(text.splitlines())  # a name matches whatever its spaces and line breaks
     return next(csv.reader([line], skipinitialspace=True)) or [""]
 
@@ -70,7 +71,7 @@ def _add_fit(add: Any) -> None:
         "files", nargs="+", metavar="FILE", help="text, .xlsx, .gz or Parquet; or *.txt"
     )
     one = {"metavar": "COL"}
-    several = {"metavar": "COL[,COL]", "type": _columns, "action": "extend"}
+    several = {"metavar": "COL[,COL]", "type": columns, "action": "extend"}
 
     option = fit.add_argument_group("a row a jump").add_argument
     option("--pre", **several, help="the state just before the jump")
@@ -86,7 +87,7 @@ def _add_fit(add: Any) -> None:
     option("--division-time", **one, help="the time of division")
 
     option = fit.add_argument_group("a row a frame").add_argument
-    option("--series", **one, help="the state in each frame")
+    option("--series", metavar="COL[,COL]", help="the state in each frame")
     option("--flag", **one, help="1 on the first frame after a jump, or a generation counter")
     option("--time", **one, help="the time of each frame")
     option("--drop", type=float, metavar="SHARE", help="a fall by more is a jump (default 0.25)")

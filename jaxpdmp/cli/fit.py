@@ -14,12 +14,12 @@ import numpy as np
 import jaxpdmp as pdmp
 from jaxpdmp.base.extras import require
 from jaxpdmp.cli import results, writing
-from jaxpdmp.cli.arguments import FORMS
+from jaxpdmp.cli.arguments import FORMS, columns
 from jaxpdmp.cli.learned import learn
 from jaxpdmp.cli.report import in_words
 from jaxpdmp.cli.summary import summarize
 from jaxpdmp.cli.terminal import say, stage
-from jaxpdmp.tables.errors import printable
+from jaxpdmp.tables.errors import ReadError, printable, quote
 
 _COMMON = ("given", "time_unit", "sheet", "delimiter", "decimal", "encoding", "header")
 
@@ -43,7 +43,12 @@ def run(arguments: argparse.Namespace) -> None:
     suspects = [pairs.origin(j) for j in np.flatnonzero(is_suspect)[:20].tolist()]
     if arguments.drop_suspects:
         pairs = pairs.select(~is_suspect, "suspected tracking error")
-    learned = learn(pairs, arguments.discrete)
+    try:
+        learned = learn(pairs, arguments.discrete)
+    except ValueError:  # no report will show the notes, and they may hold the cause
+        for note in (note for note in pairs.notes if note not in doubts):
+            say(f"note: {note}")
+        raise
     contents = results.contents(arguments.out, learned) if outputs else {}
     summary = summarize(learned)
     doubts += [f"{name}: {remedy}" for name, remedy in summary["problems"].items()]
@@ -91,4 +96,13 @@ def _read(arguments: argparse.Namespace, inputs: dict[str, list[str]]) -> pdmp.i
     sources = [
         sys.stdin.buffer if flag else n for flag, n in zip(is_input, inputs["files"], strict=True)
     ]
-    return getattr(pdmp.io, f"read_{arguments.form}")(sources, **options)
+    read = getattr(pdmp.io, f"read_{arguments.form}")
+    try:
+        return read(sources, **options)
+    except ReadError as error:
+        # --series is the name of one column, commas and all, wherever the table has such a column.
+        names = columns(arguments.series or "")
+        is_absent = f"no column {quote(arguments.series)}" in str(error)
+        if not is_absent or len(names) == 1 or any(is_input):
+            raise
+    return read(sources, **options | {"series": names})

@@ -1,5 +1,6 @@
 """Digests of numbers, of traces and of the code that makes them. They hold across processes."""
 
+import contextlib
 import functools
 import hashlib
 import importlib.metadata
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxpdmp.jaxtools.jaxprs import Program, as_program, interpret, is_program, is_users
@@ -23,6 +25,8 @@ _SOLVERS = "diffrax", "equinox", "lineax", "optimistix"
 _SETTINGS = "jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision"
 # Names, placement and rules for derivatives, none of which changes a value.
 _INCIDENTAL = re.compile("^name$|debug|sharding|layout|mesh|jvp|fwd|bwd|out_trees|rule|policy")
+_MAX_RETRACINGS = 128  # that JAX may keep, at some 0.1 MB each
+_RETRACINGS = itertools.count(1)
 
 
 class Digest(NamedTuple):
@@ -129,8 +133,34 @@ def _has_users_rule(equation: JaxprEqn) -> bool:
 
 def of_trace(function: Callable[..., object], *args: object) -> Digest:
     """Digest the operations and the constants of a function, as it is now."""
-    # JAX remembers the trace of a function that it has seen, though a global may have changed.
-    return of_program(as_program(jax.make_jaxpr(lambda *a: function(*a))(*args)))
+    return of_program(trace_anew(lambda *a: function(*a), *args)[0])
+
+
+def trace_anew(function: Callable[..., object], *args: object) -> tuple[Program, PyTreeDef, Digest]:
+    """Trace a function that JAX has not seen, and its user's parts as they are now.
+
+    Returns:
+        The program, the structure of its result, and a digest that leaves out its constants.
+    """
+    for is_retracing in False, True:
+        axes = _new_axes() if is_retracing else None
+        traced, shapes = jax.make_jaxpr(function, axis_env=axes, return_shape=True)(*args)
+        program = as_program(traced)
+        if not (digest := of_program(Program(program.jaxpr, ()))).has_own_parts:
+            break
+    return program, jax.tree.structure(shapes), digest
+
+
+def _new_axes() -> list[tuple[str, int]]:
+    """Return a named axis that nothing uses, under which JAX has no trace of any function.
+
+    It remembers one that was given to `jit` or `cond`, though a global may have changed since.
+    That memory has no bound, and no public way to clear it spares the compiled programs.
+    """
+    if (number := next(_RETRACINGS)) % _MAX_RETRACINGS == 0:
+        with contextlib.suppress(AttributeError):
+            jax._src.interpreters.partial_eval.trace_to_jaxpr.cache_clear()
+    return [(f"jaxpdmp {number}", 1)]
 
 
 def of_tracer() -> str:

@@ -60,7 +60,7 @@ def checked(function: Callable[[Array], Any], x: Array) -> tuple[Any, Array | No
             flags.append(jnp.any(abs(product) >= float(np.iinfo(results[0].dtype).max)))
         return results
 
-    leaves = interpret(as_program(traced), [x], rule, lambda a: a)
+    leaves: list[Any] = interpret(as_program(traced), [x], rule, lambda a: a)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves), jnp.stack(flags).any()
 
 

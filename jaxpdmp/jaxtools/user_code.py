@@ -6,7 +6,6 @@ pickled, and keeps none of them alive.
 
 import dataclasses
 import functools
-import itertools
 import types
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -22,9 +21,6 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.pytree import T, hide_static, show_static, unchecked
 from jaxpdmp.jaxtools import digests
 from jaxpdmp.jaxtools.closures import Identity, environment
-from jaxpdmp.jaxtools.jaxprs import Program, as_program
-
-_RETRACINGS = itertools.count()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,13 +168,7 @@ def trace(signature: Signature, taken: Sequence[Any]) -> Trace:
         for kind in kinds
         if isinstance(kind, ArrayType)
     ]
-    # JAX remembers the trace of a function that was given to `jit` or `cond`, though a global may
-    # have changed since. It does not under a new named axis, which nothing uses.
-    for axes in None, [(f"jaxpdmp {next(_RETRACINGS)}", 1)]:
-        traced, shapes = jax.make_jaxpr(call, axis_env=axes, return_shape=True)(*examples)
-        (jaxpr, consts), result = as_program(traced), jax.tree.structure(shapes)
-        if not (digest := digests.of_program(Program(jaxpr, ()))).has_own_parts:
-            break
+    (jaxpr, consts), result, digest = digests.trace_anew(call, *examples)
     key: tuple[Hashable, ...] = digest.text, result
     if digest.has_own_rules:
         key += (_derivative_digest(call, examples),)

@@ -1,4 +1,5 @@
 import json
+import pathlib
 import shlex
 import subprocess
 import sys
@@ -112,3 +113,17 @@ def test_demo(run, tmp_path):
     assert (code, truth, paper, fit) == (0, 5.844, approx(5.733, abs=0.8), approx(5.844, abs=0.8))
     assert (tmp_path / "demo.png").read_text() == "mine"
     assert (tmp_path / "demo2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_series_may_be_several_columns_and_a_refusal_keeps_the_notes(run):
+    wide = pandas.read_csv(pathlib.Path(__file__).parents[1] / "files/wide_one_column_a_cell.csv")
+    wide.to_csv("wide.csv", index=False)
+    code, _, err = run("fit wide.csv --series Cell1,Cell2,Cell3 --time time")
+    assert code == 1
+    assert "too few pairs to learn from: 19" in err
+    assert "note: wide.csv: the columns of the series jump at different times" in err
+    wide.assign(**{"Cell1,Cell2": wide.Cell1}).to_csv("commas.csv", index=False)
+    code, _, err = run("fit commas.csv --series Cell1,Cell2 --time time")
+    assert "too few pairs to learn from: 19" in err
+    assert "different times" not in err
+    assert "no column 'Cell9'" in run("fit wide.csv --series Cell1,Cell9")[2]

@@ -16,7 +16,7 @@ import optax
 import pytest
 
 import jaxpdmp as pdmp
-from jaxpdmp.jaxtools import programs, user_code
+from jaxpdmp.jaxtools import digests, programs, user_code
 from jaxpdmp.jaxtools.compiling import compiled
 from tests.reference import KEY, PAPER, approx, halving
 
@@ -209,6 +209,37 @@ def test_old_programs_and_dropped_models_are_freed(monkeypatch):
     dropped += [define(number) for number in range(6, 30)]
     assert n_live() <= before
     assert not any(rate() for rate in dropped)
+
+
+def test_tracing_a_branch_anew_keeps_bounded_memory_and_compiles_nothing(monkeypatch, compilations):
+    monkeypatch.setattr(digests, "_MAX_RETRACINGS", 8)
+
+    def branch(x):
+        return SETTINGS.rate * jnp.sin(x)
+
+    def n_traces_after(n_calls):
+        for _ in range(n_calls):
+            rate_at(model, np.float32(2))
+        return jax._src.interpreters.partial_eval.trace_to_jaxpr.cache_info().currsize
+
+    model = with_rate(lambda x, p: jax.lax.cond(x > 0, branch, branch, x))
+    before, count = n_traces_after(16), len(compilations)
+    assert n_traces_after(64) <= before
+    assert len(compilations) == count
+
+
+@pytest.mark.slow_but_in_ci
+def test_a_checkpoint_knows_of_a_global_that_changed_within_a_branch(set_rate, tmp_path):
+    def study():
+        jump = pdmp.Law(lambda u, x, p: jax.lax.cond(x > 0, helper, helper, u))
+        model = pdmp.PDMP(rate=lambda x, p: 1.0, jump=jump)
+        options = {"checkpoint": tmp_path / "study.npz", "progress": False}
+        return pdmp.monte_carlo(KEY, model, 1.0, 0.5, 0.5, [PAPER], [100], 2, **options)
+
+    assert (study().q == study().q).all()
+    set_rate(2.0)
+    with pytest.raises(ValueError, match="model"):
+        study()
 
 
 def poisson():
