@@ -60,6 +60,8 @@ def steps() -> Iterator[Row]:
     trends = {  # in standard deviations of the noise, with that rise and the target
         "false steps, a steep sigmoid": (lambda x: 7 * np.tanh(20 * (x - 0.4)), 1.5, "≤ 5%"),
         "… a wave": (lambda x: 7 * np.sin(16 * x), 1.5, "≤ 5%"),
+        "… a narrow peak": (lambda x: 10 * np.exp(-200 * (x - 0.5) ** 2), 1.5, "≤ 5%"),
+        "… a fast decay": (lambda x: 40 * np.exp(-15 * x), 1.5, "≤ 5%"),
         "true steps found, of 3 standard deviations": (lambda x: 3 * (x + (x > 0.45)), 3, ""),
         "… of 5": (lambda x: 3 * x + 5 * (x > 0.45), 5, ""),
     }

@@ -25,7 +25,6 @@ _JITTER_ULPS = 16  # times √terms, on the diagonal: rounding must not make it 
 # For a group's first degree of freedom: χ² with one passes 7 about one time in a hundred.
 _FIRST_PENALTY = 7
 _LATER_PENALTY = 1.3  # for each of many, where χ²/edf is near one (heuristic)
-_MIN_STEPS = 8  # so that a regression is past its warm-up
 _MAX_SETTLED_LENGTH = 0.01  # a tenth of a standard error, squared
 EXPECTED_SCALE = 1.5  # the global scale of a term that is likely to matter (heuristic)
 # Of the factors by which a variance may differ from its present value, and their quadrature.
@@ -76,16 +75,16 @@ class NewtonStep(NamedTuple):
     edf: Array
 
 
-def iterate(improve: Callable[[Array, T], tuple[T, Array]], begun: T, most: int) -> T:
+def iterate(improve: Callable[[Array, T], tuple[T, Array]], begun: T, least: int, most: int) -> T:
     """Take numbered steps, each of which tells its squared length in standard errors.
 
-    They end once one is negligible, or after the `most`.
+    They end once one that follows the first `least` is negligible, or after the `most`.
     """
 
     def step(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
         count, now, _ = carry
         after, length = improve(count, now)
-        return count + 1, after, (count < _MIN_STEPS) | (length > _MAX_SETTLED_LENGTH)
+        return count + 1, after, (count < least) | (length > _MAX_SETTLED_LENGTH)
 
     start = xp.zeros((), np.int32), begun, xp.ones((), bool)
     return xp.while_loop(lambda carry: carry[2] & (carry[0] < most), step, start)[1]

@@ -36,6 +36,28 @@ def test_a_steep_smooth_trend_gets_no_step_and_a_true_step_is_found(seed):
     assert largest_move(pdmp.fit(x, x / 20 + 10 * (x > 25) + noise)) > 5
 
 
+@pytest.mark.parametrize(("height", "n"), [(10, 100), (100, 100), (-25, 100), (300, 1000)])
+@pytest.mark.slow_after(2)
+def test_a_narrow_peak_is_trend_and_neither_noise_nor_steps(height, n):
+    def peak(x):
+        return height * np.exp(-(((x - 25) / 3.5) ** 2))
+
+    for rng in map(np.random.default_rng, range(4)):
+        x = rng.uniform(0, 50, n)
+        error = pdmp.fit(x, rng.normal(peak(x))).quantile(GRID, 0.5) - peak(GRID)
+        # Twenty terms from a hundred pairs have a mean squared error of about 0.25.
+        assert np.mean(error**2) < 1
+
+
+@pytest.mark.slow
+def test_a_curve_that_is_steep_at_one_end_may_bend_but_gets_no_step():
+    n_steps = 0
+    for rng in map(np.random.default_rng, range(40)):
+        x = rng.uniform(5, 55, 100)
+        n_steps += largest_move(pdmp.fit(x, rng.normal(30 * (x - 5) / (x - 2.5)))) > 0.7
+    assert n_steps <= 2
+
+
 def test_every_column_that_matters_moves_the_fit_as_in_least_squares():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(90, 3))

@@ -51,6 +51,7 @@ class Basis(NamedTuple):
 
     axes: Axis
     breaks: Array  # coordinates, a row a column; inf for a break that is not used
+    has_steps: Array | bool = True  # or else a trend only bends at the breaks
 
     def shares(self, states: Array) -> Array:
         """Return the place of each state on each axis, from 0 to 1."""
@@ -66,9 +67,8 @@ class Basis(NamedTuple):
             log = xp.clip(axis.logarithm(x), *axis.log_ends)
             line = xp.where(axis.is_log, xp.exp(log), inside)
             past = inside[None] - xp.append(axis.joints(), breaks)[:, None]
-            singles = xp.vstack(
-                [line, log, line**2, (past > 0).astype(x.dtype), xp.maximum(past, 0)]
-            )
+            steps = (past > 0) & (self.has_steps | (np.arange(len(past)) < N_GAPS))[:, None]
+            singles = xp.vstack([line, log, line**2, steps.astype(x.dtype), xp.maximum(past, 0)])
             return singles, xp.vmap(_interpolate, (1, None))(table, axis.share(coordinate))
 
         return xp.vmap(of_column, (0, 0, 1))(self.axes, self.breaks, states)

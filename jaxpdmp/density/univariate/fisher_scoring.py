@@ -15,6 +15,7 @@ from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.shrinkage import Prior
 
+_MIN_STEPS = 8  # so that the warm-up is past
 _MAX_STEPS = 30
 _LAST_PRIOR_STEP = 20  # then the prior is held, since in heavy tails it and the terms can cycle
 _WARM_UP_STEPS = 4  # before any group of terms may be shrunk away (heuristic)
@@ -115,7 +116,7 @@ def fit_varying_coefficients(
     prior_variances = xp.ones_like(terms[: len(prior.is_unpenalized)])
     covariance = 0 * xp.outer(terms, terms)
     begun = _Iterate(terms, log_probabilities(terms), prior_variances, covariance, zero, zero)
-    fitted = shrinkage.iterate(improve, begun, _MAX_STEPS)
+    fitted = shrinkage.iterate(improve, begun, _MIN_STEPS, _MAX_STEPS)
     # This adds nothing but the derivative in the counts.
     probabilities = xp.exp(fitted.log_probabilities)
     slopes = gradients(fitted.terms, probabilities)

@@ -6,6 +6,7 @@ It is fitted by Fisher scoring, with horseshoe priors on both sets of weights. T
 the posterior variance of both, as in variational Bayes, or it would collapse where m interpolates.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,8 +19,12 @@ from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot, weighted_gram
 from jaxpdmp.stats.shrinkage import Prior
 
-_MAX_STEPS = 28
-_ROUGH_STEPS = 4  # the first steps fit log|residual|, which reaches any scale at once
+_MAX_STEPS = 31
+_MIN_STEPS = 10
+# The first steps fit m alone, by least squares. Else a narrow peak could pass for outliers, or for
+# a stretch where s is large.
+_MEAN_STEPS = 4
+_ROUGH_STEPS = 7  # up to here s fits log|residual|, which reaches any scale at once
 _DEGREES = np.array([2, 3, 4.5, 7, 12, 30, 200])  # of freedom of Student's law, to choose among
 _CONSTANTS = np.array([math.lgamma((n + 1) / 2) - math.lgamma(n / 2) for n in _DEGREES])
 # At 20 scales, an outlier has no further say in that choice (heuristic).
@@ -61,9 +66,8 @@ def fit_trend(basis: Basis, sample: Sample, in_logs: Array) -> Trend:
     weights, zeros = xp.zeros((2, len(prior.group)), dtype), xp.zeros_like(first)
     unknown = xp.zeros_like(sample.values)
     begun = Trend(basis, weights, zeros, zeros, xp.asarray(4.5, dtype), unknown, unknown)
-    return shrinkage.iterate(
-        lambda i, now: _improve(prior, design, sample, now, i, first, scales), begun, _MAX_STEPS
-    )
+    improve = functools.partial(_improve, prior, design, sample, first, scales)
+    return shrinkage.iterate(improve, begun, _MIN_STEPS, _MAX_STEPS)
 
 
 def student_loss(z: Array, degrees: Array) -> Array:
@@ -84,10 +88,10 @@ def _improve(
     prior: Prior,
     design: Array,
     sample: Sample,
-    trend: Trend,
-    count: Array,
     first: Array,
     global_scales: Array,
+    count: Array,
+    trend: Trend,
 ) -> tuple[Trend, Array]:
     """Take one step of Fisher's scoring in m and in log s, and tell its squared length."""
     weight, leverage = sample.weight, trend.leverage
@@ -102,34 +106,33 @@ def _improve(
     row, term = np.indices(trend.weights.shape)
     weights = trend.weights + xp.where((row == 1) & (term == 0), xp.log(factor), 0)
 
-    robust_weights = (degrees + 1) / (degrees + widened**2)
+    tempered = 1 / (1 + sample.values**2 / _MAX_SQUARED_RESIDUAL)  # which spares only wild values
+    robust_weights = xp.where(count < _MEAN_STEPS, tempered, (degrees + 1) / (degrees + widened**2))
     rough, is_rough = xp.log(xp.clip(xp.abs(widened), 0.03, 100)), count < _ROUGH_STEPS
     smooth = robust_weights * widened**2 * unspent + leverage - 1
-    of_scale = xp.where(is_rough, rough - dot(share, rough), smooth) * (count > 0)
+    of_scale = xp.where(is_rough, rough - dot(share, rough), smooth) * (count >= _MEAN_STEPS)
     slope, left = xp.where(is_rough, 1, 2 * degrees / (degrees + 3)), (1 - leverage) ** 2
     # Dividing by the score's own variance keeps the prior's penalties right under any law.
     variance = (dot(weight, of_scale**2) + _PRIOR_ROWS * slope) / (dot(weight, left) + _PRIOR_ROWS)
     efficiency = slope / xp.maximum(variance, 0.25)
     scores = xp.stack([robust_weights * z / scale, efficiency * of_scale]) * weight[None]
     curvatures = xp.stack([robust_weights / scale**2, efficiency * slope * xp.maximum(left, 0.1)])
-    curvatures = curvatures * weight[None]
+    curvatures, is_begun = curvatures * weight[None], count > np.array([0, _MEAN_STEPS], np.int32)
 
-    def advance(
-        terms: Array, old: Array, score: Array, curvature: Array, first: Array, scales: Array
-    ) -> tuple[Array, ...]:
-        information = weighted_gram(design, curvature)
-        variances = xp.where(count <= 1, prior.variances_for(information, first), old)
-        update = shrinkage.newton_step(prior, variances, terms, dot(score, design), information)
+    def advance(row: Array) -> tuple[Array, ...]:
+        terms, information = weights[row], weighted_gram(design, curvatures[row])
+        variances = prior.variances_for(information, first[row])
+        variances = xp.where(is_begun[row], trend.prior_variances[row], variances)
+        score = dot(scores[row], design)
+        update = shrinkage.newton_step(prior, variances, terms, score, information)
         terms = terms + update.step
         variances = shrinkage.average_variances(
-            prior, variances, terms, update, information, scales
+            prior, variances, terms, update, information, global_scales[row]
         )
         return terms, variances, update.edf, xp.sum(dot(design, update.root.T) ** 2, axis=1)
 
-    weights, prior_variances, edf, (of_mean, of_log_scale) = xp.vmap(advance)(
-        weights, trend.prior_variances, scores, curvatures, first, global_scales
-    )
-    per_row = xp.minimum(xp.stack([curvatures[0] * of_mean, of_log_scale * (count > 1)]), 1)
+    weights, prior_variances, edf, (of_mean, of_log_scale) = xp.vmap(advance)(xp.arange(2))
+    per_row = xp.minimum(xp.stack([curvatures[0] * of_mean, of_log_scale * is_begun[1]]), 1)
     length = xp.sum(curvatures * dot(weights - trend.weights, design.T) ** 2)
     return Trend(trend.basis, weights, prior_variances, edf, degrees, *per_row), length
 

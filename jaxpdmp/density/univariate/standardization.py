@@ -55,7 +55,7 @@ _RAMP_SHARE = 0.06  # of that slack: about twice the standard error of an edge
 # Nats a pair that a hard edge may lose, since histograms underrate it (heuristic).
 _MAX_EDGE_LOSS = 0.01
 _PENALTY_PER_EDF = 1.5  # nats, as for the parametric start
-_PENALTY_PER_BREAK = 6  # nats, for the choice of its place (heuristic)
+_PENALTY_PER_STEP, _PENALTY_PER_BEND = 6, 2  # nats, for the choice of its place (heuristic)
 # Nats a pair that a transform must gain, once the table has pairs enough to do its work, and the
 # pairs at which that is half true (heuristic).
 _MIN_TRANSFORM_GAIN = 0.03
@@ -241,9 +241,10 @@ def _profile(share: Array, location: Array, scale: Array, weight: Array) -> Arra
 def _transform_and_trend(
     axes: Axis, states: Array, y: Array, weight: Array
 ) -> tuple[ResponseTransform, Trend]:
-    """Fit a trend with and without breaks to y, and to a root and a logarithm if it has one sign.
+    """Fit trends to y, and to a root and a logarithm of it if it has one sign. Keep the best.
 
-    The best is kept. Each is judged by its likelihood, less a penalty for what was fitted.
+    Each is smooth, or steps at its breaks, or only bends there, and is judged by its likelihood
+    less a penalty for what was fitted.
     """
     values, count, n = masked_sort(y, weight > 0), xp.sum(weight > 0), weight.sum()
     marks = sorted_quantile(values, count, xp.array([0, 0.1, 0.5, 0.9, 1]))
@@ -270,7 +271,8 @@ def _transform_and_trend(
 
     def attempt(number: Array) -> tuple[ResponseTransform, Trend, Array]:
         transform, sample, slope = transformed(number % n_transforms)
-        basis = Basis(axes, xp.where(number < n_transforms, breaks, np.inf))
+        is_smooth, has_steps = number < n_transforms, number < 2 * n_transforms
+        basis = Basis(axes, xp.where(is_smooth, np.inf, breaks), has_steps)
         trend = fit_trend(basis, sample, transform.is_log & axes.is_log)
         z, scale = residuals(basis.design(states), sample.values, trend.weights)
         scale = scale * xp.exp(-slope)
@@ -280,9 +282,10 @@ def _transform_and_trend(
         # Student's likelihood has no bound where a trend can pass through most of the rows.
         unspent = xp.maximum(1 - (2 * trend.edf.sum() / n) ** 2, 1e-3)
         loss += _PENALTY_PER_EDF * trend.edf.sum() / unspent + handicap * transform.is_log
-        return transform, trend, loss + _PENALTY_PER_BREAK * xp.isfinite(basis.breaks).sum()
+        per_break = xp.where(has_steps, _PENALTY_PER_STEP, _PENALTY_PER_BEND).astype(loss.dtype)
+        return transform, trend, loss + per_break * xp.isfinite(basis.breaks).sum()
 
-    return xp.best_of(attempt, n_transforms * (1 + xp.isfinite(breaks).any()))[:2]
+    return xp.best_of(attempt, n_transforms * (1 + 2 * xp.isfinite(breaks).any()))[:2]
 
 
 def _extent(raw: Array, weight: Array, is_hard: Array, slack: Array) -> tuple[Array, ...]:
