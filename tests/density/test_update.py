@@ -43,7 +43,9 @@ def test_an_update_under_jit_takes_a_mask(begun):
     rows = np.where(mask, PRE[-3000:], np.nan), POST[-3000:]
     traced = jax.jit(lambda fit, *rows: fit.update(*rows, mask=mask))(begun, *rows)
     plain = begun.update(rows[0][mask], rows[1][mask])
-    np.testing.assert_allclose(traced.density(X, Y), plain.density(X, Y), atol=2e-3)
+    # Each stops within a tenth of a standard error, which at the peak is 1/√(2N) of the density.
+    tolerance = 0.1 / 6000**0.5 * plain.density(X, Y).max()
+    np.testing.assert_allclose(traced.density(X, Y), plain.density(X, Y), atol=float(tolerance))
     assert traced.n_jumps == 3000
 
 
