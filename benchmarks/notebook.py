@@ -22,7 +22,7 @@ pdmp.log_likelihood(model, path)
 jax.vmap(lambda key: pdmp.simulate(key, model, np.ones(2), 100).end)(jax.random.split(key, 64))
 """
 TIMED = """
-import time, jax, jax.numpy as jnp, numpy as np, jaxpdmp as pdmp
+import time, types, jax, jax.numpy as jnp, numpy as np, jaxpdmp as pdmp
 key = jax.random.key(0)
 def timed(code):
     began = time.perf_counter()
@@ -33,12 +33,12 @@ MODELS = {
     "a ready-made model": "pdmp.models.cell_growth()",
     "one's own": "pdmp.PDMP(flow=lambda x, t, p: x * jnp.exp(-t), "
     "inverse_hazard=lambda x, e, p: e / RATE, jump=lambda k, x, p: x + jax.random.exponential(k))",
-    "one that reads a dict, and so is traced each time": "pdmp.PDMP("
-    "flow=lambda x, t, p: x * jnp.exp(-t), inverse_hazard=lambda x, e, p: e / RATES['a'], "
+    "one that reads an object, and so is traced each time": "pdmp.PDMP("
+    "flow=lambda x, t, p: x * jnp.exp(-t), inverse_hazard=lambda x, e, p: e / RATES.a, "
     "jump=lambda k, x, p: x + jax.random.exponential(k))",
 }
 REPEATED = """
-RATE, RATES, model = 2.0, {{"a": 2.0}}, {}
+RATE, RATES, model = 2.0, types.SimpleNamespace(a=2.0), {}
 call = compile("pdmp.simulate(key, model, 1.0, 10)", "", "exec")
 open("time", "w").write(str(np.median([timed(call) for _ in range(500)])))
 """
