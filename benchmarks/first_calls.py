@@ -26,6 +26,11 @@ path, spikes = (pdmp.Path(**own) for own in pickle.load(open("paths", "rb")))
 pairs, waits = (path.pre, path.post), (path.start, path.dwell, path.forced)
 mean = lambda model: pdmp.expectation(key, model, 0.0, lambda p: p.end, 50, 1000, 5.0).mean
 """
+EIGHT_COLUMNS = """
+rng = np.random.default_rng(0)
+pre = rng.normal(size=(10_000, 8))
+post = rng.lognormal((pre.sum(axis=1) + np.sin(2 * pre[:, 0])) / 6, 0.2)
+"""
 HALF = "≤ 0.5"
 # What is timed, what must come before it, and the target.
 CALLS = {
@@ -42,6 +47,7 @@ CALLS = {
     "`log_likelihood_terms`": ("pdmp.log_likelihood_terms(cell, path)", "", ""),
     "`fit`": ("pdmp.fit(*pairs)", "", ""),
     "… its `density`": ("fit.density(x, y)", "fit = pdmp.fit(*pairs)", ""),
+    "… on 10,000 pairs with eight columns": ("pdmp.fit(pre, post)", EIGHT_COLUMNS, ""),
     "`check_fit`": ("pdmp.check_fit(key, fit, *pairs)", "fit = pdmp.fit(*pairs)", ""),
     "`surrogate_loss`": ("pdmp.surrogate_loss(h, *pairs)", "", ""),
     "`simulate`": ("pdmp.simulate(key, cell, 1.0, 4000)", "", ""),

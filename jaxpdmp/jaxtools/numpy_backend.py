@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxpdmp.jaxtools import blas
+from jaxpdmp.jaxtools import blas, threads
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 
 T = TypeVar("T")
@@ -20,6 +20,7 @@ T = TypeVar("T")
 ACTIVE = contextvars.ContextVar("numpy_backend", default=False)
 
 _MIN_BLOCK_ROWS = 24  # of half a triangle, below which `inv` is as quick as halving (heuristic)
+_MIN_THREADED_SIZE = 250_000  # of an array; below it threads mostly wait for the GIL (heuristic)
 
 
 def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
@@ -135,8 +136,15 @@ def top_k(values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     return values[places], places
 
 
-def best_of(attempt: Callable[[np.integer], tuple[Any, ...]], count: int) -> tuple[object, ...]:
-    return min(map(attempt, np.arange(count)), key=lambda found: found[-1])
+def nonzero_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    is_used = matrix.any(axis=0)
+    kept = np.append(np.flatnonzero(is_used), np.flatnonzero(~is_used)[:1])
+    return kept, np.where(is_used, np.cumsum(is_used) - 1, len(kept) - 1)
+
+
+def best_of(attempt: Callable[[Any], tuple[Any, ...]], count: int, size: int) -> tuple[object, ...]:
+    each = threads.each if size >= _MIN_THREADED_SIZE else map
+    return min(each(attempt, np.arange(count)), key=lambda found: found[-1])
 
 
 def widened(tree: T) -> T:

@@ -131,9 +131,21 @@ def widened(tree: T) -> T:
     return tree
 
 
+@_on_numpy(numpy_backend.nonzero_columns)
+def nonzero_columns(matrix: Array) -> tuple[slice, slice]:
+    """Return indices such that `matrix[:, kept][:, places]` is the matrix.
+
+    NumPy keeps just one of the columns of zeros. JAX must keep them all.
+    """
+    return slice(None), slice(None)
+
+
 @_on_numpy(numpy_backend.best_of)
-def best_of(attempt: Callable[[Array], T], count: Array) -> T:
-    """Return that one of `count` numbered attempts whose last result, a loss, is least."""
+def best_of(attempt: Callable[[Array], T], count: Array, size: int) -> T:
+    """Return that one of `count` numbered attempts whose last result, a loss, is least.
+
+    NumPy makes several at once if the `size` of their largest array repays it.
+    """
 
     def keep_better(number: Array, best: T) -> T:
         new = attempt(number)

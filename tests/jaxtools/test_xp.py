@@ -1,5 +1,7 @@
 """NumPy and JAX give the same frame from the same source."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -41,6 +43,30 @@ def test_the_inverse_root_of_a_matrix_or_nan(x64, size):
         good, bad = jax.vmap(root)(np.stack([factor @ factor.T, -np.eye(size)]))
     np.testing.assert_allclose(good, np.linalg.inv(factor), atol=1e-12)
     assert np.isnan(np.diag(bad)).all()
+
+
+@pytest.mark.parametrize("is_used", [[1, 1, 1], [0, 1, 0, 0, 1], [0, 0]])
+def test_columns_of_zeros_are_left_out_and_put_back(is_used):
+    def squeezed(matrix):
+        kept, places = xp.nonzero_columns(matrix)
+        return matrix[:, kept], matrix[:, kept][:, places]
+
+    matrix = np.float32(X[:4, :1] * np.arange(1, len(is_used) + 1) * is_used)
+    narrow, restored = numpy_or_jit(squeezed)(matrix)
+    assert narrow.shape[1] == sum(is_used) + (0 in is_used)
+    np.testing.assert_array_equal(restored, matrix)
+    np.testing.assert_array_equal(jax.jit(squeezed)(matrix)[1], matrix)
+
+
+@pytest.mark.parametrize("size", [1, 10**9])
+def test_the_first_of_the_best_attempts_is_kept_in_threads_too(size):
+    def best(losses):
+        # Outside NumPy's `errstate`, this logarithm of zero would warn.
+        return xp.best_of(lambda i: (i, xp.log(xp.asarray(losses)[i])), len(losses), size)
+
+    losses = np.float32([3, 1, 0, 2, 0])
+    with warnings.catch_warnings(action="error"):
+        assert numpy_or_jit(best)(losses) == jax.jit(best)(losses) == (2, -np.inf)
 
 
 def test_an_error_leaves_later_code_to_jax():

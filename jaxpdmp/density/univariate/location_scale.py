@@ -66,7 +66,9 @@ def fit_trend(basis: Basis, sample: Sample, in_logs: Array) -> Trend:
     weights, zeros = xp.zeros((2, len(prior.group)), dtype), xp.zeros_like(first)
     unknown = xp.zeros_like(sample.values)
     begun = Trend(basis, weights, zeros, zeros, xp.asarray(4.5, dtype), unknown, unknown)
-    improve = functools.partial(_improve, prior, design, sample, first, scales)
+    kept, places = xp.nonzero_columns(design)  # those of unused gaps and breaks are zero
+    design = design[:, kept]
+    improve = functools.partial(_improve, prior, design, kept, places, sample, first, scales)
     return shrinkage.iterate(improve, begun, _MIN_STEPS, _MAX_STEPS)
 
 
@@ -87,16 +89,18 @@ def residuals(design: Array, values: Array, weights: Array) -> tuple[Array, Arra
 def _improve(
     prior: Prior,
     design: Array,
+    kept: slice,
+    places: slice,
     sample: Sample,
     first: Array,
     global_scales: Array,
     count: Array,
     trend: Trend,
 ) -> tuple[Trend, Array]:
-    """Take one step of Fisher's scoring in m and in log s, and tell its squared length."""
+    """Take one step of Fisher's scoring in m and in log s, and tell its squared length per edf."""
     weight, leverage = sample.weight, trend.leverage
     share = weight / xp.maximum(weight.sum(), 1e-9)
-    z, scale = residuals(design, sample.values, trend.weights)
+    z, scale = residuals(design, sample.values, trend.weights[:, kept])
     # The overall scale is settled first, since it may be far off.
     unspent = xp.maximum(1 - dot(share, leverage), 0.1)
     widened = z * xp.exp(trend.log_scale_variance) / xp.sqrt(unspent)
@@ -120,21 +124,22 @@ def _improve(
     curvatures, is_begun = curvatures * weight[None], count > np.array([0, _MEAN_STEPS], np.int32)
 
     def advance(row: Array) -> tuple[Array, ...]:
-        terms, information = weights[row], weighted_gram(design, curvatures[row])
+        terms, information = weights[row], weighted_gram(design, curvatures[row])[places][:, places]
         variances = prior.variances_for(information, first[row])
         variances = xp.where(is_begun[row], trend.prior_variances[row], variances)
-        score = dot(scores[row], design)
+        score = dot(scores[row], design)[places]
         update = shrinkage.newton_step(prior, variances, terms, score, information)
         terms = terms + update.step
         variances = shrinkage.average_variances(
             prior, variances, terms, update, information, global_scales[row]
         )
-        return terms, variances, update.edf, xp.sum(dot(design, update.root.T) ** 2, axis=1)
+        root = update.root[kept][:, kept]
+        return terms, variances, update.edf, xp.sum(dot(design, root.T) ** 2, axis=1)
 
     weights, prior_variances, edf, (of_mean, of_log_scale) = xp.vmap(advance)(xp.arange(2))
     per_row = xp.minimum(xp.stack([curvatures[0] * of_mean, of_log_scale * is_begun[1]]), 1)
-    length = xp.sum(curvatures * dot(weights - trend.weights, design.T) ** 2)
-    return Trend(trend.basis, weights, prior_variances, edf, degrees, *per_row), length
+    length = xp.sum(curvatures * dot((weights - trend.weights)[:, kept], design.T) ** 2)
+    return Trend(trend.basis, weights, prior_variances, edf, degrees, *per_row), length / edf.sum()
 
 
 def _shape_and_scale(z: Array, share: Array) -> tuple[Array, Array]:

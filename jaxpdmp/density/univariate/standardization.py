@@ -56,6 +56,7 @@ _RAMP_SHARE = 0.06  # of that slack: about twice the standard error of an edge
 _MAX_EDGE_LOSS = 0.01
 _PENALTY_PER_EDF = 1.5  # nats, as for the parametric start
 _PENALTY_PER_STEP, _PENALTY_PER_BEND = 6, 2  # nats, for the choice of its place (heuristic)
+_MAX_PAIRS_FOR_BENDS = 1000  # with more, a false step at a bend is too small to matter (heuristic)
 # Nats a pair that a transform must gain, once the table has pairs enough to do its work, and the
 # pairs at which that is half true (heuristic).
 _MIN_TRANSFORM_GAIN = 0.03
@@ -243,8 +244,8 @@ def _transform_and_trend(
 ) -> tuple[ResponseTransform, Trend]:
     """Fit trends to y, and to a root and a logarithm of it if it has one sign. Keep the best.
 
-    Each is smooth, or steps at its breaks, or only bends there, and is judged by its likelihood
-    less a penalty for what was fitted.
+    Each is smooth, or steps at its breaks, or among few pairs only bends there. It is judged by its
+    likelihood less a penalty for what was fitted.
     """
     values, count, n = masked_sort(y, weight > 0), xp.sum(weight > 0), weight.sum()
     marks = sorted_quantile(values, count, xp.array([0, 0.1, 0.5, 0.9, 1]))
@@ -285,7 +286,8 @@ def _transform_and_trend(
         per_break = xp.where(has_steps, _PENALTY_PER_STEP, _PENALTY_PER_BEND).astype(loss.dtype)
         return transform, trend, loss + per_break * xp.isfinite(basis.breaks).sum()
 
-    return xp.best_of(attempt, n_transforms * (1 + 2 * xp.isfinite(breaks).any()))[:2]
+    n_attempts = n_transforms * (1 + xp.isfinite(breaks).any() * (1 + (n < _MAX_PAIRS_FOR_BENDS)))
+    return xp.best_of(attempt, n_attempts, len(y) * len(basis_prior(len(breaks)).group))[:2]
 
 
 def _extent(raw: Array, weight: Array, is_hard: Array, slack: Array) -> tuple[Array, ...]:
