@@ -1,5 +1,7 @@
 """States that are counts: when they stay integers, and when their type has lost a step of one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,7 @@ def as_state(model: PDMP, x: Array) -> Array:
         return x
 
     def landings() -> list[Array]:
-        return [jnp.asarray(_landing(model, law, x, 0)) for law in kinds.all_laws(model)]
+        return [_landing(model, law, x, _noise(law, x)) for law in kinds.all_laws(model)]
 
     is_whole = all(end.dtype.kind in "biu" for end in jax.eval_shape(landings))
     return x if is_whole else x.astype(float_type(x))
@@ -55,27 +57,31 @@ def loses_steps(model: PDMP, states: Array) -> Array:
     limit = 2 / float(jnp.finfo(x.dtype).eps)
     smaller = jnp.where(abs(x) >= limit, jnp.sign(x) * limit / 16, x)
 
-    def is_lost(law: Sampler, trial: Array) -> Array:
-        seen, meant = (
-            jnp.reshape(_landing(model, law, y, trial), y.shape) - y for y in (x, smaller)
-        )
+    def is_lost(law: Sampler, noise: Any) -> Array:
+        both = jnp.stack([x, smaller])
+        seen, meant = jax.vmap(lambda y: _landing(model, law, y, noise).reshape(y.shape) - y)(both)
         is_count = (meant == jnp.round(meant)) & (abs(meant) <= _MAX_COUNT_STEP)
-        return (is_count & (seen != meant) & (abs(seen - meant) <= ulp(x))).any()
+        return is_count & (seen != meant) & (abs(seen - meant) <= ulp(x))
 
     def any_lost() -> Array:
-        trials = jnp.arange(_N_TRIALS)
-        found = [
-            jax.vmap(is_lost, (None, 0))(law, trials).any() for law in laws if _ends(model, law, x)
-        ]
+        tried, trials = [law for law in laws if _ends(model, law, x)], jnp.arange(_N_TRIALS)
+        # Laws share their noise, since a generator for each would take long to compile.
+        families = {law._family(): law for law in tried}
+        noises = {k: jax.vmap(_noise, (None, None, 0))(v, x, trials) for k, v in families.items()}
+        found = [jax.vmap(is_lost, (None, 0))(law, noises[law._family()]) for law in tried]
         return jnp.array(found, bool).any()
 
     return lazy_cond((abs(x) >= limit).any(), any_lost, jnp.zeros((), bool))
 
 
-def _landing(model: PDMP, law: Sampler, x: Array, trial: Array | int) -> Array:
+def _noise(law: Sampler, x: Array, trial: Array | int = 0) -> Any:
     key = jax.random.fold_in(jax.random.key(0), trial)
     noise = law._noise(key, 1, jax.ShapeDtypeStruct(x.shape, float_type(x)))
-    return law._draw(jax.tree.map(lambda a: a[0], noise), x, model.params, False)[0]
+    return jax.tree.map(lambda a: a[0], noise)
+
+
+def _landing(model: PDMP, law: Sampler, x: Array, noise: Any) -> Array:
+    return jnp.asarray(law._draw(noise, x, model.params, False)[0])
 
 
 def _ends(model: PDMP, law: Sampler, x: Array) -> bool:
@@ -84,6 +90,6 @@ def _ends(model: PDMP, law: Sampler, x: Array) -> bool:
     def is_own(equation: JaxprEqn) -> bool:
         return equation.primitive.name != "jit" or all(map(is_users, subprograms(equation)))
 
-    traced = jax.make_jaxpr(lambda: _landing(model, law, x, 0))()
+    traced = jax.make_jaxpr(lambda: _landing(model, law, x, _noise(law, x)))()
     names = {equation.primitive.name for equation in equations(as_program(traced), is_own)}
     return not traced.effects and not names & {"while", "pure_callback"}
