@@ -1,4 +1,4 @@
-"""Files of format version 2 keep opening. None in these folders is ever written anew.
+"""Files of format versions 2 and 3 keep opening. None in these folders is ever written anew.
 
 `released/<commit>` holds what `python -m tests.saving.test_format_2 FOLDER` wrote with that
 commit's package.
@@ -16,7 +16,7 @@ from jaxpdmp import Grid, online
 from tests.reference import KEY, PAPER, assert_same, halving
 
 TESTS = pathlib.Path(__file__).parents[1]
-FOLDERS = [TESTS / "format_2", TESTS / "released" / "40d0e84"]
+FOLDERS = [TESTS / "format_2", TESTS / "released" / "40d0e84", TESTS / "released" / "ec5308f"]
 X, Y = Grid(1.0, 2.0, 3), Grid(0.4, 1.0, 4)
 PRE, POST = halving(200)
 STUDY = KEY, pdmp.models.cell_growth(), 1.0, X, Y, [PAPER.scaled(5)], [20, 50]
