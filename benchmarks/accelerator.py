@@ -8,7 +8,7 @@ import numpy as np
 import jaxpdmp as pdmp
 from benchmarks.harness import PAPER
 from benchmarks.reactions import DOSED, IMMIGRATION, N_PATHS, NETWORK, TIMES
-from jaxpdmp.simulation.snapshots import _SEGMENT
+from jaxpdmp.simulation.running.snapshots import _SEGMENT
 
 CELL, NEURON, KEY = pdmp.models.cell_growth(), pdmp.models.leaky_neuron(), jax.random.key(0)
 N_JUMPS = 1023  # with the wait that a horizon cuts, one block

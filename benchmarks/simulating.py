@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 import jaxpdmp as pdmp
 from benchmarks import baselines
 from benchmarks.harness import Row, once, race, relative_error, seconds, versus, working_memory
-from jaxpdmp.simulation.simulate import _run_path
+from jaxpdmp.simulation.running.simulate import _run_path
 
 RTOL, ATOL = 1e-6, 1e-9
 

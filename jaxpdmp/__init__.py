@@ -11,20 +11,21 @@ __version__ = "0.3.0"
 _MODULES = ("io", "kernels", "models", "online", "plot", "transitions")
 _NAMES = {
     "base.checks": ("PrecisionWarning",),
+    "jaxtools.backend": ("use_backend",),
     "jaxtools.derivatives": ("GradientWarning",),
     "jaxtools.disk_cache": ("enable_cache",),
     "kernels": ("Kernel",),
     "estimation.bandwidth": ("Bandwidth",),
     "estimation.points": ("Grid",),
     "estimation.estimate": ("Estimate", "estimate"),
-    "simulation.pdmp": ("PDMP",),
-    "simulation.law": ("Law",),
-    "simulation.event": ("Event",),
-    "simulation.snapshots": ("Snapshots", "snapshots"),
+    "simulation.model.pdmp": ("PDMP",),
+    "simulation.model.law": ("Law",),
+    "simulation.model.event": ("Event",),
+    "simulation.running.snapshots": ("Snapshots", "snapshots"),
     "simulation.event_detection.solver_settings": ("Solver",),
     "simulation.status": ("SimulationError", "Status"),
-    "simulation.path": ("Path", "state_at"),
-    "simulation.simulate": ("simulate",),
+    "simulation.running.path": ("Path", "state_at"),
+    "simulation.running.simulate": ("simulate",),
     "estimation.cross_validation": ("surrogate_loss",),
     "estimation.bandwidth_selection": ("Selection", "select_bandwidth"),
     "density.result": ("Fit",),
@@ -98,17 +99,18 @@ if TYPE_CHECKING:
         log_likelihood as log_likelihood,
         log_likelihood_terms as log_likelihood_terms,
     )
+    from jaxpdmp.jaxtools.backend import use_backend as use_backend
     from jaxpdmp.jaxtools.derivatives import GradientWarning as GradientWarning
     from jaxpdmp.jaxtools.disk_cache import enable_cache as enable_cache
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save
-    from jaxpdmp.simulation.event import Event as Event
     from jaxpdmp.simulation.event_detection.solver_settings import Solver as Solver
-    from jaxpdmp.simulation.law import Law as Law
-    from jaxpdmp.simulation.path import Path as Path, state_at as state_at
-    from jaxpdmp.simulation.pdmp import PDMP as PDMP
-    from jaxpdmp.simulation.simulate import simulate as simulate
-    from jaxpdmp.simulation.snapshots import Snapshots as Snapshots, snapshots as snapshots
+    from jaxpdmp.simulation.model.event import Event as Event
+    from jaxpdmp.simulation.model.law import Law as Law
+    from jaxpdmp.simulation.model.pdmp import PDMP as PDMP
+    from jaxpdmp.simulation.running.path import Path as Path, state_at as state_at
+    from jaxpdmp.simulation.running.simulate import simulate as simulate
+    from jaxpdmp.simulation.running.snapshots import Snapshots as Snapshots, snapshots as snapshots
     from jaxpdmp.simulation.status import SimulationError as SimulationError, Status as Status
     from jaxpdmp.survival.dwell import DwellFit as DwellFit, fit_dwell as fit_dwell
     from jaxpdmp.survival.rate import RateFit as RateFit, fit_rate as fit_rate

@@ -15,8 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_positive
-from jaxpdmp.simulation.law import Law, Sampler
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.law import Law, Sampler
+from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.transitions import ExponentialBurst, TruncatedNormal
 
 __all__ = [

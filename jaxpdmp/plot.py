@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.extras import require
-from jaxpdmp.simulation.path import Path, state_at
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.path import Path, state_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,7 +19,7 @@ from jaxpdmp.base.checks import check_positive
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.event_detection.problem import ulp
-from jaxpdmp.simulation.law import (
+from jaxpdmp.simulation.model.law import (
     OfState,
     Sampler,
     as_sampler,
@@ -27,7 +27,7 @@ from jaxpdmp.simulation.law import (
     log_of,
     log_sum,
 )
-from jaxpdmp.simulation.noise import draw, uniform
+from jaxpdmp.simulation.model.noise import draw, uniform
 from jaxpdmp.stats.special import central_erf, central_erf_inv, erf, erf_inv
 
 __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]

@@ -13,8 +13,8 @@ from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.detection.options import Names, column_names
 from jaxpdmp.density.mixture_fitting import Rows
 from jaxpdmp.jaxtools.chunks import array_module, to_host
-from jaxpdmp.simulation.kinds import FORCED
-from jaxpdmp.simulation.path import NO_JUMP
+from jaxpdmp.simulation.model.kinds import FORCED
+from jaxpdmp.simulation.running.path import NO_JUMP
 from jaxpdmp.stats.degeneracy import MAX_DIM, check_enough
 
 MAX_COLUMNS = 8  # the basis has a term for each pair of columns, and so grows as the square

@@ -14,8 +14,8 @@ from jaxpdmp.density.conditional import reflected
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.version_1_density import Version1Density
 from jaxpdmp.jaxtools.chunks import array_module
-from jaxpdmp.simulation.law import OfState, Sampler
-from jaxpdmp.simulation.noise import uniform
+from jaxpdmp.simulation.model.law import OfState, Sampler
+from jaxpdmp.simulation.model.noise import uniform
 from jaxpdmp.stats.degeneracy import FitStatus
 
 LearnedLaw = MixtureLaw | Version1Density

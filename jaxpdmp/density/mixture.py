@@ -26,7 +26,7 @@ from jaxpdmp.density.structure import FREE, Structure
 from jaxpdmp.density.support import DataSupport
 from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.kernels import Kernel
-from jaxpdmp.simulation.law import log_of
+from jaxpdmp.simulation.model.law import log_of
 from jaxpdmp.stats.bisection import generalized_inverse
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points

@@ -26,8 +26,8 @@ from jaxpdmp.inference.lineages import Cycles
 from jaxpdmp.inference.observations import filled, rows_of_columns
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation.binding import refuse_events
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.binding import refuse_events
+from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.stats.column_summary import dequantize, summarize_columns
 from jaxpdmp.stats.degeneracy import check_enough, check_memory_for_rows
 from jaxpdmp.survival.censored_data import Waits, as_waits, summarize

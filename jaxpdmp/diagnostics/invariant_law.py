@@ -21,11 +21,17 @@ from jaxpdmp.base.printing import printed
 from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree
 from jaxpdmp.estimation.points import Grid, PointsLike, as_points, flat
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import bind, flow_dynamics, is_inside, is_resting, refuse_events
 from jaxpdmp.simulation.event_detection.problem import velocity
-from jaxpdmp.simulation.law import as_sampler
-from jaxpdmp.simulation.pdmp import PDMP, as_start
+from jaxpdmp.simulation.model import kinds
+from jaxpdmp.simulation.model.binding import (
+    bind,
+    flow_dynamics,
+    is_inside,
+    is_resting,
+    refuse_events,
+)
+from jaxpdmp.simulation.model.law import as_sampler
+from jaxpdmp.simulation.model.pdmp import PDMP, as_start
 
 
 @pytree

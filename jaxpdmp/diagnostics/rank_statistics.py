@@ -13,9 +13,10 @@ from jaxpdmp.inference.likelihood import survey_rows
 from jaxpdmp.inference.observations import Rows, filled, row_at
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation import kinds, wait
 from jaxpdmp.simulation.event_detection.problem import Survey, ulp
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model import kinds
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.stepping import wait
 
 _N_DRAWS = 127  # so that there are 128 ranks
 _BATCH_ROWS = 512

@@ -18,7 +18,7 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate
 from jaxpdmp.estimation.points import PointsLike
 from jaxpdmp.estimation.recursive_sums import Estimator, add_jumps, empty_sums
-from jaxpdmp.experiments.replicate import Experiment, run_replicate
+from jaxpdmp.experiments.replicate import Experiment, Stretch, run_replicate
 from jaxpdmp.jaxtools import threads
 from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
@@ -60,17 +60,17 @@ def _on_host(tree: object, mesh: Mesh) -> Any:
 
 
 def run_batch(
-    experiment: Experiment, key: Array, first: int, per_device: int, n_parallel: int, mesh: Mesh
+    experiment: Experiment, key: Array, first: int, per_device: int, stretch: Stretch, mesh: Mesh
 ) -> Any:
     """Run the replicates numbered from `first`: `per_device` on each device, or a few more."""
     inputs, impl = (experiment, jax.random.key_data(key)), jax.random.key_impl(key)
     inputs = jax.device_get(inputs) if is_concrete(inputs) else inputs
     n_threads = min(threads.count(mesh.devices), per_device)
     if n_threads == 1:
-        return _on_host(_run_batch(*inputs, first, per_device, n_parallel, mesh, impl), mesh)
+        return _on_host(_run_batch(*inputs, first, per_device, stretch, mesh, impl), mesh)
     each = -(-per_device // n_threads)
     parts = threads.run(
-        lambda i: _run_batch(*inputs, first + i * each, each, n_parallel, mesh, impl), n_threads
+        lambda i: _run_batch(*inputs, first + i * each, each, stretch, mesh, impl), n_threads
     )
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
@@ -81,14 +81,14 @@ def _run_batch(
     bits: Array,
     first: Array,
     count: int,
-    n_parallel: int,
+    stretch: Stretch,
     mesh: Mesh,
     impl: str,
 ) -> Any:
     def on_device(experiment: Experiment, bits: Array, numbers: Array) -> Any:
         key = jax.random.wrap_key_data(bits, impl=impl)
         keys = jax.vmap(lambda i: jax.random.fold_in(key, i))(numbers)
-        return jax.vmap(lambda key: run_replicate(experiment, key, n_parallel))(keys)
+        return jax.vmap(lambda key: run_replicate(experiment, key, stretch))(keys)
 
     specs = {"in_specs": (_SHARED, _SHARED, _SPLIT), "out_specs": _SPLIT}
     sharded = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)  # type: ignore

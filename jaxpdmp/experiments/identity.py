@@ -14,11 +14,13 @@ from jaxpdmp.base.pytree import hide_static
 from jaxpdmp.estimation.points import flat
 from jaxpdmp.experiments.replicate import Experiment
 from jaxpdmp.jaxtools import digests
+from jaxpdmp.jaxtools.backend import use_backend
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation.blocks import run_block
-from jaxpdmp.simulation.cursor import begin
-from jaxpdmp.simulation.pdmp import PDMP
-from jaxpdmp.simulation.wait import is_closed_form
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.driver import Driver
+from jaxpdmp.simulation.running.observers import Rows
+from jaxpdmp.simulation.stepping.cursor import begin
+from jaxpdmp.simulation.stepping.wait import is_closed_form
 
 PROBE_SHAPE = 64, 4  # paths, and jumps in each: few, so that rounding cannot grow along a path
 _MAX_PROBE_DIFFERENCE = 1e-4  # between machines, as a share of its spread: 1,000 ulps in float32
@@ -80,12 +82,9 @@ def _is_key(leaf: object) -> bool:
 
 def _first_jumps(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
     n_jumps = PROBE_SHAPE[1]
-    cursor, rows = run_block(model, key, begin(model, x0), jnp.zeros((), int), n_jumps, n_jumps)
-    made = jnp.arange(n_jumps) < cursor.n_made
-    columns = {"dwell": rows.dwell, "pre": rows.pre, "post": rows.post}
-    return jax.vmap(lambda row, kept: jax.tree.map(lambda a: jnp.where(kept, a, jnp.nan), row))(
-        columns, made
-    )
+    with use_backend("xla"):  # so that a study is the same study on either
+        rows = Driver(model, key).run(begin(model, x0), Rows(n_jumps), n_jumps, n_jumps)[1]
+    return {"dwell": rows.dwell, "pre": rows.pre, "post": rows.post}
 
 
 @compiled()

@@ -25,17 +25,15 @@ from jaxpdmp.estimation.points import PointsLike, flat
 from jaxpdmp.estimation.recursive_sums import make_estimator
 from jaxpdmp.experiments.checkpoint import Checkpoint, check_shared
 from jaxpdmp.experiments.devices import apart_from_any_mesh, make_mesh, run_batch
-from jaxpdmp.experiments.replicate import CHUNK, Experiment
+from jaxpdmp.experiments.replicate import CHUNK, Experiment, Stretch
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.jaxtools import threads
 from jaxpdmp.kernels import Kernel, epanechnikov
-from jaxpdmp.simulation.blocks import BLOCK
-from jaxpdmp.simulation.discontinuities import warn_if_discontinuous
-from jaxpdmp.simulation.path_loop import count_parallel_blocks
-from jaxpdmp.simulation.pdmp import PDMP, as_start
+from jaxpdmp.simulation.model.pdmp import PDMP, as_start
+from jaxpdmp.simulation.running.discontinuities import warn_if_discontinuous
+from jaxpdmp.simulation.running.parallel_in_time import count_segments
 from jaxpdmp.simulation.status import SimulationError, Status, explain
 
-_MAX_PARALLEL_IN_TIME_REPLICATES = 32  # more keep a CPU busy with a block of each (heuristic)
 _ARRAYS_A_JUMP = 16  # its noise, its row and their copies, while its block runs beside others
 _MAX_JUMPS_AT_ONCE = 2**20  # of one path: a CPU gains nothing from more blocks at once
 
@@ -178,14 +176,14 @@ def _largest_batch(
     return min(most, 128 * threads.count(mesh.devices)) if on_cpu else most
 
 
-def _n_parallel(experiment: Experiment, key: Array, per_device: int, memory: float) -> int:
-    """Return how many blocks of a path to run at once, within half of the memory."""
-    if per_device > _MAX_PARALLEL_IN_TIME_REPLICATES and jax.default_backend() == "cpu":
-        return 1
+def _stretch(experiment: Experiment, key: Array, per_device: int, memory: float) -> Stretch:
+    """Return how much of a path to simulate at once, within half of the memory."""
     x0 = experiment.x0
     affordable = memory / 2 / (per_device * _ARRAYS_A_JUMP * x0.size * x0.dtype.itemsize)
-    n_jumps = int(min(experiment.sizes[-1] + BLOCK - 1, affordable, _MAX_JUMPS_AT_ONCE))
-    return count_parallel_blocks(experiment.model, key, x0, n_jumps, per_device)
+    n_rows = int(min(experiment.sizes[-1] + CHUNK - 1, affordable, _MAX_JUMPS_AT_ONCE))
+    n_rows -= n_rows % CHUNK
+    n_segments = count_segments(experiment.model, key, n_rows, per_device)
+    return Stretch(n_rows, n_segments) if n_segments > 1 else Stretch()
 
 
 def _run(
@@ -205,11 +203,11 @@ def _run(
     # Batches have one size, so there is one compilation; the last one's surplus is discarded.
     left = max(n_replicates - done, 1)
     per_device = math.ceil(left / (math.ceil(left / (most * mesh.size)) * mesh.size))
-    n_parallel = _n_parallel(experiment, key, per_device, memory)
+    stretch = _stretch(experiment, key, per_device, memory)
     with _progress_bar(progress, done, n_replicates) as advance:
         for first in range(done, n_replicates, per_device * mesh.size):
             count = min(per_device * mesh.size, n_replicates - first)
-            batch = run_batch(experiment, key, first, per_device, n_parallel, mesh)
+            batch = run_batch(experiment, key, first, per_device, stretch, mesh)
             batches.append(_first(batch, count))
             if store and (store.is_due() or first + count == n_replicates):
                 batches = [_stack(batches, "concatenate")]

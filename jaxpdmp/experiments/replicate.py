@@ -1,7 +1,7 @@
 """One replicate: simulation and estimation in one pass, with no path stored."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import read_estimate
 from jaxpdmp.estimation.intervals import for_intervals, read_interval
 from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums, add_block, empty_sums
-from jaxpdmp.simulation.blocks import BLOCK
-from jaxpdmp.simulation.cursor import Cursor, begin
-from jaxpdmp.simulation.path_loop import run_blocks
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.driver import Driver
+from jaxpdmp.simulation.running.parallel_in_time import run_rows
+from jaxpdmp.simulation.stepping.blocks import BLOCK
+from jaxpdmp.simulation.stepping.cursor import Cursor, begin
 
 CHUNK = 2 * BLOCK  # jumps added to the sums at once
 
@@ -39,15 +40,20 @@ class Experiment:
         return (plain,) if self.level is None else (plain, for_intervals(plain, self.undersmooth))
 
 
-def run_replicate(experiment: Experiment, key: Array, n_parallel: int) -> dict[str, object]:
+class Stretch(NamedTuple):
+    """The jumps of a path that are simulated at once, in so many segments side by side."""
+
+    n_rows: int = CHUNK  # a multiple of that
+    n_segments: int = 1
+
+
+def run_replicate(experiment: Experiment, key: Array, stretch: Stretch) -> dict[str, object]:
     """Return the status of the path of this key, and its estimates by bandwidth and size."""
     model, sizes, bandwidths = experiment.model, experiment.sizes, experiment.bandwidths
-    n_rows = max(CHUNK, n_parallel * BLOCK)
+    (n_rows, n_segments), driver = stretch, Driver(model, key)
 
     def simulate_from(cursor: Cursor, row: Array) -> tuple[Cursor, Any]:
-        cursor, rows = run_blocks(
-            model, key, cursor, row // BLOCK, sizes[-1], n_rows, n_rows, n_parallel
-        )
+        cursor, rows = run_rows(driver, cursor, sizes[-1], n_rows, n_rows, n_segments, row // BLOCK)
         forced = rows.forced if experiment.use_forced else None
         return cursor, (rows.pre.reshape(n_rows, -1), rows.post.reshape(n_rows, -1), forced)
 

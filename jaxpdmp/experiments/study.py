@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, check_level
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.pdmp import PDMP
 
 Truth = PDMP | Callable[[Any, Any], ArrayLike] | ArrayLike
 

@@ -23,11 +23,11 @@ from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, with_tangent
 from jaxpdmp.jaxtools.smoothness import assume_continuous
-from jaxpdmp.simulation.counts import as_state
-from jaxpdmp.simulation.discontinuities import abstract_jumps
-from jaxpdmp.simulation.path import Path
-from jaxpdmp.simulation.pdmp import PDMP, as_start
-from jaxpdmp.simulation.simulate import check_path, run_path
+from jaxpdmp.simulation.model.counts import as_state
+from jaxpdmp.simulation.model.pdmp import PDMP, as_start
+from jaxpdmp.simulation.running.discontinuities import abstract_jumps
+from jaxpdmp.simulation.running.path import Path
+from jaxpdmp.simulation.running.simulate import check_path, run_path
 from jaxpdmp.simulation.status import Status, explain
 
 Statistic = Callable[[Path], Any]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.gradients.replicates import Batches, total
-from jaxpdmp.simulation.path import Path
+from jaxpdmp.simulation.running.path import Path
 
 # The share for so many replicates. It falls as their fifth root, which keeps the bias, of the order
 # of its square, in step with the standard error.

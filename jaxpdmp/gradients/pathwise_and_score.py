@@ -21,13 +21,13 @@ from jaxpdmp.inference.likelihood import wait_term
 from jaxpdmp.inference.observations import Rows, filled, rows_of_path
 from jaxpdmp.jaxtools.derivatives import detached, jacobian, perturbation
 from jaxpdmp.jaxtools.overflow import is_integer
-from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import has_kinds, rates_by_kind, value_at
-from jaxpdmp.simulation.blocks import BLOCK, block_noise
-from jaxpdmp.simulation.law import choice_log_probability
-from jaxpdmp.simulation.path import Path, flow_map, missing
-from jaxpdmp.simulation.pdmp import PDMP
-from jaxpdmp.simulation.simulate import run_path
+from jaxpdmp.simulation.model import kinds
+from jaxpdmp.simulation.model.binding import has_kinds, rates_by_kind, value_at
+from jaxpdmp.simulation.model.law import choice_log_probability
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.path import Path, flow_map, missing
+from jaxpdmp.simulation.running.simulate import run_path
+from jaxpdmp.simulation.stepping.blocks import BLOCK, block_noise
 
 
 def pathwise(

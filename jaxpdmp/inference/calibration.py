@@ -20,7 +20,7 @@ from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.derivatives import detached
 from jaxpdmp.simulation.event_detection.problem import Survey
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.stats.quasi_newton import Maximum, maximize
 
 _MAX_FREE = 1000  # numbers: each round costs as many gradients, and an eigendecomposition

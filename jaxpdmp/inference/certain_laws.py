@@ -7,11 +7,11 @@ from jax import Array
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.dependence import is_used
-from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import shaped
 from jaxpdmp.simulation.event_detection.problem import ulp
-from jaxpdmp.simulation.law import Sampler
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model import kinds
+from jaxpdmp.simulation.model.binding import shaped
+from jaxpdmp.simulation.model.law import Sampler
+from jaxpdmp.simulation.model.pdmp import PDMP
 
 _MAX_MISS_ULPS = 4  # of a landing: a line of arithmetic
 _MAX_MISS_SHARE = 1e-3  # of a jump's length, for a file that keeps few digits (heuristic)

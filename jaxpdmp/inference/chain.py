@@ -27,8 +27,8 @@ from jaxpdmp.inference.lineages import Cycles, as_cycles, part_names
 from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import epanechnikov
-from jaxpdmp.simulation.noise import uniform
-from jaxpdmp.simulation.path import Path
+from jaxpdmp.simulation.model.noise import uniform
+from jaxpdmp.simulation.running.path import Path
 from jaxpdmp.stats.degeneracy import check_enough
 
 _N_ORIGINS = 256  # observed cycles that are kept, for paths to begin from

@@ -9,8 +9,8 @@ from jax import Array
 from jaxpdmp.inference.observations import Rows, filled
 from jaxpdmp.jaxtools.derivatives import finite_or_zero, jacobian
 from jaxpdmp.simulation.event_detection.problem import Survey, ulp
-from jaxpdmp.simulation.path import flow_map
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.path import flow_map
 from jaxpdmp.stats.linalg import dot
 
 _N_ROWS = 256  # evenly spaced, which give a mean to about a tenth of itself

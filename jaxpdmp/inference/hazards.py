@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxpdmp.jaxtools.dependence import is_used
 from jaxpdmp.jaxtools.derivatives import finite_or_zero, perturbation
-from jaxpdmp.simulation.binding import bind, flow_dynamics, is_resting, shaped
 from jaxpdmp.simulation.event_detection.event_time import integrate
 from jaxpdmp.simulation.event_detection.problem import Dynamics, EventProblem, Survey
 from jaxpdmp.simulation.event_detection.survey import empty_survey
-from jaxpdmp.simulation.law import as_sampler, log_of
-from jaxpdmp.simulation.pdmp import PDMP
-from jaxpdmp.simulation.pilot import survey_model
+from jaxpdmp.simulation.model.binding import bind, flow_dynamics, is_resting, shaped
+from jaxpdmp.simulation.model.law import as_sampler, log_of
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.stepping.pilot import survey_model
 
 _LOG_RANGE = -60.0, 30.0  # within which the logarithm of an integrated rate is sought
 # Of the integral: a time missed by more lies where the rate is zero (heuristic).

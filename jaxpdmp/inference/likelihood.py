@@ -22,8 +22,9 @@ from jaxpdmp.inference.observations import Observed, Rows, as_rows, filled, rebu
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import (
+from jaxpdmp.simulation.event_detection.problem import Survey
+from jaxpdmp.simulation.model import kinds
+from jaxpdmp.simulation.model.binding import (
     bind,
     bind_conditions,
     has_conditions,
@@ -32,10 +33,9 @@ from jaxpdmp.simulation.binding import (
     rates_by_kind,
     shaped,
 )
-from jaxpdmp.simulation.event_detection.problem import Survey
-from jaxpdmp.simulation.event_queue import NO_EVENT
-from jaxpdmp.simulation.law import Sampler, as_sampler, log_of, log_sum
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.law import Sampler, as_sampler, log_of, log_sum
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.stepping.event_queue import NO_EVENT
 
 _MAX_FAST_COMPILE_ROWS = 20_000  # a call then takes a hundredth of its compiling
 _MAX_BATCH_ROWS = 2048  # heuristic

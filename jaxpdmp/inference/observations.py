@@ -17,12 +17,18 @@ from jaxpdmp.inference.observed_kinds import check_kinds, kinds_of_pairs
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation import kinds
-from jaxpdmp.simulation.binding import has_kinds, is_on_boundary, is_resting, n_kinds, refuse_events
-from jaxpdmp.simulation.event_queue import NO_EVENT
-from jaxpdmp.simulation.path import Path, clock_starts, flow_map
-from jaxpdmp.simulation.pdmp import PDMP
-from jaxpdmp.simulation.step import is_stop
+from jaxpdmp.simulation.model import kinds
+from jaxpdmp.simulation.model.binding import (
+    has_kinds,
+    is_on_boundary,
+    is_resting,
+    n_kinds,
+    refuse_events,
+)
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.path import Path, clock_starts, flow_map
+from jaxpdmp.simulation.stepping.event_queue import NO_EVENT
+from jaxpdmp.simulation.stepping.step import is_stop
 
 Observed = Path | Pairs | JumpTimes
 

@@ -10,8 +10,8 @@ from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.inference.certain_laws import is_certain, leads_to, possible_kinds
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.derivatives import detached
-from jaxpdmp.simulation.kinds import FORCED
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.kinds import FORCED
+from jaxpdmp.simulation.model.pdmp import PDMP
 
 
 def check_kinds(kind: ArrayLike, is_jump: ArrayLike, n_kinds: int, remedy: str) -> None:

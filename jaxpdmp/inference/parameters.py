@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpdmp.base.pytree import hide_static, is_concrete, show_static
 from jaxpdmp.jaxtools.derivatives import Inputs
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.pdmp import PDMP
 
 
 class Free(NamedTuple):

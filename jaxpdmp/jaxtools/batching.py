@@ -48,11 +48,23 @@ def bounded_call(function: Callable[..., T], *args: object, max_bytes: float | N
     return jax.tree.unflatten(jax.tree.structure(shape), results)
 
 
+@jax.custom_batching.custom_vmap
+def batch_min(count: Array) -> Array:
+    """Return `count`; under `vmap`, the least of the batch.
+
+    A loop whose test differs within a batch would copy all that it carries at every turn.
+    """
+    return count
+
+
+batch_min.def_vmap(lambda size, is_batched, count: (batch_min(count.min(axis=0)), False))
+
+
 def batch_size(program: Program, max_bytes: float) -> int:
     """Return how many copies of a program can run side by side within so much memory."""
     sizes = (
         sum(v.aval.size * v.aval.dtype.itemsize for v in e.outvars if hasattr(v.aval, "dtype"))  # type: ignore[attr-defined]
-        for e in equations(program)
+        for e in equations(program, lambda equation: equation.primitive.name != "kernel_call")
     )
     return max(1, int(max_bytes // (_LIVE_ARRAYS * max([1, *sizes]))))
 
@@ -127,6 +139,19 @@ def _batch(
 
     results = bounded_call(mapped, *args, max_bytes=max_bytes)
     return results, [0 if flag else None for flag in varies]
+
+
+def tangents_of(
+    function: Callable[..., list[Array]], primals: Sequence[Array], tangents: Sequence[Any]
+) -> tuple[list[Array], list[object]]:
+    """Differentiate a function as a primitive's rule must: with a symbol for a zero tangent."""
+    moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    results, found = jax.jvp(
+        lambda new: function(*_merged(moves, primals, new)),
+        (_chosen(moves, primals),),
+        (_chosen(moves, tangents),),
+    )
+    return results, [ad.Zero(jax.typeof(t)) if t.dtype == jax.float0 else t for t in found]
 
 
 def _jvp(

@@ -25,8 +25,10 @@ from jaxlib import utils
 
 from jaxpdmp.base.atomic_write import replacing
 from jaxpdmp.jaxtools import digests
+from jaxpdmp.jaxtools.backend import current_backend
 
 SUFFIX = ".program"
+BEFORE_LOADING: list[Callable[[], None]] = []  # each makes known what a program may call
 
 _SWITCHING = threading.Lock()
 _was_on: list[bool] = []  # JAX's cache, an entry for each thread that is compiling past it
@@ -74,7 +76,8 @@ class ProgramCache:
         """Return the structure of a program's result and its executable, or None."""
         with contextlib.suppress(Exception):
             result, (code, inputs, outputs) = self.load(name, key)
-            _find_lapack()
+            for prepare in _find_lapack, *BEFORE_LOADING:
+                prepare()
             devices = jax.local_devices()[:1]
             with without_xla_log():
                 load = serialize_executable.deserialize_and_load
@@ -125,7 +128,7 @@ def _versions() -> str:
 
 def _settings() -> str:
     values = [pair for pair in jax.config.values.items() if "cache" not in pair[0]]
-    return f"{digests.of_tracer()}{sorted(values)}"
+    return f"{digests.of_tracer()}{sorted(values)}{current_backend()}"
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:

@@ -10,11 +10,12 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxpdmp.base.pytree import T
+from jaxpdmp.jaxtools.backend import current_backend, use_backend
 
 _MAX_THREADS = 8  # each has working memory of its own (heuristic)
 
 
-def _cores() -> int:
+def n_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -26,7 +27,7 @@ def count(devices: Iterable[Any]) -> int:
     """
     if [device.platform for device in set(devices)] != ["cpu"]:
         return 1
-    return min(_cores(), _MAX_THREADS) if run(lambda _: _context(), 1) == [_context()] else 1
+    return min(n_cores(), _MAX_THREADS) if run(lambda _: _context(), 1) == [_context()] else 1
 
 
 def _context() -> tuple[object, ...]:
@@ -43,16 +44,16 @@ def run(function: Callable[[int], T], n_threads: int) -> list[T]:
 def each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map a function that leaves JAX alone, with as many items at once as there are cores."""
     context = contextvars.copy_context()
-    with ThreadPoolExecutor(min(_cores(), _MAX_THREADS)) as pool:
+    with ThreadPoolExecutor(min(n_cores(), _MAX_THREADS)) as pool:
         return list(pool.map(lambda item: context.copy().run(function, item), items))
 
 
 def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
-    """Begin a call in a new thread, at this thread's precision."""
-    x64 = jax.config.values["jax_enable_x64"]
+    """Begin a call in a new thread, at this thread's precision and on its back end."""
+    x64, backend = jax.config.values["jax_enable_x64"], current_backend()
 
     def work() -> Any:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), use_backend(backend):
             return jax.block_until_ready(function(*args))
 
     pool = ThreadPoolExecutor(1)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.base.pytree import pytree
-from jaxpdmp.simulation.law import Sampler
+from jaxpdmp.simulation.model.law import Sampler
 from jaxpdmp.survival.warped_lattice import WarpedLattice
 
 # Of the integrated hazard, at an atom that none outlasts: e⁻⁸⁰ is still a float32.

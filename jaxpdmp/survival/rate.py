@@ -16,9 +16,9 @@ from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.simulation.law import Law, OfTwoArrays
-from jaxpdmp.simulation.path import flow_map
-from jaxpdmp.simulation.pdmp import PDMP
+from jaxpdmp.simulation.model.law import Law, OfTwoArrays
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.path import flow_map
 from jaxpdmp.stats.column_summary import summarize_columns
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
 from jaxpdmp.survival.censored_data import Waits, as_waits, check_learnable, summarize

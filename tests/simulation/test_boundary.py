@@ -7,7 +7,7 @@ import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp import PDMP
-from jaxpdmp.simulation.sign_analysis import check_signed
+from jaxpdmp.simulation.model.sign_analysis import check_signed
 from tests.reference import KEY, thresholds, with_params
 
 N = 100

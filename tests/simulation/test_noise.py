@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpdmp.simulation.noise import draw, uniform
+from jaxpdmp.simulation.model.noise import draw, uniform
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])

@@ -10,10 +10,10 @@ import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp.simulation import path_loop
-from jaxpdmp.simulation.blocks import BLOCK, run_block
-from jaxpdmp.simulation.cursor import begin
-from jaxpdmp.simulation.parallel_in_time import run_parallel_in_time
-from jaxpdmp.simulation.simulate import _run_path
+from jaxpdmp.simulation.stepping.blocks import BLOCK, run_block
+from jaxpdmp.simulation.stepping.cursor import begin
+from jaxpdmp.simulation.running.parallel_in_time import run_parallel_in_time
+from jaxpdmp.simulation.running.simulate import _run_path
 
 KEY, SEGMENTS = jax.random.key(3), 8
 N = 20 * BLOCK + 77  # two full rounds, half of a third, and a block cut short

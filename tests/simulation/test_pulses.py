@@ -10,7 +10,7 @@ from hypothesis import given, strategies as st
 
 import jaxpdmp as pdmp
 from jaxpdmp import PDMP
-from jaxpdmp.simulation.pilot import survey_model
+from jaxpdmp.simulation.stepping.pilot import survey_model
 from tests.reference import thresholds, with_params
 
 N = 100

@@ -1,6 +1,5 @@
 """Chebyshev interpolation on [0, 1], Clenshaw–Curtis quadrature, and safeguarded Newton's roots."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,6 @@ from numpy.polynomial import chebyshev
 NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, len(NODES) - 1))
 _TO_INTEGRAL = chebyshev.chebint(_TO_SERIES, lbnd=-1, scl=0.5)
-_SECTIONS = 32  # of a bracket, which an accelerator probes in one kernel
 
 
 def _times(matrix: np.ndarray, values: Array) -> Array:
@@ -53,8 +51,7 @@ def mean_and_error(values: Array) -> tuple[Array, Array]:
 def root(function: Callable[[Array], Array], low: Array, high: Array, wanted: Array) -> Array:
     """Find where `function` turns positive between `low` and `high`; return inf unless `wanted`.
 
-    Newton's method, with bisection wherever it would leave the bracket. An accelerator narrows the
-    bracket by multisection first, so that two of Newton's steps are sure to suffice.
+    Newton's method, with bisection wherever it would leave the bracket.
     """
     tolerance = float(jnp.finfo(high.dtype).eps) ** 0.75
 
@@ -72,18 +69,5 @@ def root(function: Callable[[Array], Array], low: Array, high: Array, wanted: Ar
         new = jnp.where(usable, newton, (low + high) / 2)
         return count + 1, new, new - at, low, high
 
-    if jax.default_backend() == "cpu":
-        found = lax.while_loop(unsettled, improve, (0, (low + high) / 2, high, low, high))[1]
-    else:  # where a loop of unknown length waits for the host at every turn
-        for _ in range(math.ceil(-math.log(tolerance, _SECTIONS)) + 1):
-            low, high = _narrowed(function, low, high)
-        found = improve(improve((0, (low + high) / 2, high, low, high)))[1]
+    found = lax.while_loop(unsettled, improve, (0, (low + high) / 2, high, low, high))[1]
     return jnp.where(wanted, found, jnp.inf)
-
-
-def _narrowed(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
-    """Cut a bracket into sections, and return the first in which `function` turns positive."""
-    step = (high - low) / _SECTIONS
-    cuts = low + step * np.arange(1, _SECTIONS, dtype=step.dtype)
-    high = jnp.min(jnp.where(jax.vmap(function)(cuts) <= 0, high, cuts))
-    return jnp.maximum(high - step, low), high

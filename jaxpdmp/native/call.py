@@ -1,0 +1,204 @@
+"""A call that runs as one native kernel, into whose batch `vmap` folds.
+
+It is a primitive that holds two programs of the same value: one for the kernel, and one for XLA.
+The choice waits until lowering, where the platform and the devices are known. A derivative is
+always that of XLA's program.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.typing import ArrayLike
+
+from jaxpdmp.base.pytree import T
+from jaxpdmp.jaxtools import program_cache
+from jaxpdmp.jaxtools.backend import current_backend
+from jaxpdmp.jaxtools.batching import tangents_of
+from jaxpdmp.jaxtools.derivatives import closure_convert
+from jaxpdmp.native import cpu, cuda, kernel as kernels, xla_ffi
+from jaxpdmp.native.graph import UnsupportedError
+from jaxpdmp.native.kernel import Batch
+
+_TARGETS = {"cpu": cpu, "cuda": cuda}
+
+_call = Primitive("kernel_call")
+_call.multiple_results = True
+
+
+def kernel_call(
+    function: Callable[[Any], T],
+    reference: Callable[[Any], T] | None = None,
+    outputs: Any = None,
+    fill: Callable[[Any], ArrayLike] = lambda _: 0,
+) -> T:
+    """Return `function(arrays)`, where the arrays are shaped as `outputs` and hold their `fill`.
+
+    The function may update those arrays in place and return them, but never read them. All else
+    that it changes in a loop, or returns, must be small. Its inputs are what it closes over.
+
+    Args:
+        function: what a kernel runs.
+        reference: what XLA runs, if that should be another form of the same function.
+        outputs: a pytree of `jax.ShapeDtypeStruct`.
+        fill: gives the number that an output holds at first.
+    """
+
+    def by_xla() -> T:
+        return (reference or function)(
+            jax.tree.map(lambda a: jnp.full(a.shape, fill(a), a.dtype), outputs)
+        )
+
+    if current_backend() == "xla" or jax.config.values["jax_disable_jit"]:
+        return by_xla()
+    values, closures = closure_convert((by_xla,), (function, outputs))
+    plain, shapes = jax.make_jaxpr(lambda values: closures(values)[0](), return_shape=True)(values)
+    if plain.effects:
+        _refuse(UnsupportedError("a function that prints or has another effect"), current_backend())
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(plain)(*values))
+    results = _call.bind(
+        *values,
+        kernel=jax.make_jaxpr(lambda values, arrays: closures(values)[1](arrays))(values, outputs),
+        reference=plain,
+        fills=tuple(np.array(fill(a), a.dtype).tobytes() for a in jax.tree.leaves(outputs)),
+        batch=Batch((), ((),) * len(values)),
+        kept=tuple(range(len(plain.out_avals))),
+        backend=current_backend(),
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _refuse(error: UnsupportedError, backend: str) -> None:
+    if backend == "native":
+        raise ValueError(
+            f'the native back end cannot take {error}; use_backend("auto") leaves that to XLA'
+        ) from None
+
+
+def _by_xla(
+    *args: Array, reference: ClosedJaxpr, batch: Batch, kept: tuple[int, ...], **_: object
+) -> list[Array]:
+    def function(*args: Array) -> list[Array]:
+        results = jaxpr_as_fun(reference)(*args)
+        return [results[i] for i in kept]
+
+    for k in reversed(range(len(batch.shape))):
+        axes = tuple(0 if is_mapped[k] else None for is_mapped in batch.is_mapped)
+        function = jax.vmap(function, axes)  # type: ignore[assignment]
+    return function(*args)
+
+
+def _raw(array: Array) -> Array:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(array) if is_key else array
+
+
+def _by_kernel(
+    target: Any,
+    wanted: Sequence[Any],
+    *,
+    kernel: ClosedJaxpr,
+    fills: tuple[bytes, ...],
+    batch: Batch,
+    kept: tuple[int, ...],
+    **_: object,
+) -> Callable[..., Sequence[Array]]:
+    """Compile the kernel, and return the function that calls it."""
+    if not 0 < batch.size < 2**31 - 2**10:
+        raise UnsupportedError(f"a batch of {batch.size:,}")
+
+    def function(*args: Array) -> list[Array]:
+        results = jaxpr_as_fun(kernel)(*args)
+        return [results[i] for i in kept]
+
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kernel.in_avals]  # type: ignore[attr-defined]
+    in_place = types[len(types) - len(fills) :]
+    numbers = [np.frombuffer(fill, a.dtype)[0] for fill, a in zip(fills, in_place, strict=True)]
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        built = kernels.build(function, types, numbers, batch)
+    sizes = [a.size * a.dtype.itemsize for a in wanted]
+    launch = xla_ffi.Launch(*target.compile_kernel(built, batch.size), batch.size, sizes)
+    call = jax.ffi.ffi_call(
+        xla_ffi.TARGET, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in wanted]
+    )
+    return lambda *args: call(*(_raw(args[i]) for i in built.inputs), launch=launch.encoded())
+
+
+def _target(context: Any, backend: str) -> Any:
+    """Return the module that makes kernels for the devices of a lowering."""
+    module, axes = context.module_context, context.module_context.axis_context
+    if module.lowering_parameters.for_export:
+        raise UnsupportedError("a function that is exported")
+    # The compiler would gather a sharded batch, and have every device compute all of it.
+    mesh = getattr(axes, "mesh", None)
+    sizes = [] if mesh is None else [n for a, n in mesh.shape.items() if a not in axes.manual_axes]
+    if max([getattr(axes, "num_devices", 1), *sizes]) > 1:
+        raise UnsupportedError("arrays that are sharded, but within jax.shard_map")
+    platforms = context.platforms or module.platforms
+    target = _TARGETS.get(platforms[0]) if len(platforms) == 1 else None
+    if target is None or not (backend == "native" or target.is_proven()):
+        raise UnsupportedError(f"the platform {' and '.join(platforms)}")
+    return target
+
+
+def _lower(context: Any, *args: Any, **params: Any) -> Any:
+    try:
+        function = _by_kernel(_target(context, params["backend"]), context.avals_out, **params)
+    except UnsupportedError as error:
+        _refuse(error, params["backend"])
+        function = functools.partial(_by_xla, **params)
+    return mlir.lower_fun(function, multiple_results=True)(context, *args)
+
+
+def _abstract(*_: Any, reference: ClosedJaxpr, batch: Batch, kept: Sequence[int], **__: Any) -> Any:
+    avals: Any = reference.out_avals
+    return [
+        jax.core.ShapedArray(batch.shape + avals[i].shape, avals[i].dtype, avals[i].weak_type)
+        for i in kept
+    ]
+
+
+def _batch(
+    axis: Any, args: list[Array], axes: list[int | None], *, batch: Batch, **params: Any
+) -> tuple[list[Array], list[int | None]]:
+    if all(k is None for k in axes):
+        return _call.bind(*args, batch=batch, **params), [None] * len(params["kept"])
+    moved = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(args, axes, strict=True)]
+    is_mapped = tuple((k is not None, *old) for k, old in zip(axes, batch.is_mapped, strict=True))
+    results = _call.bind(*moved, batch=Batch((axis.size, *batch.shape), is_mapped), **params)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: list[Array], tangents: list[Any], **params: Any) -> Any:
+    return tangents_of(functools.partial(_by_xla, **params), primals, tangents)
+
+
+def _drop_unused(is_used: list[bool], equation: Any) -> Any:
+    """Have the kernel neither compute nor store a result that nothing reads."""
+    if not any(is_used):
+        return [False] * len(equation.invars), None
+    places = np.flatnonzero(is_used)
+    params = equation.params | {"kept": tuple(equation.params["kept"][i] for i in places)}
+    pruned = equation.replace(outvars=[equation.outvars[i] for i in places], params=params)
+    return [True] * len(equation.invars), pruned
+
+
+def _register_if_possible() -> None:
+    with contextlib.suppress(UnsupportedError):
+        cpu.register()
+
+
+_call.def_impl(lambda *args, **params: jax.jit(functools.partial(_call.bind, **params))(*args))
+_call.def_abstract_eval(_abstract)
+mlir.register_lowering(_call, _lower)
+batching.fancy_primitive_batchers[_call] = _batch
+ad.primitive_jvps[_call] = _jvp
+partial_eval.dce_rules[_call] = _drop_unused
+program_cache.BEFORE_LOADING.append(_register_if_possible)

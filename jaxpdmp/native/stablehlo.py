@@ -1,0 +1,147 @@
+"""Lower a function to StableHLO, and read that into plain Python objects.
+
+StableHLO has a specification and some sixty operations, where JAX and the libraries on it keep
+adding primitives.
+"""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.mlir import ir, passmanager
+from jax.extend.mlir.dialects import stablehlo
+
+from jaxpdmp.native.graph import UnsupportedError
+from jaxpdmp.native.tensors import Type
+
+# For a platform that it does not know JAX uses its generic rules, which call no library.
+_PLATFORM = "native"
+_EXPAND_SPECIAL_FUNCTIONS = "builtin.module(func.func(chlo-legalize-to-stablehlo))"
+_DTYPES = {
+    **{"i1": "bool", "f32": "float32", "f64": "float64"},
+    **{f"i{bits}": f"int{bits}" for bits in (8, 16, 32, 64)},
+    **{f"ui{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)},
+}
+_STRUCTS = {
+    "#stablehlo.gather<": stablehlo.GatherDimensionNumbers,
+    "#stablehlo.scatter<": stablehlo.ScatterDimensionNumbers,
+    "#stablehlo.dot<": stablehlo.DotDimensionNumbers,
+}
+
+
+class Region(NamedTuple):
+    """A body. Values are numbered throughout a function, since a body may use those around it."""
+
+    params: list[int]
+    ops: list["Op"]
+    results: list[int]
+
+
+@dataclasses.dataclass(eq=False)
+class Op:
+    """An operation. A call has its function for a region."""
+
+    name: str
+    operands: list[int]
+    results: list[int]
+    types: list[Type]
+    regions: list[Region]
+    source: ir.Operation
+    product: int | None = None  # which operand of a sum is a product that nothing else uses
+    attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def type(self) -> Type:
+        return self.types[0]
+
+    def __getitem__(self, name: str) -> Any:
+        """Return an attribute, or None."""
+        if name not in self.attributes:
+            given = self.source.attributes
+            self.attributes[name] = _value(given[name]) if name in given else None
+        return self.attributes[name]
+
+
+def _value(attribute: Any) -> Any:
+    if isinstance(attribute, ir.DenseElementsAttr):
+        shape, dtype = _type(str(attribute.type))
+        if attribute.is_splat:  # which a boolean's buffer does not show
+            is_flag = dtype == np.dtype(bool)
+            one = attribute.get_splat_value().value if is_flag else np.asarray(attribute).flat[0]
+            return np.broadcast_to(dtype.type(one), shape)
+        return np.array(attribute).reshape(shape)
+    if isinstance(attribute, ir.DenseI64ArrayAttr):
+        return tuple(attribute)
+    if hasattr(attribute, "value"):
+        return attribute.value
+    text = str(attribute)
+    for prefix, struct in _STRUCTS.items():
+        if text.startswith(prefix):
+            return struct(attribute)
+    return re.findall(r"\w+", text)[-1]  # the name of an enumeration's member
+
+
+@functools.lru_cache(1024)
+def _type(text: str) -> Type:
+    found = re.fullmatch(r"tensor<((?:\d+x)*)(.+)>", text)
+    if not found or found[2] not in _DTYPES:
+        raise UnsupportedError(f"values of type {found[2] if found else text}")
+    return Type(tuple(map(int, found[1].split("x")[:-1])), np.dtype(_DTYPES[found[2]]))
+
+
+class Program(NamedTuple):
+    """A function, the types of its arguments, and the module that owns its operations."""
+
+    main: Region
+    types: list[Type]
+    module: ir.Module
+
+
+def lowered(function: Callable[..., object], types: Sequence[jax.ShapeDtypeStruct]) -> Program:
+    """Return the program of a function that closes over no traced value."""
+    traced = jax.jit(function, keep_unused=True).trace(*types)
+    try:
+        module: Any = traced.lower(lowering_platforms=(_PLATFORM,)).compiler_ir()
+    except (NotImplementedError, ValueError) as error:
+        named = re.search(r"primitive '(\w+)'", str(error))
+        raise UnsupportedError(f"the operation {named[1]}" if named else str(error)) from error
+    with module.context:
+        stablehlo.register_stablehlo_passes()
+        passmanager.PassManager.parse(_EXPAND_SPECIAL_FUNCTIONS).run(module.operation)
+    functions = {op.attributes["sym_name"].value: op for op in module.body.operations}
+    numbers: dict[ir.Value, int] = {}
+
+    def numbered(values: Sequence[ir.Value]) -> list[int]:
+        return [numbers.setdefault(value, len(numbers)) for value in values]
+
+    @functools.cache
+    def read_function(name: str) -> Region:
+        return read_region(functions[name].regions[0])
+
+    def read_region(region: ir.Region) -> Region:
+        *ops, last = (view.operation for view in region.blocks[0].operations)
+        params = numbered(region.blocks[0].arguments)
+        return Region(params, list(map(read_op, ops)), numbered(last.operands))
+
+    def read_op(source: ir.Operation) -> Op:
+        types = [_type(str(result.type)) for result in source.results]
+        values = numbered(source.operands), numbered(source.results)
+        regions = list(map(read_region, source.regions))
+        op = Op(source.name.partition(".")[2], *values, types, regions, source)
+        if op.name in ("call", "composite"):
+            op.name, op.regions = "call", [read_function(op["callee"] or op["decomposition"])]
+        elif op.name in ("add", "subtract") and op.type.dtype.kind == "f":
+            op.product = next((i for i in (0, 1) if _is_lone_product(source.operands[i])), None)
+        return op
+
+    arguments = functions["main"].regions[0].blocks[0].arguments
+    return Program(read_function("main"), [_type(str(a.type)) for a in arguments], module)
+
+
+def _is_lone_product(value: ir.Value) -> bool:
+    is_product = getattr(value.owner, "name", None) == "stablehlo.multiply"
+    return is_product and sum(1 for _ in value.uses) == 1

@@ -1,0 +1,1 @@
+"""What a user writes: the process, its laws and its events."""

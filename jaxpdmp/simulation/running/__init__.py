@@ -1,0 +1,1 @@
+"""Whole paths: the loop over steps, and what is kept of them."""

@@ -1,0 +1,174 @@
+"""Where a path is discontinuous in a parameter, which its pathwise derivative cannot see."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdmp.base.checks import float_type
+from jaxpdmp.jaxtools.compiling import compiled, is_transformed
+from jaxpdmp.jaxtools.dependence import dependence
+from jaxpdmp.jaxtools.derivatives import closure_convert, warn_if_differentiated
+from jaxpdmp.jaxtools.smoothness import assume_continuous
+from jaxpdmp.simulation.model import counts, kinds
+from jaxpdmp.simulation.model.binding import (
+    bind,
+    bind_conditions,
+    has_conditions,
+    has_kinds,
+    is_resting,
+    rates_by_kind,
+)
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.stepping import schedule, wait
+
+
+class AbstractJump(NamedTuple):
+    """Values that mean nothing, but depend on a model's inputs just as a path's do.
+
+    `goes_on` stands for the horizon and the stop, and `weight` for the odds of what is chosen.
+    """
+
+    dwell: Array
+    pre: Array
+    post: Array
+    forced: Array
+    goes_on: Array
+    weight: Array
+
+
+def abstract_jumps(
+    model: PDMP, x0: Array, horizon: Array | None, uses_score: bool = False, is_strict: bool = True
+) -> AbstractJump:
+    """Outline two jumps, which is enough for each part of a model to feel the others.
+
+    Waits that `uses_score` keep their lengths, and have a weight instead. Unless `is_strict`, the
+    flow and the time of a jump are taken to be continuous.
+    """
+    key = jax.random.key(0)
+    x = x0 = counts.as_state(model, x0)
+    weight = jnp.zeros((), float_type(x0))
+    drawn = wait.draw_noise(model, key, 1, weight.dtype), kinds.draw_noise(model, key, 1, x0)
+    wait_noise, jump_noise = jax.tree.map(lambda a: a[0], drawn)
+    for _ in range(2):
+        clock = wait.draw_clock(model, wait_noise, x)[0]
+        with contextlib.nullcontext() if is_strict else assume_continuous():
+            dwell, pre, forced = _wait(model, x, clock, uses_score)
+        if model.events:
+            dwell, pre = _with_events(model, x, dwell, pre)
+        with assume_continuous():
+            kind = jnp.where(forced, kinds.FORCED, 0)
+        events = map(jnp.int32, range(-1, len(model.events)))
+        post = sum(kinds.land(model, jump_noise, pre, kind, event)[0] for event in events)
+        weight += kinds.choice_log_probabilities(model, jump_noise, pre).sum()
+        if has_kinds(model):
+            weight += rates_by_kind(model, pre).sum()
+        if uses_score:
+            weight += bind(model, "rate", x)(pre)
+        x = x + post
+    # What comes on a schedule alone crosses a horizon at isolated parameters only.
+    is_scheduled = _n_clocks(model) == 0 and not has_conditions(model)
+    goes_on = jnp.array(True) if horizon is None or is_scheduled else dwell < horizon
+    if model.stop is not None:
+        goes_on &= ~jnp.any(model.stop(x, kind, model.params))
+    return AbstractJump(dwell, pre, x, forced, goes_on, weight)
+
+
+def _n_clocks(model: PDMP) -> int:
+    """Return how many of these a model has: random jumps, and a boundary."""
+    is_random = any(part is not None for part in (model.rate, model.inverse_hazard, model.dwell))
+    return is_random + (model.boundary is not None or model.exit_time is not None)
+
+
+def _with_events(model: PDMP, x: Array, dwell: Array, pre: Array) -> tuple[Array, Array]:
+    """Let the events end a wait. Where they race with something else, the order can change."""
+    one = jnp.ones((), int)
+    with assume_continuous():
+        times = [schedule.due(event, one, dwell.dtype).time for event in model.events]
+        levels = bind_conditions(model, x)(pre).sum()
+        time = sum(times, levels)
+        moved = _carried(model, x, time)
+    if _n_clocks(model) == 0 and not has_conditions(model):
+        return time, moved
+    is_first = time < dwell
+    return jnp.where(is_first, time, dwell), jnp.where(is_first, moved, pre)
+
+
+def _carried(model: PDMP, x: Array, time: Array) -> Array:
+    flow, field = (bind(model, name, x) for name in ("flow", "vector_field"))
+    return x + time * field(x) if flow is None else flow(x, time)
+
+
+def _wait(model: PDMP, x: Array, clock: Array, uses_score: bool) -> tuple[Array, Array, Array]:
+    rate, inverse, boundary, exit_time = (
+        bind(model, name, x) for name in ("rate", "inverse_hazard", "boundary", "exit_time")
+    )
+    carried = functools.partial(_carried, model, x)
+    boundary_time = jnp.full_like(clock, jnp.inf)
+    if exit_time is not None:
+        boundary_time = exit_time(x)
+    elif (
+        boundary is not None
+    ):  # the time of a crossing is discontinuous where the flow grazes the boundary
+        boundary_time = jnp.floor(boundary(carried(clock)))
+    if uses_score:
+        time, boundary_time = clock, jnp.floor(boundary_time)
+    elif inverse is not None:
+        time = inverse(x, clock)
+    elif rate is None:
+        time = clock if model.dwell is not None else boundary_time
+    elif (
+        not is_resting(model) and dependence(rate, x).inputs
+    ):  # so is a jump's, if the rate is ever nil
+        time = jnp.floor(rate(carried(clock)))
+    else:
+        time = clock / rate(x)
+    dwell = jnp.minimum(time, boundary_time)
+    is_race = time is not boundary_time and (exit_time is not None or boundary is not None)
+    return (
+        dwell,
+        carried(dwell),
+        boundary_time <= time if is_race else jnp.array(time is boundary_time),
+    )
+
+
+def warn_if_discontinuous(
+    model: PDMP, x0: Array, horizon: ArrayLike | None, reads_forced: bool = False
+) -> None:
+    """Have a derivative of this path warn, if a step in the path would hide part of the mean's."""
+    # The path cannot tell: it stays concrete under a derivative that reaches it by steps alone.
+    if not is_transformed():
+        return
+    warn_if_differentiated(
+        _sum_of_discontinuous_inputs(model, x0, horizon, bool(reads_forced)),
+        "this path's derivative is right for its own noise, but a mean of such derivatives is not "
+        "the derivative of the mean: it misses the jumps that cross a horizon or a stop, and the "
+        "discrete choices that change",
+    )
+
+
+@compiled(3)
+def _sum_of_discontinuous_inputs(
+    model: PDMP, x0: Array, horizon: Array | None, reads_forced: bool
+) -> Array:
+    """Return a number that depends on just those inputs which can make a path discontinuous."""
+    values, closures = closure_convert((lambda: _observables(model, x0, horizon, reads_forced),))
+    post, goes_on, weight, branch = dependence(lambda *inputs: closures(inputs)[0](), *values)
+    flagged = sorted(
+        post.discontinuous_in | goes_on.discontinuous_in | weight.inputs | branch.inputs
+    )
+    reals = [values[i] for i in flagged if jnp.issubdtype(values[i].dtype, jnp.floating)]
+    return sum((value.sum().astype(float) for value in reals), jnp.zeros(()))
+
+
+def _observables(
+    model: PDMP, x0: Array, horizon: Array | None, reads_forced: bool
+) -> Sequence[Array]:
+    found = abstract_jumps(model, x0, horizon, is_strict=False)
+    has_branches = reads_forced or (model.forced_jump is not None and model.jump is not None)
+    return found.post, found.goes_on, found.weight, found.dwell if has_branches else jnp.zeros(())

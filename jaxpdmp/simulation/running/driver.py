@@ -1,0 +1,135 @@
+"""The one loop behind every simulation. It takes steps, and an observer keeps what is wanted.
+
+A native kernel takes one step at a time, draws only that step's noise, and leaves as soon as its
+path is over. XLA draws a block's noise at once, and shows the observer many steps together.
+"""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpdmp.jaxtools.batching import batch_min, bounded_call
+from jaxpdmp.native.call import kernel_call
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.path import missing
+from jaxpdmp.simulation.stepping.blocks import BLOCK, block_noise
+from jaxpdmp.simulation.stepping.cursor import Cursor, Record, is_over
+from jaxpdmp.simulation.stepping.step import take_step
+
+_STRIDE = 64  # XLA's steps between two looks at whether every path of a batch is over
+
+
+class Steps(NamedTuple):
+    """Some steps, from the `first` of a run: the cursors around them, and their rows."""
+
+    first: Array
+    before: Cursor
+    after: Cursor
+    rows: Record
+
+    @property
+    def is_made(self) -> Array:
+        return jnp.arange(len(self.rows.dwell)) < self.after.n_made - self.before.n_made
+
+
+class Observer(Protocol):
+    """What is kept of a path. Its arrays hold `missing` values at first, and are never read."""
+
+    def outputs(self, row: Record) -> Any:
+        """Return the shapes of its arrays, given those of one step's row."""
+
+    def begin(self, arrays: Any) -> Any:
+        """Return what it has kept before the first step."""
+
+    def add(self, kept: Any, steps: Steps) -> Any:
+        """Return what it has kept after some more."""
+
+
+class _Progress(NamedTuple):
+    n_steps: Array
+    cursor: Cursor
+    kept: Any
+
+
+class Driver:
+    """Runs the path of a key. It traces the model's step once, however often it is asked."""
+
+    def __init__(self, model: PDMP, key: Array) -> None:
+        self._step = jax.jit(functools.partial(take_step, model))
+        self._noise = jax.jit(functools.partial(block_noise, model, key), static_argnums=1)
+
+    def run(
+        self,
+        cursor: Cursor,
+        observer: Observer,
+        n_jumps: Array | int,
+        n_steps: int | None = None,
+        first_block: Array | int = 0,
+    ) -> tuple[Cursor, Any]:
+        """Take `n_steps` steps from a block's start, or with None go on until the path is over.
+
+        No jump is made past the path's `n_jumps`th. Only a number of steps has a reverse derivative.
+        """
+        n_jumps, first_block = jnp.asarray(n_jumps, int), jnp.asarray(first_block, int)
+        survey = cursor.survey
+
+        def noise_of(block: Array, length: int) -> Any:
+            return self._noise(first_block + block, length, cursor.state)
+
+        def step(now: Cursor, noise: Any) -> tuple[Cursor, Record]:
+            after, row = self._step(n_jumps, now._replace(survey=survey), *noise)
+            return after._replace(survey=None), row
+
+        def advance(now: _Progress, noise: Any, stride: int) -> _Progress:
+            within = now.n_steps & (BLOCK - 1)
+            drawn = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, stride), noise)
+            after, rows = lax.scan(step, now.cursor, drawn)
+            kept = observer.add(now.kept, Steps(now.n_steps, now.cursor, after, rows))
+            return _Progress(now.n_steps + stride, after, kept)
+
+        def goes_on(now: _Progress) -> Array:
+            is_done = is_over(now.cursor)
+            if n_steps is not None:
+                # One wait past the last jump tells whether the cap reaches the horizon.
+                is_endless = now.cursor.timer is None or now.cursor.timer.horizon == jnp.inf
+                is_done |= (now.n_steps >= n_steps) | (is_endless & (now.cursor.n_made >= n_jumps))
+            return ~batch_min(is_done)
+
+        def until_over(stride: int, arrays: Any) -> tuple[Cursor, Any]:
+            def add_block(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+                block, now = carry
+                noise, end = noise_of(block, BLOCK), now.n_steps + BLOCK
+                return block + 1, lax.while_loop(
+                    lambda now: goes_on(now) & (now.n_steps != end),
+                    lambda now: advance(now, noise, stride),
+                    now,
+                )
+
+            begun = jnp.zeros((), int), begin(arrays)
+            return lax.while_loop(lambda carry: goes_on(carry[1]), add_block, begun)[1][1:]
+
+        def in_blocks(arrays: Any) -> tuple[Cursor, Any]:
+            if n_steps is None:
+                return bounded_call(functools.partial(until_over, _STRIDE), arrays)
+            length = min(BLOCK, n_steps)
+
+            def add_block(block: Array, now: _Progress) -> _Progress:
+                return advance(now, noise_of(block, length), length)
+
+            return lax.fori_loop(0, -(-n_steps // BLOCK), add_block, begin(arrays))[1:]
+
+        def begin(arrays: Any) -> _Progress:
+            first = cursor._replace(survey=None)
+            return _Progress(jnp.zeros((), int), first, observer.begin(arrays))
+
+        def first_row() -> Record:
+            return step(cursor, jax.tree.map(lambda a: a[0], noise_of(jnp.zeros((), int), BLOCK)))[
+                1
+            ]
+
+        outputs = observer.outputs(jax.eval_shape(first_row))
+        last, kept = kernel_call(functools.partial(until_over, 1), in_blocks, outputs, missing)
+        return last._replace(survey=survey), kept

@@ -1,0 +1,92 @@
+"""What is kept of a path: a row for each jump, or the last landing before each given time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpdmp.jaxtools.batching import batch_min
+from jaxpdmp.simulation.running.driver import Steps
+from jaxpdmp.simulation.running.path import missing
+from jaxpdmp.simulation.stepping.cursor import Record, recorded_time
+
+
+def blanked(rows: Record, is_made: Array) -> Record:
+    """Put `missing` values in the rows that are no jumps."""
+
+    def blank(column: Array) -> Array:
+        return jnp.where(is_made.reshape(-1, *[1] * (column.ndim - 1)), column, missing(column))
+
+    return jax.tree.map(blank, rows)
+
+
+def _put(array: Array, index: Array, rows: Array) -> Array:
+    """Write rows at distinct indices, and drop those that are out of range."""
+    layout = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    return lax.scatter(array, index[:, None], rows, layout, unique_indices=True, mode="drop")
+
+
+class Rows(NamedTuple):
+    """Keeps `count` rows, after some that are `skipped`."""
+
+    count: int
+    skipped: int = 0
+
+    def outputs(self, row: Record) -> Record:
+        def column(entry: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((self.count, *entry.shape), entry.dtype)
+
+        return jax.tree.map(column, row._replace(time=None) if row.event is None else row)
+
+    def begin(self, arrays: Record) -> Record:
+        return arrays
+
+    def add(self, kept: Record, steps: Steps) -> Record:
+        rows = steps.rows._replace(time=None) if kept.time is None else steps.rows
+        index = steps.first - self.skipped + jnp.arange(len(rows.dwell))
+        return jax.tree.map(lambda a, new: _put(a, index, new), kept, blanked(rows, steps.is_made))
+
+
+class Landings(NamedTuple):
+    """For each time that a later jump has passed: the last landing by then, and when it was."""
+
+    states: Array
+    landed_at: Array
+    n_passed: Array
+    next_time: Array
+
+
+class AtTimes(NamedTuple):
+    """Keeps the `Landings` of ascending times."""
+
+    times: Array
+
+    def outputs(self, row: Record) -> tuple[jax.ShapeDtypeStruct, ...]:
+        kept = row.post, row.dwell
+        return tuple(jax.ShapeDtypeStruct((len(self.times), *a.shape), a.dtype) for a in kept)
+
+    def _time(self, index: Array) -> Array:
+        return lax.stop_gradient(jnp.append(self.times, jnp.inf))[index]
+
+    def begin(self, arrays: tuple[Array, Array]) -> Landings:
+        return Landings(*arrays, jnp.int32(0), self._time(jnp.int32(0)))
+
+    def add(self, kept: Landings, steps: Steps) -> Landings:
+        before, rows, now = steps.before, steps.rows, recorded_time(steps.after)
+        assert rows.time is not None
+        states = jnp.concatenate([before.state[None], rows.post[:-1]])
+        landed_at = jnp.concatenate([recorded_time(before)[None], rows.time[:-1]])
+
+        def add_time(kept: Landings) -> Landings:
+            is_passed = kept.next_time < now
+            last = jnp.sum((steps.is_made & (rows.time <= kept.next_time))[:-1], keepdims=True)
+            index, count = jnp.where(is_passed, kept.n_passed, -1)[None], kept.n_passed + is_passed
+            return Landings(
+                _put(kept.states, index, states[last]),
+                _put(kept.landed_at, index, landed_at[last]),
+                count,
+                self._time(count),
+            )
+
+        return lax.while_loop(lambda kept: ~batch_min(~(kept.next_time < now)), add_time, kept)

@@ -1,0 +1,173 @@
+"""Simulate one path."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdmp.base.checks import check_count, check_key, check_positive
+from jaxpdmp.base.memory import check_memory, n_copies
+from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.simulation.model import counts
+from jaxpdmp.simulation.model.pdmp import PDMP, as_start
+from jaxpdmp.simulation.running.discontinuities import warn_if_discontinuous
+from jaxpdmp.simulation.running.driver import Driver
+from jaxpdmp.simulation.running.parallel_in_time import count_segments, run_rows
+from jaxpdmp.simulation.running.path import NO_JUMP, Events, Path, clock_starts
+from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
+from jaxpdmp.simulation.stepping import event_queue
+from jaxpdmp.simulation.stepping.blocks import BLOCK
+from jaxpdmp.simulation.stepping.cursor import Cursor, begin, with_timer
+
+
+def simulate(
+    key: Array, model: PDMP, x0: ArrayLike | Path, n_jumps: int, *, horizon: ArrayLike | None = None
+) -> Path:
+    """Simulate `n_jumps` jumps, or all those up to time `horizon` with `n_jumps` as the cap.
+
+    Args:
+        key: a JAX random key. With the same key, a longer path extends a shorter one.
+        model: the process.
+        x0: the starting state, whose type the path takes. Integers stay so if the model has no flow
+            and lands on integers. Or a `Path`, to go on from its end with a new key and perhaps
+            other parameters; `horizon` counts from the very beginning.
+        n_jumps: the length of the path's arrays; static under `jit`.
+        horizon: the time at which to stop. `Path.mask` marks the jumps before it.
+
+    Returns:
+        A `Path`, whose states have shape (n_jumps,) or (n_jumps, d).
+
+    Raises:
+        SimulationError: if the path fails. Under `jit` and `vmap`, `Path.status` tells instead.
+
+    Example:
+        >>> import jax, jaxpdmp as pdmp
+        >>> cell = pdmp.models.cell_growth()
+        >>> path = pdmp.simulate(jax.random.key(0), cell, 1.0, 4000)
+        >>> path.pre.shape, float(path.pre.max())
+        ((4000,), 3.0)
+    """
+    check_key(key)
+    n_jumps = check_count("n_jumps", n_jumps)
+    state = as_start(model, x0.end if isinstance(x0, Path) else x0, keeps_integers=True)
+    check_path(key, model, state, n_jumps, horizon)
+    if isinstance(x0, Path) and horizon is not None:
+        now = x0.end_time
+        if is_concrete(now, horizon) and now > horizon:
+            raise ValueError(f"horizon {horizon} is before the path's end, at time {now:g}")
+    path = run_path(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
+    if is_concrete(path):
+        _report(model, path)
+    warn_if_discontinuous(model, state, horizon)
+    return path
+
+
+def check_path(
+    key: Array, model: PDMP, state: Array, n_jumps: int, horizon: ArrayLike | None
+) -> None:
+    """Refuse a path that would not fit in memory, or a horizon that is no time."""
+    needed = 2 * n_jumps * (3 * state.size + 2) * state.dtype.itemsize
+    remedy = "use monte_carlo, which stores none"
+    check_memory(f"a path of {n_jumps:,} jumps", needed, remedy, key, model, state, horizon)
+    if horizon is not None:
+        check_positive("horizon", horizon, or_zero=True)
+        if np.ndim(horizon):
+            raise ValueError(f"horizon must be one number; got shape {np.shape(horizon)}")
+
+
+def _report(model: PDMP, path: Path) -> None:
+    if status := Status(int(path.status)):
+        where = f"after {int(path.mask.sum())} jumps, from state {path.end}"
+        raise SimulationError(f"{explain(status, model)} ({status.name}, {where})", path)
+
+
+def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> Cursor:
+    """Return the cursor at which the path begins."""
+    if isinstance(x0, Path):
+        state, queue = as_start(model, x0.end, keeps_integers=True), x0._events and x0._events.queue
+        cursor, held = begin(model, state, n_steps == 1, x0.end_time, queue), x0._held
+        earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
+        # A path that has stopped stays so, wherever it landed.
+        cursor = cursor._replace(stopped=x0.stopped, status=jnp.where(x0.stopped, 0, cursor.status))
+    else:
+        cursor, held, earlier = begin(model, x0, n_steps == 1), None, jnp.int32(0)
+    time = cursor.time
+    if horizon is None and held is None:
+        return cursor
+    horizon = jnp.asarray(jnp.inf if horizon is None else horizon, time.dtype)
+    status = first_fault(
+        (earlier != 0, earlier), (~(horizon >= time), Status.PAST_HORIZON), (True, cursor.status)
+    )
+    held = jnp.full_like(time, -1) if held is None else held
+    return with_timer(cursor._replace(status=status), horizon, held)
+
+
+def _wait_in_hand(path: Path, like: Array) -> tuple[Array, Array]:
+    """Return the landing that started the clock of a path's last wait, and the time since."""
+    landings, ages = clock_starts(path)
+    return landings[-1].astype(like.dtype), ages[-1] + path._tail
+
+
+def run_path(
+    key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: ArrayLike | None
+) -> Path:
+    """As `simulate`, with no check and no warning."""
+    state = x0.end if isinstance(x0, Path) else x0
+    n_segments = count_segments(model, key, n_jumps, n_copies(key, model, state, horizon))
+    return _run_path(key, model, x0, n_jumps, horizon, n_segments)
+
+
+def _is_short(key: Array, model: PDMP, x0: object, n_jumps: int, *_: object) -> bool:
+    return n_jumps <= 8 * BLOCK
+
+
+@compiled(3, 5, fast_compile=_is_short)
+def _run_path(
+    key: Array,
+    model: PDMP,
+    x0: Array | Path,
+    n_jumps: int,
+    horizon: Array | int | None,
+    n_segments: int,
+) -> Path:
+    n_steps = n_jumps + (horizon is not None)
+    first = resume(model, x0, horizon, n_steps)
+    last, rows = run_rows(Driver(model, key), first, n_jumps, n_jumps, n_steps, n_segments)
+    columns, time = rows._asdict(), last.time
+
+    if (timer := last.timer) is None:
+        end, end_time, held = last.state, time, jnp.full_like(time, -1)
+        tail = jnp.zeros_like(time)
+    else:
+        held = timer.held
+        end = jnp.where(timer.over, timer.end, last.state)
+        end_time = jnp.where(timer.over, timer.horizon, time)
+        tail = jnp.where(timer.over, jnp.maximum(timer.horizon - time - last.time_error, 0), 0)
+    if columns["extrapolated"] is None:
+        columns["extrapolated"] = jnp.zeros(n_jumps, bool)
+    mask = jnp.arange(n_jumps) < last.n_made
+    kind = -columns["forced"].astype(jnp.int8) if rows.kind is None else rows.kind
+    columns["kind"] = jnp.where(mask, kind, NO_JUMP)
+    events, event, times = None, columns.pop("event"), columns.pop("time")
+    if last.queue is not None:
+        queue = event_queue.handed_on(model, last.queue, end_time)
+        events = Events(jnp.where(mask, event, event_queue.NO_EVENT), times, queue)
+    # An event may have reset a count that had grown too large.
+    is_lost = counts.loses_steps(model, rows.pre if model.events else last.state[None])
+    begun = _wait_in_hand(x0, end) if isinstance(x0, Path) else (first.state, jnp.zeros_like(time))
+    return Path(
+        **columns,
+        mask=mask,
+        status=first_fault((last.status != 0, last.status), (is_lost, Status.OVERFLOW)),
+        start_time=first.time,
+        end=end,
+        end_time=end_time,
+        _origin=first.state,
+        _held=held,
+        stopped=last.stopped,
+        _tail=tail,
+        _begun=begun,
+        _horizon=None if horizon is None else jnp.asarray(horizon, time.dtype),
+        _events=events,
+    )

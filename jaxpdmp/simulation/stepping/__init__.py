@@ -1,0 +1,1 @@
+"""One step of a path: its noise, a wait and a landing."""

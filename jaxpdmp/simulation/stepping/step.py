@@ -1,0 +1,125 @@
+"""One step of any model: a wait, a landing, and the first fault in either."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdmp.base.array_types import AnyArray
+from jaxpdmp.base.pytree import T
+from jaxpdmp.simulation.model import counts, kinds
+from jaxpdmp.simulation.model.binding import bind, has_kinds, is_inside
+from jaxpdmp.simulation.model.law import as_sampler
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.status import Status, first_fault
+from jaxpdmp.simulation.stepping import event_queue, zeno
+from jaxpdmp.simulation.stepping.cursor import Cursor, Record, advance, recorded_time
+from jaxpdmp.simulation.stepping.schedule import Instant
+from jaxpdmp.simulation.stepping.wait import Wait, draw_clock, wait
+
+
+def take_step(
+    model: PDMP, n_jumps: AnyArray, cursor: Cursor, wait_noise: Any, jump_noise: kinds.JumpNoise
+) -> tuple[Cursor, Record]:
+    """Wait, and land, unless the path is over or has made its `n_jumps`."""
+    x, timer = cursor.state, cursor.timer
+    allowed, is_live = cursor.n_made < n_jumps, (cursor.status == 0) & ~cursor.stopped
+    clock, beyond_data = draw_clock(model, wait_noise, x)
+    if timer is None:
+        active, left = allowed & is_live, None
+    else:
+        # One wait past the last allowed jump tells whether the cap reaches the horizon.
+        active = (allowed | (timer.horizon < jnp.inf)) & is_live & ~timer.over
+        left = jnp.maximum(timer.horizon - cursor.time - cursor.time_error, 0)
+        clock = jnp.where(timer.held < 0, clock, timer.held)
+    turn = event = None
+    now = Instant(cursor.time, cursor.time_error)
+    if timer is None:
+        waited = wait(model, cursor.survey, x, clock, active)
+    elif cursor.queue is None:
+        is_in_time = functools.partial(now.is_by, timer.horizon)
+        waited = wait(model, cursor.survey, x, clock, active, left, is_in_time=is_in_time)
+    else:
+        when = now, timer.horizon
+        turn = event_queue.take_turn(model, cursor.survey, x, clock, active, cursor.queue, *when)
+        waited, event = turn.waited, turn.event
+    kind, no_kind = kinds.choose(
+        model, jump_noise, waited.pre, waited.fallback_state, waited.forced
+    )
+    post, beyond = kinds.land(model, jump_noise, waited.pre, kind, event)
+    stops = is_stop(model, post, kind)
+    queue, no_queue = (None, 0) if turn is None else event_queue.after_landing(model, turn, post)
+
+    fault = first_fault(
+        (waited.status != 0, waited.status),
+        (waited.cut, Status.OK),
+        (~allowed, Status.TOO_MANY_JUMPS),
+        (no_kind != 0, no_kind),
+        (counts.has_wrapped(waited.pre, post), Status.OVERFLOW),
+        (~is_inside(model, post, _boundary_level(model, waited)) & ~stops, Status.LANDED_OUTSIDE),
+        (~stops, no_queue),
+    )
+    sound = active & (fault == 0)
+    jumped, cut = sound & ~waited.cut, sound & waited.cut
+    if timer is not None:
+        # A rate has no memory, so only a dwell law's clock outlives the horizon or an event.
+        rest = -1 if model.dwell is None else jnp.maximum(clock - waited.dwell, 0)
+        is_paused = cut if event is None else cut | (jumped & (event >= 0))
+        held = jnp.where(jumped, -1, jnp.where(active, clock, timer.held))
+        timer = timer._replace(
+            held=jnp.where(is_paused, rest, held),
+            end=jnp.where(cut, waited.pre, timer.end),
+            over=timer.over | cut,
+        )
+    after = advance(cursor, jnp.where(jumped, waited.dwell, 0))._replace(
+        state=jnp.where(jumped, post, x),
+        n_made=cursor.n_made + jumped.astype(cursor.n_made.dtype),
+        status=jnp.where(active, fault, cursor.status),
+        stopped=cursor.stopped if model.stop is None else cursor.stopped | (jumped & stops),
+        timer=timer,
+    )
+    if turn is not None and cursor.stamp is not None:
+        time, error = _either(
+            jumped & turn.is_exact, turn.instant, Instant(after.time, after.time_error)
+        )
+        queue = _either(jumped, queue, _either(cut, turn.queue, cursor.queue))
+        stamp = _either(
+            jumped, cursor.stamp.following(time, waited.dwell, turn.is_exact), cursor.stamp
+        )
+        after = after._replace(time=time, time_error=error, queue=queue, stamp=stamp)
+    extrapolated = (beyond_data & ~waited.forced) | beyond if has_learned_laws(model) else None
+    recorded = kind if has_kinds(model) else None
+    landing = x, waited.dwell, waited.pre, post, waited.forced
+    row = Record(*landing, recorded, extrapolated, event, recorded_time(after))
+    return zeno.checked(model, after, row, jumped), row
+
+
+def _either(flag: Array, first: T, second: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+
+
+def _boundary_level(model: PDMP, waited: Wait) -> Array | int:
+    """Return the boundary's value where the wait ended, so that a reflection may stay there."""
+    if model.exit_time is not None or (boundary := bind(model, "boundary", waited.pre)) is None:
+        return 0
+    return jnp.fmin(boundary(waited.pre), 0)
+
+
+def has_learned_laws(model: PDMP) -> bool:
+    waits = [] if model.dwell is None else [as_sampler("dwell", model.dwell)]
+    return any(law._is_learned for law in kinds.all_laws(model) + waits)
+
+
+def is_stop(model: PDMP, post: Array, kind: Array) -> Array:
+    """Tell whether this jump is the last of its path."""
+    if model.stop is None:
+        return jnp.zeros((), bool)
+    answer = jnp.asarray(model.stop(post, kind, model.params))
+    if answer.dtype != bool or answer.size != 1:
+        raise TypeError(
+            f"the model's stop must return one boolean; got {answer.dtype} of shape "
+            f"{answer.shape}. Write a test, such as post < 0 or jnp.any(post < 0)"
+        )
+    return answer.reshape(()) & jnp.isfinite(post).all()
