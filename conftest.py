@@ -12,6 +12,8 @@ import hypothesis
 import jax
 import pytest
 
+from jaxpdmp.native import machine_code
+
 # Compiling takes most of the tests' time, and these settings halve it.
 # `make test-defaults` runs the main paths without them, as users do.
 if not os.environ.get("JAXPDMP_DEFAULT_XLA"):
@@ -43,6 +45,10 @@ hypothesis.settings.register_profile(
     "quick", derandomize=True, max_examples=20, deadline=None, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+# `make test-back-ends` runs the simulator's tests with other vectors than the machine's.
+if _VECTOR_BYTES := int(os.environ.get("JAXPDMP_VECTOR_BYTES", 0)):
+    machine_code.vector_bytes = lambda _: _VECTOR_BYTES
 
 _SLOW_DOCSTRINGS = {"calibrate", "expectation", "fit_chain", "fit_rate", "check", "check_fit"}
 

@@ -11,12 +11,11 @@ import jax
 
 from benchmarks.harness import Row
 
-HEADLINE = "starting", "simulating", "estimating"
+HEADLINE = "users_models", "starting", "simulating", "estimating"
 SPEED = (
     *HEADLINE,
     "notebook",
     "first_calls",
-    "ensembles",
     "tuning",
     "studies",
     "scaling",
@@ -41,8 +40,9 @@ def machine() -> str:
     for line in info.read_text().splitlines() if info.exists() else ():
         if line.startswith("model name"):
             processor = line.partition(": ")[2]
-    packages = ("jax", "numba", "numpy", "scipy", "statsmodels", "KDEpy", "diffrax", "pandas")
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    packages = ("jax", "llvmlite", "numba", "numba-cuda", "numpy", "scipy", "KDEpy", "diffrax")
+    found = (own for name in packages for own in importlib.metadata.distributions(name=name))
+    versions = ", ".join(f"{own.name} {own.version}" for own in found)
     return (
         f"{processor}, {os.cpu_count()} cores; JAX on {jax.device_count()} × "
         f"{jax.devices()[0].device_kind}. Python {platform.python_version()}, {versions}."
@@ -54,11 +54,11 @@ def main() -> None:
     parser.add_argument(
         "parts",
         nargs="*",
-        help=f"`all`, or any of {', '.join(PARTS)}; by default the headline rows",
+        help=f"`all`, `gpu`, or any of {', '.join(PARTS)}; by default the headline rows",
     )
     named = parser.parse_args().parts
     parts = PARTS if named == ["all"] else named or HEADLINE
-    if unknown := set(parts) - set(PARTS):
+    if unknown := set(parts) - {*PARTS, "gpu"}:
         parser.error(f"unknown part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     # Some parts start other processes, which need a share of a GPU's memory too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

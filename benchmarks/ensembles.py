@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
-import jax
 import numba
 import numpy as np
 
 import jaxpdmp as pdmp
-from benchmarks.harness import Row, race, versus, working_memory
+from benchmarks.harness import Row, means_agree, over_keys, race, versus
 from benchmarks.reactions import CHANGES, DOSED, IMMIGRATION, N_PATHS, NETWORK, TIMES, propensities
 
 _propensities = numba.njit(fastmath=True)(propensities)
@@ -68,23 +67,19 @@ def dosed(n_paths, times):
 
 
 WORK = {
-    "immigration and death, 7,000 jumps a path": (IMMIGRATION, 0, immigration_and_death, "≤ 1"),
-    "ten reactions": (NETWORK, np.zeros(5, int), network, ""),
-    "decay, bursts and doses, 800 jumps a path": (DOSED, 0.0, dosed, ""),
+    "immigration and death, 7,000 jumps a path": (IMMIGRATION, 0, immigration_and_death),
+    "ten reactions": (NETWORK, np.zeros(5, int), network),
+    "decay, bursts and doses, 800 jumps a path": (DOSED, 0.0, dosed),
 }
 
 
-def ensemble(model, x0):
-    return jax.jit(jax.vmap(lambda key: pdmp.snapshots(key, model, x0, TIMES).states))
+def beside_numba(work, model, x0, peer) -> Row:
+    ours = over_keys(lambda key: pdmp.snapshots(key, model, x0, TIMES).states, N_PATHS)
+    timings = race(ours, lambda: peer(N_PATHS, TIMES), repeats=5)
+    error = means_agree(ours()[:, 5:], peer(N_PATHS, TIMES)[:, 5:])
+    return versus(work, timings[0], "Numba", timings[1].steady, "≤ 0.4", error)
 
 
 def run() -> Iterator[Row]:
-    keys = jax.random.split(jax.random.key(0), N_PATHS)
-    for work, (model, x0, peer, target) in WORK.items():
-        ours = ensemble(model, x0)
-        timings = race(lambda f=ours: f(keys), lambda f=peer: f(N_PATHS, TIMES), repeats=5)
-        a, b = np.asarray(ours(keys))[:, 5:], peer(N_PATHS, TIMES)[:, 5:]
-        z = (a.mean(axis=0) - b.mean(axis=0)) / np.sqrt((a.var(axis=0) + b.var(axis=0)) / N_PATHS)
-        size = working_memory(ours, keys) / 1e6
-        error = f"means within {abs(z).max():.1f} standard errors; {size:.0f} MB"
-        yield versus(work, timings[0], "Numba", timings[1].steady, target, error)
+    for work, job in WORK.items():
+        yield beside_numba(work, *job)

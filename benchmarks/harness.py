@@ -1,5 +1,6 @@
 """Timing beside a peer, peak memory, and the rows of the table."""
 
+import functools
 import os
 import pathlib
 import statistics
@@ -68,6 +69,19 @@ def relative_error(ours: Any, reference: Any) -> str:
     return (
         f"{np.nanmax(np.abs(np.asarray(ours) - reference)) / np.nanmax(reference):.0e} of the peak"
     )
+
+
+def means_agree(ours: Any, theirs: Any) -> str:
+    """The largest gap between the means over two sets of paths."""
+    a, b = np.asarray(ours, float), np.asarray(theirs, float)
+    stderr = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
+    z = abs(a.mean(axis=0) - b.mean(axis=0)) / np.where(stderr > 0, stderr, np.inf)
+    return f"means within {z.max():.1f} standard errors"
+
+
+def over_keys(function: Callable[[jax.Array], Any], count: int) -> Callable[[], Any]:
+    keys = jax.random.split(jax.random.key(0), count)
+    return functools.partial(jax.jit(jax.vmap(function)), keys)
 
 
 def in_new_process(code: str, **environment: str) -> str:

@@ -14,15 +14,23 @@ from scipy.integrate import solve_ivp
 
 import jaxpdmp as pdmp
 from benchmarks import baselines
-from benchmarks.harness import Row, once, race, relative_error, seconds, versus, working_memory
+from benchmarks.harness import (
+    Row,
+    once,
+    over_keys,
+    race,
+    relative_error,
+    seconds,
+    versus,
+    working_memory,
+)
 from jaxpdmp.simulation.running.simulate import _run_path
 
 RTOL, ATOL = 1e-6, 1e-9
 
 
 def batched(model: pdmp.PDMP, x0: Any, n_paths: int, n_jumps: int) -> Callable[[], pdmp.Path]:
-    run = jax.jit(jax.vmap(lambda key: pdmp.simulate(key, model, x0, n_jumps)))
-    return functools.partial(run, jax.random.split(jax.random.key(0), n_paths))
+    return over_keys(lambda key: pdmp.simulate(key, model, x0, n_jumps), n_paths)
 
 
 def alone(model: pdmp.PDMP, x0: Any, n_jumps: int) -> Callable[[], pdmp.Path]:
@@ -30,7 +38,7 @@ def alone(model: pdmp.PDMP, x0: Any, n_jumps: int) -> Callable[[], pdmp.Path]:
 
 
 def beside_numba(
-    work: str, model: pdmp.PDMP, x0: Any, shape: tuple[int, int] = (100, 50_000), target: str = ""
+    work: str, model: pdmp.PDMP, x0: Any, shape: tuple[int, int] = (128, 40_000), target: str = ""
 ) -> Row:
     """Numba's time is always that of the cell model in float64, and it returns two arrays."""
     run = alone(model, x0, shape[1]) if shape[0] == 1 else batched(model, x0, *shape)
@@ -102,25 +110,29 @@ def by_scipy(thresholds: np.ndarray) -> np.ndarray:
     return np.transpose(rows)
 
 
-def ode() -> Iterator[Row]:
-    shape = 256, 1024
-    # The same keys with a unit rate reveal the thresholds that the integrated rate must reach.
+def thresholds_of(*shape: int) -> jax.Array:
+    """The same keys with a unit rate reveal the thresholds that the integrated rate must reach."""
     clock = pdmp.PDMP(
         flow=lambda x, t, _: x, inverse_hazard=lambda x, e, _: e, jump=lambda k, x, _: x
     )
-    thresholds = np.asarray(batched(clock, 1.0, *shape)().dwell)
+    return batched(clock, 1.0, *shape)().dwell
+
+
+def beside_diffrax(*shape: int) -> Row:
+    thresholds = thresholds_of(*shape)
     run = batched(logistic(pdmp.Solver(rtol=RTOL, atol=ATOL)), 1.0, *shape)
     ours, theirs = race(run, lambda: by_diffeqsolve(thresholds), repeats=3)
     error = f"jump times off by ≤ {time_error(run().start, run().dwell, thresholds):.0e}"
     peer = f"{error}; theirs {time_error(*by_diffeqsolve(thresholds), thresholds):.0e}"
-    yield versus(
-        "ODE flow, 256 × 1,024 jumps, float64",
-        ours,
-        "vmapped `diffeqsolve`",
-        theirs.steady,
-        "≤ 1",
-        peer,
-    )
+    work = f"ODE flow, {shape[0]:,} × {shape[1]:,} jumps, float64"
+    return versus(work, ours, "vmapped `diffeqsolve`", theirs.steady, "≤ 1", peer)
+
+
+def ode() -> Iterator[Row]:
+    shape = 256, 1024
+    yield beside_diffrax(*shape)
+    thresholds = np.asarray(thresholds_of(*shape))
+    (ours,) = race(batched(logistic(pdmp.Solver(rtol=RTOL, atol=ATOL)), 1.0, *shape))
     looped = once(lambda: by_scipy(thresholds[0])) * shape[0]
     peer = f"theirs {time_error(*by_scipy(thresholds[0]), thresholds[0]):.0e}"
     yield versus(
@@ -166,9 +178,9 @@ def headline() -> Iterator[Row]:
     ours, theirs = race(alone(neuron, 0.0, 2**17), batched(neuron, 0.0, 128, 1024))
     work = "`simulate`, a rate by event detection, 1 × 131,072"
     yield versus(work, ours, "the same jumps as 128 paths", theirs.steady, "≤ 1.5, aim 1.1")
-    yield beside_numba("`simulate`, cell, 100 × 50,000", cell, 1.0, target="≤ 0.45")
+    yield beside_numba("`simulate`, cell, 128 × 40,000", cell, 1.0, target="≤ 0.15")
     with jax.enable_x64(True):
-        yield beside_numba("… in float64", cell, 1.0, target="≤ 1.2")
+        yield beside_numba("… in float64", cell, 1.0, target="≤ 0.4")
 
 
 def long_paths() -> Iterator[Row]:
@@ -190,8 +202,8 @@ def long_paths() -> Iterator[Row]:
 
 def run() -> Iterator[Row]:
     yield from headline()
-    yield beside_numba("bursty gene, 100 × 50,000", pdmp.models.bursty_gene(), 1.0)
-    yield beside_numba("spiral (d = 2), 100 × 50,000", pdmp.models.spiral(), np.zeros(2))
+    yield beside_numba("bursty gene, 128 × 40,000", pdmp.models.bursty_gene(), 1.0)
+    yield beside_numba("spiral (d = 2), 128 × 40,000", pdmp.models.spiral(), np.zeros(2))
     yield from long_paths()
     yield from searched()
     with jax.enable_x64(True):

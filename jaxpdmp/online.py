@@ -294,7 +294,8 @@ def _all_sums(state: State) -> tuple[Sums, ...]:
 def _checked_sums(state: State) -> tuple[Sums, ...]:
     """Refuse the sums of an accelerator's chunks, if one held a value that `update` would."""
     sums = _all_sums(state)
-    if on_accelerator(state.last) and jnp.isnan(sums[0]["B"]).any():
+    if on_accelerator(sums[0].total["B"]) and jnp.isnan(sums[0]["B"]).any():
+        _as_index(int(state.last) % 2 ** (8 * state.last.dtype.itemsize))  # if it has gone round
         raise ValueError(
             "a chunk that this state took on the accelerator held a state that is not finite; "
             "remove or mask such rows, and go on from an earlier state"

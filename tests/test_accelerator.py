@@ -14,12 +14,10 @@ from jaxpdmp.base import checks, memory, placement
 from jaxpdmp.estimation import batch
 from jaxpdmp.experiments import monte_carlo
 from jaxpdmp.jaxtools import compiling
-from jaxpdmp.simulation.event_detection import chebyshev
-from jaxpdmp.simulation.path_loop import count_parallel_blocks
 from tests import reference
 from tests.reference import KEY, PAPER, assert_same, halving
 
-CELL, NEURON = pdmp.models.cell_growth(), pdmp.models.leaky_neuron()
+CELL = pdmp.models.cell_growth()
 X, Y, WIDE = Grid(1.0, 2.0, 6), Grid(0.4, 1.0, 6), PAPER.scaled(3)
 
 
@@ -36,6 +34,7 @@ def arrays_are_far(monkeypatch):
 
     for module in placement, checks, batch, compiling, online:
         monkeypatch.setattr(module, "on_accelerator", is_far)
+    monkeypatch.setattr(placement, "MAX_COPIED_SIZE", 1024)
 
 
 @pytest.mark.parametrize(("jit", "n"), [(False, 5000), (True, 20_011)])
@@ -54,43 +53,17 @@ def test_a_group_of_a_million_keeps_the_digits_of_float32():
     np.testing.assert_allclose(found, exact, rtol=1e-5)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_multisection_finds_a_root_of_any_size_and_order(x64, dtype):
-    roots = np.array([1e-12, 1e-6, 1e-3, 0.3, 1 / 32, 0.999999], dtype)
-    ends, tolerance = (jnp.zeros((), dtype), jnp.ones((), dtype)), np.finfo(dtype).eps ** 0.7
-
-    def found(function):
-        one = lambda root: chebyshev.root(lambda s: function(s, root), *ends, True)  # noqa: E731
-        return as_accelerator(lambda: jax.jit(jax.vmap(one))(roots))
-
-    np.testing.assert_allclose(found(lambda s, r: jnp.expm1(s) - jnp.expm1(r)), roots, tolerance)
-    for awkward in (lambda s, r: s**3 - r**3, lambda s, r: jnp.sign(s - r)):
-        np.testing.assert_allclose(found(awkward), roots, tolerance, tolerance / 10)
-
-
-PATHS = {
-    "a horizon": lambda: pdmp.simulate(KEY, CELL, 1.0, 103, horizon=40.0),
-    "event detection": lambda: pdmp.simulate(
-        KEY, dataclasses.replace(NEURON, exit_time=None, boundary=lambda v, _: 1 - v), 0.0, 100
-    ),
-    "blocks side by side": lambda: pdmp.simulate(KEY, CELL, 1.0, 20_000),
-}
-
-
-@pytest.mark.parametrize("simulate", PATHS.values(), ids=PATHS)
 @pytest.mark.slow_but_in_ci
-def test_a_key_gives_the_same_path(simulate):
+def test_a_key_gives_the_same_path_in_an_accelerators_segments():
+    def simulate():
+        return pdmp.simulate(KEY, CELL, 1.0, 20_000)
+
     ours, theirs = as_accelerator(simulate), simulate()
     for name in "pre", "post", "dwell", "end":
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), 2e-4, 2e-5)
 
 
 def test_sizes_follow_the_device(monkeypatch):
-    def n_parallel():
-        return count_parallel_blocks(CELL, KEY, jnp.float32(1), 20_000, 1)
-
-    assert n_parallel() == 1 < as_accelerator(n_parallel)
-
     def budget(**options):
         with mock.patch.object(monte_carlo, "_largest_batch", side_effect=StopIteration) as spy:  # noqa: SIM117
             with pytest.raises(StopIteration):
@@ -98,9 +71,78 @@ def test_sizes_follow_the_device(monkeypatch):
         return spy.call_args.args[2]
 
     monkeypatch.setattr(memory, "_limits", lambda shared: [(4e9, "the device has")])
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     assert (budget(), as_accelerator(budget)) == (4e8, 1e9)
     assert as_accelerator(lambda: budget(memory=float("4e8"))) == 4e8
     assert as_accelerator(memory.working_bytes) == 5e8
+    monkeypatch.setattr(jax, "process_count", lambda: 2)  # whose devices may differ
+    assert as_accelerator(budget) == 2e9
+
+
+def fake_gpu(monkeypatch, n_bytes):
+    gpu = mock.Mock(platform="gpu", memory_stats=lambda: n_bytes and {"bytes_limit": n_bytes})
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    monkeypatch.setattr(memory, "host_limits", lambda: [(1e9, "the machine has")])
+
+
+def test_a_devices_memory_is_not_taken_for_the_hosts(monkeypatch):
+    def start(n_replicates):
+        grid = Grid(0.1, 2.9, 128)
+        with mock.patch.object(monte_carlo, "_run", side_effect=StopIteration):
+            pdmp.monte_carlo(KEY, CELL, 1.0, grid, grid, [WIDE], [200], n_replicates)
+
+    fake_gpu(monkeypatch, None)
+    assert (memory.available(), monte_carlo._default_memory()) == (np.inf, 2e9)
+    fake_gpu(monkeypatch, 1e8)
+    with pytest.raises(StopIteration):
+        start(4000)  # whose results take 0.26 GB
+    fake_gpu(monkeypatch, 1e11)
+    with pytest.raises(ValueError, match=r"the study's result .* the machine has"):
+        start(20_000)
+
+
+def test_a_studys_batch_allows_for_a_kernel_value_at_every_point(monkeypatch):
+    fake_gpu(monkeypatch, 3e10)
+    x, y = (Grid((-2.0, -2.0), (2.0, 2.0), (n, n)) for n in (4, 128))
+    with mock.patch.object(monte_carlo, "_run", side_effect=StopIteration) as run:  # noqa: SIM117
+        with pytest.raises(StopIteration):
+            pdmp.monte_carlo(KEY, pdmp.models.spiral(), np.ones(2), x, y, [WIDE], [5000], 100)
+    assert run.call_args.args[3] * 128**2 * 2048 * 4 < 3e10 / 4
+
+
+@pytest.mark.parametrize("name", ["cell_growth", "leaky_neuron"])
+def test_a_checkpoint_moves_between_devices_and_back_ends(name, tmp_path):
+    def study(n):
+        model, file = getattr(pdmp.models, name)(), tmp_path / "study.npz"
+        return pdmp.monte_carlo(KEY, model, 0.5, 1.0, 0.5, [WIDE], [200], n, checkpoint=file)
+
+    first = study(2)
+    with pdmp.use_backend("xla"):
+        assert_same(as_accelerator(lambda: study(2)).q, first.q)
+
+
+MATRIX = np.eye(7, k=1, dtype="float32") - np.eye(7, dtype="float32")
+LINEAR = pdmp.PDMP(
+    vector_field=lambda x, a: a @ x,
+    rate=lambda x, a: 1 + jnp.sum((a @ x) ** 2),
+    jump=lambda key, x, a: a @ x + jax.random.normal(key, x.shape),
+    params=MATRIX,
+)
+
+
+@pytest.mark.parametrize("asked", [None, "bfloat16"])
+@pytest.mark.slow_but_in_ci
+def test_a_users_products_are_at_full_precision_unless_another_is_asked_for(asked):
+    def loss(matrix):
+        model = dataclasses.replace(LINEAR, params=matrix)
+        path = pdmp.simulate(KEY, model, jnp.ones(7), 3)
+        return path.end.sum() + pdmp.log_likelihood(model, path, waits_only=True)
+
+    with jax.default_matmul_precision(asked):
+        text = jax.jit(jax.grad(loss)).trace(MATRIX).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line and "7x7xf32" in line]
+    assert {"HIGHEST" in line for line in products} == {asked is None}
 
 
 def test_a_stream_neither_reads_nor_waits_for_its_chunks(arrays_are_far, monkeypatch):
@@ -117,6 +159,24 @@ def test_a_stream_neither_reads_nor_waits_for_its_chunks(arrays_are_far, monkeyp
     spoiled = online.update(state, chunks[0][0].at[7].set(np.nan), chunks[0][1])
     with pytest.raises(ValueError, match="not finite"):
         online.result(spoiled)
+
+
+def test_a_stream_names_its_fault_whatever_chunks_follow(arrays_are_far):
+    near = np.linspace(1, 2, 1000, dtype="float32")
+    far, late = jnp.asarray(near), online.init(X, Y, WIDE, offset=2**31 - 500)
+    with pytest.raises(ValueError, match="more than int32 can count"):
+        online.result(online.update(late, far, far))
+    spoiled = online.update(online.init(X, Y, WIDE), far.at[3].set(np.nan), far)
+    with pytest.raises(ValueError, match="not finite"):
+        online.result(online.update(spoiled, near, near))
+
+
+def test_a_new_length_of_small_data_compiles_nothing(arrays_are_far, compilations):
+    data = [jax.device_put(np.linspace(1, 2, n, dtype="float32")) for n in (1000, 900)]
+    pdmp.estimate(data[0], data[0], X, Y, WIDE)
+    compilations.clear()
+    pdmp.estimate(data[1], data[1], X, Y, WIDE)
+    assert not compilations
 
 
 def test_an_estimate_waits_once_however_long_its_data(arrays_are_far, monkeypatch):

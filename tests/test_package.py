@@ -1,6 +1,8 @@
 """The package as a whole: its layers, its public names, and what importing it does."""
 
 import ast
+import graphlib
+import itertools
 import pathlib
 import re
 import subprocess
@@ -26,7 +28,7 @@ LAYERS = [
     {"models"},
     {"transitions"},
     {"estimation", "simulation", "tables"},
-    {"stats"},
+    {"stats", "native"},
     {"kernels"},
     {"jaxtools"},
     {"base"},
@@ -89,7 +91,7 @@ before = dict(jax.config.values)
 for name in jaxpdmp.__all__:
     getattr(jaxpdmp, name)
 assert before.items() <= jax.config.values.items()
-assert not {"diffrax", "pandas", "matplotlib", "tqdm"} & set(sys.modules)
+assert not {"diffrax", "pandas", "matplotlib", "tqdm", "llvmlite"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
@@ -100,8 +102,26 @@ def test_a_missing_extra_gives_one_line_with_a_command(monkeypatch):
         require("diffrax", "ode")
 
 
-def test_the_installed_jaxlib_sums_broadcast_products_rightly():
-    """jaxlib 0.10.2 does not, and derivatives rely on it."""
+def test_the_simulators_folders_and_modules_import_in_no_circle():
+    def imports(file):
+        nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+    files = [*PACKAGE.glob("simulation/**/*.py"), *PACKAGE.glob("native/*.py")]
+    graph = {
+        ".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts): {*imports(f)} for f in files
+    }
+    graphlib.TopologicalSorter(graph).prepare()
+    order = ["event_detection", "model", "stepping", "running"]
+    for low, high in itertools.combinations(order, 2):
+        used = set().union(*(graph[name] for name in graph if f".{low}." in name))
+        assert not [name for name in used if f"simulation.{high}" in name]
+
+
+def test_broadcast_products_are_summed_rightly():
+    """Left to itself jaxlib 0.10.2 does not, and derivatives rely on it."""
+    assert pdmp.simulate
     rng = np.random.default_rng(0)
     b, c = (rng.normal(size=shape).astype("f4") for shape in ((1, 100, 1000, 2), (2, 1, 1, 2)))
     found = jax.jit(lambda a, b, c: a + (b * c).sum(-1))(1.0, b, c)

@@ -98,3 +98,63 @@ def test_a_longer_path_extends_a_shorter_one_with_the_older_generator():
 def test_an_estimate_stays_on_the_device_of_its_data():
     device = jax.devices()[1]
     assert q(*jax.device_put((PRE, POST), device)).devices() == {device}
+
+
+def level(key, rate):
+    """The rate is closed over, and the path is searched for."""
+    model = pdmp.PDMP(
+        flow=lambda x, t, _: x + t, rate=lambda x, _: rate * x, jump=lambda k, x, _: x / 2
+    )
+    return pdmp.simulate(key, model, 1.0, 5).end
+
+
+def pairs_of(key):
+    path = pdmp.simulate(key, CELL, 1.0, 300)
+    return path.pre, path.post
+
+
+IN_SHARD_MAP = {
+    "simulate": lambda key: pdmp.simulate(key, CELL, 1.0, 10, horizon=3.0).end,
+    "estimate": lambda key: q(*pairs_of(key)),
+    "snapshots": lambda key: pdmp.snapshots(key, GENE, 1.0, jnp.arange(3.0)).states,
+    "interval": lambda key: pdmp.confidence_interval(*pairs_of(key), X, Y, WIDE).upper,
+    "stream": lambda key: online.result(online.update(online.init(X, Y, WIDE), *pairs_of(key))).q,
+    "loss": lambda key: pdmp.surrogate_loss(WIDE, *pairs_of(key)),
+    "bandwidth": lambda key: pdmp.select_bandwidth(*pairs_of(key), n_steps=3).bandwidth.w1,
+    "likelihood": lambda key: pdmp.log_likelihood(GENE, pdmp.simulate(key, GENE, 1.0, 20)),
+    "expectation": lambda key: pdmp.expectation(key, GENE, 1.0, lambda p: p.end, 5, 12).mean,
+    "fit": lambda key: pdmp.fit(*pairs_of(key)).cdf(1.5, 0.75),
+}
+
+
+def in_shard_map(function, *shared):
+    mesh = jax.make_mesh((3,), ("d",), (jax.sharding.AxisType.Auto,), devices=CPUS)
+    specs = {"in_specs": (jax.P("d"), *(jax.P() for _ in shared)), "out_specs": jax.P("d")}
+    mapped = jax.shard_map(jax.vmap(function, (0, *(None for _ in shared))), mesh=mesh, **specs)
+    return jax.jit(mapped)(np.asarray(KEYS), *shared)
+
+
+CPUS, KEYS = jax.devices("cpu"), jax.random.split(jax.random.PRNGKey(0), 6)
+
+
+@pytest.mark.slow_after(3)
+@pytest.mark.parametrize("name", IN_SHARD_MAP)
+def test_a_users_shard_map_gives_what_vmap_does(name):
+    expected = jax.jit(jax.vmap(IN_SHARD_MAP[name]))(KEYS)
+    assert_same(in_shard_map(IN_SHARD_MAP[name]), expected, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.slow_but_in_ci
+def test_a_gradient_in_a_shared_parameter_is_summed_over_the_devices_once():
+    expected = jax.grad(lambda rate: jax.vmap(level, (0, None))(KEYS, rate).sum())(2.0)
+    found = jax.grad(lambda rate: in_shard_map(level, rate).sum())(2.0)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    with pytest.raises(ValueError, match="pass it in params"):
+        in_shard_map(lambda key: level(key, 1 + jax.random.uniform(key)))
+
+
+def test_a_result_in_a_shard_map_is_known_to_differ_between_devices():
+    mesh = jax.make_mesh((3,), ("d",), (jax.sharding.AxisType.Auto,), devices=CPUS)
+    paths = jax.vmap(IN_SHARD_MAP["simulate"])
+    with pytest.raises(ValueError, match="out_specs"):
+        jax.shard_map(paths, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P())(np.asarray(KEYS))

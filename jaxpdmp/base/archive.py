@@ -81,7 +81,7 @@ def read(file: File) -> Contents:
         archive = _open(file, stream)
         with reporting_damage(file):
             size = _verify(stream, archive)
-        check_memory(str(file), 2 * size, "use a larger machine")
+        check_memory(str(file), 2 * size, "use a larger machine", on_host=True)
 
         def array(name: str) -> np.ndarray:
             with archive.open(f"{name}.npy") as member:

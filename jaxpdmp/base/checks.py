@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.placement import on_accelerator, replicated, to_host_if_cpu
+from jaxpdmp.base.placement import on_accelerator, replicated, to_host_if_cheap
 from jaxpdmp.base.pytree import is_concrete
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -148,7 +148,7 @@ def as_flags(name: str, value: ArrayLike | None, length: int) -> Any:
     """Return one boolean a jump, or None."""
     if value is None:
         return None
-    flags = to_host_if_cpu(as_array(name, value))
+    flags = to_host_if_cheap(as_array(name, value))
     if flags.shape != (length,):
         raise ValueError(f"{name} must have shape ({length},), a flag a jump; got {flags.shape}")
     if flags.dtype != bool and is_concrete(flags) and not ((flags == 0) | (flags == 1)).all():
@@ -195,7 +195,7 @@ def as_column(
     name: str, states: Any, dtype: np.dtype, mask: Array | None, resolution: ArrayLike | None = None
 ) -> Any:
     """Return finite `states` in `dtype`, with shape (N, d)."""
-    states = to_host_if_cpu(states)
+    states = to_host_if_cheap(states)
     states = states[:, None] if states.ndim == 1 else states
     rounded = cast(states, dtype)
     check_finite(name, rounded, mask)

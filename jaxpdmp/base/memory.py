@@ -13,12 +13,15 @@ _CPU_WORKING_BYTES = 2**25  # about a last-level cache, within which a processor
 _MAX_WORKING_BYTES = 2**30  # an accelerator takes far longer to read this than to launch a kernel
 
 
-def check_memory(what: str, n_bytes: float, remedy: str, *inputs: object) -> None:
-    """Refuse a job of `n_bytes`, times the size of any `vmap` over its `inputs`."""
+def check_memory(
+    what: str, n_bytes: float, remedy: str, *inputs: object, on_host: bool = False
+) -> None:
+    """Refuse a job of `n_bytes` on the device or the host, times any `vmap` over its `inputs`."""
     copies = n_copies(inputs)
     if n_bytes * copies < MIN_CHECKED_BYTES:
         return
-    limit, source = min(_limits(shared=copies > 1), default=(math.inf, ""))
+    limits = host_limits() if on_host else _limits(shared=copies > 1)
+    limit, source = min(limits, default=(math.inf, ""))
     if n_bytes * copies > limit:
         if copies > 1:
             what, remedy = f"{what}, {copies:,} times over,", f"map over fewer at once, or {remedy}"
@@ -26,7 +29,7 @@ def check_memory(what: str, n_bytes: float, remedy: str, *inputs: object) -> Non
 
 
 def available() -> float:
-    """Return the most bytes that a job may take."""
+    """Return the most bytes that a job may take on the device, or inf if that is not known."""
     return min((limit for limit, _ in _limits(shared=False)), default=math.inf)
 
 
@@ -60,8 +63,9 @@ def n_copies(*inputs: object) -> int:
 
 def _limits(shared: bool) -> Iterator[tuple[float, str]]:
     """Yield each bound on this process's arrays, in bytes. A `shared` job may span devices."""
-    if on_device := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        yield on_device * (jax.device_count() if shared else 1), "the device has"
-        return
-    for limit, source in host_limits():
-        yield limit * (jax.process_count() if shared else 1), source
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        for limit, source in host_limits():
+            yield limit * (jax.process_count() if shared else 1), source
+    elif limit := (device.memory_stats() or {}).get("bytes_limit", 0):  # some allocators tell none
+        yield limit * (jax.device_count() if shared else 1), "the device has"

@@ -13,6 +13,10 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.memory import unbatched
 from jaxpdmp.base.pytree import T, is_concrete
 
+# Copying so many numbers from an accelerator takes a millisecond, and compiling for a new length
+# some hundreds.
+MAX_COPIED_SIZE = 2**20
+
 
 def on_accelerator(array: object) -> bool:
     """Tell whether reading this known array on the host would copy it from an accelerator."""
@@ -20,10 +24,11 @@ def on_accelerator(array: object) -> bool:
     return is_known and any(device.platform != "cpu" for device in array.devices())  # type: ignore[attr-defined]
 
 
-def to_host_if_cpu(array: ArrayLike) -> Any:
-    """Return a concrete array as NumPy's, which compiles nothing, unless an accelerator has it."""
-    is_near = isinstance(array, jax.Array) and is_concrete(array) and not on_accelerator(array)
-    return np.asarray(array) if is_near else array
+def to_host_if_cheap(array: ArrayLike) -> Any:
+    """Return a known array as NumPy's, which compiles nothing, unless it is large and far."""
+    if not (isinstance(array, jax.Array) and is_concrete(array)):
+        return array
+    return array if on_accelerator(array) and array.size > MAX_COPIED_SIZE else np.asarray(array)
 
 
 def committed_device(*trees: object) -> jax.Device | None:
@@ -41,6 +46,14 @@ def n_shards(*trees: object) -> int:
         math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
         for mesh in meshes
     )
+
+
+def is_partitioned(lowering: Any) -> bool:
+    """Tell, from a lowering rule's context, whether the compiler spreads its work over devices."""
+    axes = lowering.module_context.axis_context
+    if not hasattr(axes, "manual_axes"):
+        return getattr(axes, "num_devices", 1) > 1
+    return any(size > 1 for name, size in axes.mesh.shape.items() if name not in axes.manual_axes)
 
 
 def replicated(array: Any) -> Array:

@@ -21,6 +21,7 @@ from jaxpdmp.base.memory import available, check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.estimation.intervals import check_level, undersmoothing_factor
+from jaxpdmp.estimation.kernel_sum import group_rows
 from jaxpdmp.estimation.points import PointsLike, flat
 from jaxpdmp.estimation.recursive_sums import make_estimator
 from jaxpdmp.experiments.checkpoint import Checkpoint, check_shared
@@ -38,6 +39,7 @@ _ARRAYS_A_JUMP = 16  # its noise, its row and their copies, while its block runs
 _MAX_JUMPS_AT_ONCE = 2**20  # of one path: a CPU gains nothing from more blocks at once
 
 _BY_DEVICE = 4e8  # the default `memory`, which is told from a user's equal number by its identity
+_ON_ANY_ACCELERATOR = 2e9
 
 
 @apart_from_any_mesh()
@@ -77,7 +79,8 @@ def monte_carlo(
         intervals: also compute standard errors and intervals.
         level, undersmooth: those of the intervals, as in `confidence_interval`.
         memory: the bytes that one batch of replicates may take on each device. By default that
-            is 400 MB on a CPU, and a quarter of an accelerator's memory.
+            is 400 MB on a CPU, and a quarter of an accelerator's memory; or 2 GB, if that is not
+            known or several processes share the study.
         batch_size: the most replicates in a batch on each device, in place of `memory`.
         devices: those to use; by default all, across processes after `jax.distributed`.
         checkpoint: a file in which to keep finished replicates, and from which to resume.
@@ -120,8 +123,7 @@ def monte_carlo(
     )
 
     mesh = make_mesh(devices)
-    if memory is _BY_DEVICE and jax.default_backend() != "cpu" and available() < math.inf:
-        memory = available() / 4
+    memory = _default_memory() if memory is _BY_DEVICE else memory
     most = _largest_batch(experiment, n_replicates, memory, batch_size, mesh)
     store = None if checkpoint is None else Checkpoint(checkpoint, experiment, key)
     results = _run(experiment, key, n_replicates, most, memory, mesh, store, progress)
@@ -150,6 +152,14 @@ def _stack(trees: list[Any], join: str = "stack") -> Any:
     return jax.tree.map(lambda *a: getattr(np if is_concrete(a) else jnp, join)(a), *trees)
 
 
+def _default_memory() -> float:
+    if jax.default_backend() == "cpu":
+        return _BY_DEVICE
+    # Several processes must all choose the same batch, whatever their own devices have.
+    is_known = available() < math.inf and jax.process_count() == 1
+    return available() / 4 if is_known else _ON_ANY_ACCELERATOR
+
+
 def _largest_batch(
     experiment: Experiment, n_replicates: int, memory: float, batch_size: int | None, mesh: Mesh
 ) -> int:
@@ -159,8 +169,10 @@ def _largest_batch(
         size * n_x * n_y * len(experiment.bandwidths.alpha) * (1 if experiment.level is None else 5)
     )
     result = grids * len(experiment.sizes)
-    check_memory("the study's result", 2 * result * n_replicates, "use fewer points or replicates")
-    working = 3 * result + 8 * grids + size * CHUNK * (2 * min(n_x + n_y, 1024) + 40 * dim)
+    remedy = "use fewer points or replicates"
+    check_memory("the study's result", 2 * result * n_replicates, remedy, on_host=True)
+    kernel_values = (n_x + n_y) * min(CHUNK, group_rows(n_x + n_y))
+    working = 3 * result + 8 * grids + size * (2 * kernel_values + 40 * CHUNK * dim)
     # `working` errs high, which is safe in choosing a batch; a refusal must err low.
     check_memory("one replicate", working / 4, "use fewer points, bandwidths or sizes")
     check_positive("memory", memory)

@@ -13,7 +13,10 @@ from jaxpdmp.base.memory import unbatched
 from jaxpdmp.base.placement import on_accelerator, on_auto_axes
 from jaxpdmp.base.pytree import T, is_concrete
 from jaxpdmp.jaxtools.batching import bounded_call
+from jaxpdmp.jaxtools.jaxlib_faults import avoid_miscompiled_sums
 from jaxpdmp.jaxtools.programs import Programs
+
+avoid_miscompiled_sums()
 
 
 def compiled(
@@ -26,7 +29,8 @@ def compiled(
 
     A call waits for its result. That raises JAX's error if an allocation failed, where reading the
     result would hang for ever. A NaN within is no error, even under `jax_debug_nans`. Types promote
-    and arrays are sharded by JAX's default rules, whatever the user has set.
+    and arrays are sharded by JAX's default rules, whatever the user has set. Products are at full
+    precision, and not in a GPU's TF32, unless the user has asked for another.
 
     Args:
         static: the positions of the static arguments.
@@ -56,8 +60,10 @@ def compiled(
             def run(traced: dict[int, object]) -> T:
                 return programs(traced, fixed, options, is_outermost)
 
+            precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
             with (
                 jax.numpy_dtype_promotion("standard"),
+                jax.default_matmul_precision(precision),
                 jax.debug_nans(False),
                 jax.debug_infs(False),
             ):

@@ -76,7 +76,8 @@ class ProgramCache:
         """Return the structure of a program's result and its executable, or None."""
         with contextlib.suppress(Exception):
             result, (code, inputs, outputs) = self.load(name, key)
-            for prepare in _find_lapack, *BEFORE_LOADING:
+            _find_lapack()
+            for prepare in BEFORE_LOADING:
                 prepare()
             devices = jax.local_devices()[:1]
             with without_xla_log():

@@ -25,6 +25,7 @@ from jaxpdmp.jaxtools import user_code
 from jaxpdmp.jaxtools.closures import MAX_KEPT_BYTES, Environment, environment
 from jaxpdmp.jaxtools.disk_cache import active_cache
 from jaxpdmp.jaxtools.jaxprs import as_program, evaluate, interpret
+from jaxpdmp.jaxtools.manual_axes import as_unvarying, as_varying, varying_axes
 from jaxpdmp.jaxtools.user_code import Signature, Trace
 
 MAX_PROGRAMS = 32  # kept for each function, at some 10 MB each: more than a notebook has models
@@ -125,12 +126,15 @@ class Programs:
             return self._function(*(arg for _, arg in sorted((traced | static).items())))
         (traced, static), taken = user_code.take_out((traced, static))
         leaves, structure = jax.tree.flatten(traced)
+        axes = varying_axes(*leaves)
+        leaves = as_unvarying(leaves, axes)
         layout = Layout(structure, tuple(static.items()), tuple(map(jax.typeof, leaves)))
         on_disk = is_outermost and active_cache(leaves) is not None
         with _without_collection():
             with _TRACING:
                 program, consts = self._find(layout, leaves, taken, options, on_disk)
-            result = jax.tree.unflatten(program.result, program.run(*consts, *leaves))
+            found = as_varying(program.run(*as_unvarying(consts, axes), *leaves), axes)
+            result = jax.tree.unflatten(program.result, found)
         return user_code.put_back(result, taken) if taken else result
 
     def _find(
@@ -255,6 +259,11 @@ class _Recorder:
             self._keys[signature] = None
             with set_current_trace(self._outermost), jax.sharding.use_abstract_mesh(self._mesh):
                 trace, first = self._traces[signature], sum(map(len, self._consts.values()))
+                if varying_axes(*trace.consts):
+                    raise ValueError(
+                        "within jax.shard_map, one of your functions closes over a value that "
+                        "differs between devices; pass it in params, or give check_vma=False"
+                    )
                 self._consts[signature] = [
                     _closed_over.bind(self._anchor, index=first + i, aval=variable.aval)
                     for i, variable in enumerate(trace.jaxpr.constvars)

@@ -18,16 +18,19 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.placement import is_partitioned
 from jaxpdmp.base.pytree import T
 from jaxpdmp.jaxtools import program_cache
 from jaxpdmp.jaxtools.backend import current_backend
 from jaxpdmp.jaxtools.batching import tangents_of
 from jaxpdmp.jaxtools.derivatives import closure_convert
+from jaxpdmp.jaxtools.jaxprs import as_program, equations
 from jaxpdmp.native import cpu, cuda, kernel as kernels, xla_ffi
 from jaxpdmp.native.graph import UnsupportedError
 from jaxpdmp.native.kernel import Batch
 
 _TARGETS = {"cpu": cpu, "cuda": cuda}
+_CALLS_OUT = {"pure_callback", "ffi_call"}
 
 _call = Primitive("kernel_call")
 _call.multiple_results = True
@@ -60,8 +63,10 @@ def kernel_call(
         return by_xla()
     values, closures = closure_convert((by_xla,), (function, outputs))
     plain, shapes = jax.make_jaxpr(lambda values: closures(values)[0](), return_shape=True)(values)
-    if plain.effects:
-        _refuse(UnsupportedError("a function that prints or has another effect"), current_backend())
+    names = {equation.primitive.name for equation in equations(as_program(plain))}
+    if plain.effects or names & _CALLS_OUT:  # for which `vmap` must not wait until lowering
+        error = UnsupportedError("a function that prints, or calls code outside JAX")
+        _refuse(error, current_backend())
         return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(plain)(*values))
     results = _call.bind(
         *values,
@@ -124,7 +129,8 @@ def _by_kernel(
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         built = kernels.build(function, types, numbers, batch)
     sizes = [a.size * a.dtype.itemsize for a in wanted]
-    launch = xla_ffi.Launch(*target.compile_kernel(built, batch.size), batch.size, sizes)
+    code, width = target.compile_kernel(built, batch.size)
+    launch = xla_ffi.Launch(code, width, batch.size, sizes)
     call = jax.ffi.ffi_call(
         xla_ffi.TARGET, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in wanted]
     )
@@ -133,14 +139,11 @@ def _by_kernel(
 
 def _target(context: Any, backend: str) -> Any:
     """Return the module that makes kernels for the devices of a lowering."""
-    module, axes = context.module_context, context.module_context.axis_context
+    module = context.module_context
     if module.lowering_parameters.for_export:
         raise UnsupportedError("a function that is exported")
-    # The compiler would gather a sharded batch, and have every device compute all of it.
-    mesh = getattr(axes, "mesh", None)
-    sizes = [] if mesh is None else [n for a, n in mesh.shape.items() if a not in axes.manual_axes]
-    if max([getattr(axes, "num_devices", 1), *sizes]) > 1:
-        raise UnsupportedError("arrays that are sharded, but within jax.shard_map")
+    if is_partitioned(context):  # every device would gather the batch, and compute all of it
+        raise UnsupportedError("arrays that are sharded, except within jax.shard_map")
     platforms = context.platforms or module.platforms
     target = _TARGETS.get(platforms[0]) if len(platforms) == 1 else None
     if target is None or not (backend == "native" or target.is_proven()):
@@ -180,8 +183,9 @@ def _jvp(primals: list[Array], tangents: list[Any], **params: Any) -> Any:
     return tangents_of(functools.partial(_by_xla, **params), primals, tangents)
 
 
-def _drop_unused(is_used: list[bool], equation: Any) -> Any:
+def _drop_unused(is_used: list[bool], *rest: Any) -> Any:
     """Have the kernel neither compute nor store a result that nothing reads."""
+    equation = rest[-1]  # JAX 0.12 passes one more argument before it
     if not any(is_used):
         return [False] * len(equation.invars), None
     places = np.flatnonzero(is_used)

@@ -6,7 +6,7 @@ right to a few ulps over their whole range, in both precisions. Subnormal number
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -240,14 +240,15 @@ def fmod(x: Node, y: Node) -> Node:
     """Return the exact remainder, by long division with digits of nearly a significand."""
     graph, nmant, size = x.block.graph, np.finfo(x.dtype).nmant, abs(y)
 
-    def divide(carry: list[Node]) -> tuple[list[Node], Node]:
+    def divide(carry: Sequence[Node]) -> tuple[list[Node], Node]:
         signed = np.dtype(f"i{x.dtype.itemsize}")
         gap = (carry[0].view(signed) >> nmant) - (size.view(signed) >> nmant)
         divisor = (size.view(signed) + (maximum(gap - (nmant - 2), 0) << nmant)).view(x.dtype)
-        rest = fma(-(carry[0] / divisor).unary("floor"), divisor, carry[0])
-        rest = where(rest < 0, rest + divisor, rest)
-        return [abs(rest)], rest >= size
+        digit = (carry[0] / divisor).unary("floor")  # which rounding may make one too large
+        rest = fma(-digit, divisor, carry[0])
+        rest = where(is_negative(rest), fma(1 - digit, divisor, carry[0]), rest)
+        return [rest], rest >= size
 
     is_valid = (abs(x) < np.inf) & (size >= np.finfo(x.dtype).tiny)
-    (rest,) = graph.add_loop(graph.draft_loop(is_valid & (abs(x) >= size), divide, [abs(x)]))  # type: ignore[arg-type]
+    (rest,) = graph.add_loop(graph.draft_loop(is_valid & (abs(x) >= size), divide, [abs(x)]))
     return where(is_valid, with_sign(rest, x), np.nan)

@@ -317,7 +317,7 @@ class Graph:
 
 
 def trip_count(loop: Loop, most: int) -> int | None:
-    """Return how often a loop that is entered turns, if constants tell that it is `most` or less."""
+    """Return how often a loop that is entered turns, if constants tell that it is at most so."""
 
     def value(node: Node, known: dict[Node, Any]) -> Any:
         if node.value is not None:

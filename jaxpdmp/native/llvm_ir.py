@@ -289,16 +289,13 @@ class Writer:
 
     def _loop(self, loop: Loop, mask: str) -> None:
         live, varying = self.kernel.live, self._varying
-        places = [*enumerate(loop.params), *enumerate(loop.results)]
-        params = [(i, a) for i, a in places if a in live and a.op == "param"]
+        params = [(i, a) for i, a in enumerate(loop.params) if a in live and a.op == "param"]
         results = [
             (i, a) for i, a in enumerate(loop.results) if a in live and a.source == (loop, i)
         ]
         inits = {a: self._value(loop.inits[i], a in varying) for i, a in params + results}
-        for _, copy in enumerate(loop.params):
-            if copy in live and copy.op == "copy" and copy.args[0].value is None:
-                self._names[copy] = self._names[copy.args[0]]
-            elif copy in live and copy.op == "copy":
+        for copy in loop.params:
+            if copy in live and copy.op == "copy":
                 self._names[copy] = self._value(copy.args[0])
         (entered, is_any), done = self._narrowed(mask, loop.enter), self.fresh("b")
         before = self.label

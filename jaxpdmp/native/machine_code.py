@@ -73,7 +73,8 @@ def compile_ir(text: str, target: Target, as_assembly: bool = False) -> bytes:
 def load(code: bytes) -> Any:
     """Load an object file into memory, which the engine that is returned owns."""
     llvm = _llvm()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+    # llvmlite's own memory manager keeps code and constants within reach of short addresses.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine

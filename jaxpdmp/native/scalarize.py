@@ -79,9 +79,9 @@ def _fused_sum(product: int, is_difference: bool, a: Node, b: Node) -> Node:
 
 def _on_nodes(graph: Graph, region: Region, around: Values) -> Callable[..., list[Node]]:
     """Return a region of scalars as a function."""
-    if len(region.ops) == 1 and (function := _on_elements(op := region.ops[0])) is not None:
-        if op.operands == region.params and op.results == region.results:
-            return lambda *nodes: [function(*nodes)]
+    is_plain = [(op.operands, op.results) for op in region.ops] == [(region.params, region.results)]
+    if is_plain and (function := _on_elements(region.ops[0])) is not None:
+        return lambda *nodes: [function(*nodes)]
     return lambda *nodes: [
         x[()] for x in run(graph, region, list(map(indexing.scalar, nodes)), around)
     ]

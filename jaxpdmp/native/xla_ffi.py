@@ -9,7 +9,7 @@ import base64
 import ctypes
 import json
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -71,7 +71,7 @@ class Frame:
         self._words = _words(address)
         self.extension, self._context = self._words[1], self._words[3]
 
-    def _call(self, entry: int, *fields: int) -> tuple[int | None, Sequence[int]]:
+    def _call(self, entry: int, *fields: int) -> tuple[int | None, Any]:
         args = (ctypes.c_uint64 * (len(fields) + 2))(8 * (len(fields) + 2), 0, *fields)
         return _Handler(_words(self._words[2])[entry])(ctypes.addressof(args)), args
 

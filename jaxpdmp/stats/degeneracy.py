@@ -48,7 +48,9 @@ def check_memory_for_rows(what: str, states: Array | np.ndarray) -> None:
     """Refuse more rows of states than memory allows to learn from."""
     length, dim = states.shape
     needed = length * _NUMBERS_A_ROW * dim * states.dtype.itemsize
-    check_memory(f"a set of {length:,} {what}", needed, "learn from a part of them", states)
+    check_memory(
+        f"a set of {length:,} {what}", needed, "learn from a part of them", states, on_host=True
+    )
 
 
 def tunable_jumps(

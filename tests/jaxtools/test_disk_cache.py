@@ -121,7 +121,7 @@ def test_a_kept_program_is_not_traced_again_unless_something_differs(folder, mon
         assert (run(), run()) == (1, 0)
     assert run(times=2) == run(np.ones(3, np.float32)) == run(speed=3.0) == 1
     assert run() == 0
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("bfloat16"):
         assert run() == 1
     monkeypatch.setattr(digests, "_sources", lambda: "edited")
     assert run() == 1

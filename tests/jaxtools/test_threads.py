@@ -12,7 +12,7 @@ ONE = jax.devices()[:1]
 
 @pytest.fixture(autouse=True)
 def three_cores(monkeypatch):
-    monkeypatch.setattr(threads, "_cores", lambda: 3)
+    monkeypatch.setattr(threads, "n_cores", lambda: 3)
 
 
 @pytest.fixture

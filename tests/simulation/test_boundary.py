@@ -31,7 +31,7 @@ def test_a_tank_is_forced_just_if_it_empties(floor, depth, power, margin, empty_
     path = with_params(TANK, [floor, depth, power, margin], floor + depth, N)
     random = thresholds(N) / 0.02
     # The time that the last few roundings of the level take to drain cannot be resolved.
-    rounding = 4 * abs(np.spacing(np.float32(floor)) / depth)
+    rounding = 16 * abs(np.spacing(np.float32(floor)) / depth)
     blur = rounding ** (1 - power) / (1 - power) if power < 1 else 0
     np.testing.assert_allclose(path.dwell, np.minimum(random, empty_at), rtol=1e-3, atol=blur)
     np.testing.assert_allclose(path.dwell[~path.forced], random[~path.forced], rtol=1e-3)

@@ -28,7 +28,8 @@ def test_with_no_flow_waits_are_exponential_and_nothing_is_searched_for():
     rates = np.where(path.pre == 0, 2, 7)
     assert stats.kstest(path.dwell * rates, "expon").pvalue > 1e-3
     assert stats.kstest(path.dwell * 4.5, "expon").pvalue < 1e-6
-    text = str(jax.make_jaxpr(lambda: pdmp.simulate(KEY, model, 0, 9, horizon=1.0))())
+    with pdmp.use_backend("xla"):
+        text = str(jax.make_jaxpr(lambda: pdmp.simulate(KEY, model, 0, 9, horizon=1.0))())
     assert "while" not in text
     wanted = np.sum(np.log(rates) - rates * np.asarray(path.dwell, float))
     assert pdmp.log_likelihood(model, path, waits_only=True) == approx(wanted, rel=1e-4)

@@ -1,7 +1,6 @@
 """Blocks run side by side give the path of the plain loop."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,14 @@ import numpy as np
 import pytest
 
 import jaxpdmp as pdmp
-from jaxpdmp.simulation import path_loop
-from jaxpdmp.simulation.stepping.blocks import BLOCK, run_block
-from jaxpdmp.simulation.stepping.cursor import begin
-from jaxpdmp.simulation.running.parallel_in_time import run_parallel_in_time
+from jaxpdmp.simulation.running import parallel_in_time
+from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.simulate import _run_path
+from jaxpdmp.simulation.stepping.blocks import BLOCK
+from jaxpdmp.simulation.stepping.cursor import begin
 
 KEY, SEGMENTS = jax.random.key(3), 8
-N = 20 * BLOCK + 77  # two full rounds, half of a third, and a block cut short
+N = 20 * BLOCK + 77  # seven segments of three blocks, the last of which is cut short
 
 # y = memory × x + noise. A second axis counts the rare large noises, and so never forgets.
 DRIFT = pdmp.PDMP(
@@ -41,7 +40,7 @@ def drift(**changes):
 
 
 def both(model, x0, n=N, horizon=None):
-    return [_run_path(KEY, model, x0, n, horizon, n_parallel) for n_parallel in (SEGMENTS, 1)]
+    return [_run_path(KEY, model, x0, n, horizon, n_segments) for n_segments in (SEGMENTS, 1)]
 
 
 def assert_same(ours, plain, tolerance=3e-5):
@@ -52,12 +51,13 @@ def assert_same(ours, plain, tolerance=3e-5):
         np.testing.assert_allclose(a, b, tolerance, atol, err_msg=str(name))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def n_accepted(model, x0, n_blocks=20):
-    cursor = begin(model, x0)
-    rows = jax.eval_shape(lambda: run_block(model, KEY, cursor, 0, BLOCK)[1])
-    blank = jax.tree.map(lambda a: jnp.zeros((n_blocks * BLOCK, *a.shape[1:]), a.dtype), rows)
-    return run_parallel_in_time(model, KEY, cursor, blank, 0, n_blocks, SEGMENTS)[2]
+@jax.jit
+def n_accepted(model, x0):
+    """Count the blocks, of twenty after the first, whose guessed start is the true one."""
+    driver, cursor = Driver(model, KEY), begin(model, x0)
+    guess = parallel_in_time._speculate(driver, cursor, 21 * BLOCK, 21, SEGMENTS, 0)
+    rows = parallel_in_time.run_rows(driver, cursor, N, N, N, 1)[1]
+    return (guess.starts == rows.start[::BLOCK]).reshape(21, -1).all(axis=1)[1:].sum()
 
 
 @pytest.mark.parametrize(
@@ -65,11 +65,11 @@ def n_accepted(model, x0, n_blocks=20):
     [
         ({}, 20, 20),
         ({"memory": 0.0}, 20, 20),
-        ({"memory": -0.95}, 20, 20),  # which takes several strides to forget
+        ({"memory": -0.95}, 20, 20),  # which takes hundreds of jumps to forget
         ({"memory": 0.999, "boundary": 1e4, "floor": -1e4}, 0, 0),
         ({"memory": 1.0, "boundary": 1e4, "floor": -1e4}, 0, 0),
         ({"rare": 0.0}, 0, 0),
-        ({"rare": 3.7}, 1, 20),  # which the trial cannot see
+        ({"rare": 3.7}, 1, 19),  # which forgets until its first rare jump
     ],
 )
 def test_a_path_is_the_same_however_long_it_remembers(changes, least, most):
@@ -136,9 +136,9 @@ def test_float64(x64):
 
 @pytest.mark.slow_but_in_ci
 def test_a_batch_in_which_one_path_never_forgets():
-    def run(n_parallel):
+    def run(n_segments):
         def one(rare):
-            return _run_path(KEY, drift(rare=rare), START, N, None, n_parallel)
+            return _run_path(KEY, drift(rare=rare), START, N, None, n_segments)
 
         return jax.vmap(one)(jnp.array([np.inf, 3.7, np.inf]))
 
@@ -148,29 +148,31 @@ def test_a_batch_in_which_one_path_never_forgets():
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @pytest.mark.slow_but_in_ci
 def test_derivatives_cross_the_seams(mode):
-    def mean_square(memory, n_parallel):  # the parameter is hidden in a closure
+    def mean_square(memory, n_segments):  # the parameter is hidden in a closure
         law = pdmp.Law(lambda z, x, _: memory * x + z, noise=jax.random.normal)
         model = pdmp.PDMP(flow=lambda x, t, _: x, inverse_hazard=lambda x, e, _: e, jump=law)
         return jnp.sum(
-            _run_path(KEY, model, jnp.float32(0), N, None, n_parallel).post[::BLOCK] ** 2
+            _run_path(KEY, model, jnp.float32(0), N, None, n_segments).post[::BLOCK] ** 2
         )
 
-    ours, plain = (mode(mean_square)(0.8, n_parallel) for n_parallel in (SEGMENTS, 1))
+    ours, plain = (mode(mean_square)(0.8, n_segments) for n_segments in (SEGMENTS, 1))
     np.testing.assert_allclose(ours, plain, 1e-5)
     differenced = (mean_square(0.801, SEGMENTS) - mean_square(0.799, SEGMENTS)) / 0.002
     np.testing.assert_allclose(ours, differenced, 5e-3)
 
 
-def test_segments_are_for_few_long_paths():
-    def count(model, n_jumps, n_paths=1, key=KEY):
-        return path_loop.count_parallel_blocks(model, key, jnp.float32(1), n_jumps, n_paths)
+def test_segments_are_for_few_long_paths(monkeypatch):
+    def count(n_jumps, n_paths=1, key=KEY):
+        return parallel_in_time.count_segments(pdmp.models.cell_growth(), key, n_jumps, n_paths)
 
-    cell, neuron = pdmp.models.cell_growth(), pdmp.models.leaky_neuron()
-    assert count(cell, 10**6) == 328
-    assert count(neuron, 131_072) == 128
-    assert count(cell, 50_000, 100) == 16
-    assert count(cell, 50_000) == count(neuron, 20_000) == count(cell, 10**6, 1000) == 1
-    assert count(cell, 10**6, key=jax.random.key(0, impl="rbg")) == 1
+    monkeypatch.setattr(parallel_in_time.threads, "n_cores", lambda: 2)
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    assert (count(10**6), count(131_072), count(10**6, 4)) == (128, 32, 32)
+    assert (
+        count(50_000) == count(10**6, 100) == count(10**6, key=jax.random.key(0, impl="rbg")) == 1
+    )
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert count(20_000) > 1 == count(20_000, 10**5)
 
 
 @pytest.mark.slow_but_in_ci

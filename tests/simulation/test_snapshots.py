@@ -188,3 +188,50 @@ def test_both_modes_give_the_derivative_of_a_schedule_with_no_randomness():
     for mode in jax.grad, jax.jacfwd:
         found = mode(level, (0, 1, 2))(2.0, 0.0, 0.3)
         assert found == approx((left.sum(), 0.6 * left.sum(), -2 * ages @ left), rel=1e-5)
+
+
+def add_one(key, x, _):
+    return x + 1
+
+
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize("backend", ["native", "xla"])
+@pytest.mark.parametrize(
+    ("wait", "dtype"), [(0.1, "float32"), (1e-7 / 3, "float32"), (0.7, "float64")]
+)
+def test_a_time_at_a_jump_is_read_as_state_at_reads_it(backend, wait, dtype):
+    ticks = pdmp.PDMP(dwell=lambda key, x, p: p, jump=add_one, params=wait)
+    with pdmp.use_backend(backend), jax.enable_x64(dtype == "float64"):
+        for n in 200, 203, 211:
+            times = (wait * np.arange(n - 199, n + 1)).astype(dtype)
+            path = pdmp.simulate(KEY, ticks, 0, 300, horizon=times[-1])
+            found = pdmp.snapshots(KEY, ticks, 0, times).states
+            np.testing.assert_array_equal(found, pdmp.state_at(ticks, path, times))
+            assert found[-1] == path.end
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_paths_own_times_give_its_landings(backend):
+    births = pdmp.PDMP(rate=lambda x, _: 1.0, jump=add_one)
+
+    def both(key):
+        path = pdmp.simulate(key, births, 0, 1500)
+        return path, pdmp.snapshots(key, births, 0, path.times).states
+
+    with pdmp.use_backend(backend):
+        paths, found = jax.device_get(jax.vmap(both)(jax.random.split(KEY, 20)))
+    times = np.cumsum(paths.dwell, axis=1, dtype=float).astype("float32")
+    np.testing.assert_array_equal(paths.times, times)
+    # Of two jumps whose times round alike, the later is read.
+    np.testing.assert_array_equal(found, [np.searchsorted(row, row, "right") for row in times])
+
+
+@pytest.mark.parametrize("is_echoed", [False, True])
+def test_a_schedule_with_many_ties_is_no_pile_up(is_echoed):
+    arrive = pdmp.Event(
+        lambda key, x, _: x + jnp.array([1, 0]), times=np.repeat([0.0, 2], [1500, 2500])
+    )
+    serve = pdmp.Event(lambda key, x, _: x + jnp.array([-1, 1]), condition=lambda x, _: 1 - x[0])
+    model = pdmp.PDMP(events=[serve, arrive] if is_echoed else [arrive])
+    found = pdmp.snapshots(KEY, model, [0, 0], [1.0, 3.0]).states
+    assert found[:, int(is_echoed)].tolist() == [1500, 4000]

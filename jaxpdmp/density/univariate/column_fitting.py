@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.placement import to_host_if_cpu
+from jaxpdmp.base.placement import to_host_if_cheap
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.univariate.binned_density import Counts, Table, count, make_table
 from jaxpdmp.density.univariate.column_law import (
@@ -78,7 +78,8 @@ def extend(
     # Without its surface this has one shape for any number of columns, and so one program.
     standardization = detached(preprocessing.standardization._replace(surface=None))  # type: ignore[arg-type]
     counts = jax.tree.map(
-        lambda a: to_host_if_cpu(a) / to_host_if_cpu(preprocessing.multiplicity), statistics.counts
+        lambda a: to_host_if_cheap(a) / to_host_if_cheap(preprocessing.multiplicity),
+        statistics.counts,
     )
     table, tuning = _smooth(
         standardization,

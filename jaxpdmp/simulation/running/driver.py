@@ -71,7 +71,7 @@ class Driver:
     ) -> tuple[Cursor, Any]:
         """Take `n_steps` steps from a block's start, or with None go on until the path is over.
 
-        No jump is made past the path's `n_jumps`th. Only a number of steps has a reverse derivative.
+        No jump is made past the path's `n_jumps`th. With None there is no reverse derivative.
         """
         n_jumps, first_block = jnp.asarray(n_jumps, int), jnp.asarray(first_block, int)
         survey = cursor.survey

@@ -28,14 +28,14 @@ def _put(array: Array, index: Array, rows: Array) -> Array:
 
 
 class Rows(NamedTuple):
-    """Keeps `count` rows, after some that are `skipped`."""
+    """Keeps `length` rows, after some that are `skipped`."""
 
-    count: int
+    length: int
     skipped: int = 0
 
     def outputs(self, row: Record) -> Record:
         def column(entry: Array) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((self.count, *entry.shape), entry.dtype)
+            return jax.ShapeDtypeStruct((self.length, *entry.shape), entry.dtype)
 
         return jax.tree.map(column, row._replace(time=None) if row.event is None else row)
 
@@ -74,13 +74,14 @@ class AtTimes(NamedTuple):
 
     def add(self, kept: Landings, steps: Steps) -> Landings:
         before, rows, now = steps.before, steps.rows, recorded_time(steps.after)
-        assert rows.time is not None
+        made_at = rows.time
+        assert made_at is not None
         states = jnp.concatenate([before.state[None], rows.post[:-1]])
-        landed_at = jnp.concatenate([recorded_time(before)[None], rows.time[:-1]])
+        landed_at = jnp.concatenate([recorded_time(before)[None], made_at[:-1]])
 
         def add_time(kept: Landings) -> Landings:
             is_passed = kept.next_time < now
-            last = jnp.sum((steps.is_made & (rows.time <= kept.next_time))[:-1], keepdims=True)
+            last = jnp.sum((steps.is_made & (made_at <= kept.next_time))[:-1], keepdims=True)
             index, count = jnp.where(is_passed, kept.n_passed, -1)[None], kept.n_passed + is_passed
             return Landings(
                 _put(kept.states, index, states[last]),
