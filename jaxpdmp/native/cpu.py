@@ -1,5 +1,6 @@
 """Kernels for a CPU: an entry of the batch to each SIMD lane, and vectors shared among threads."""
 
+import collections
 import ctypes
 import functools
 import platform
@@ -14,7 +15,10 @@ from jaxpdmp.native.graph import Node, UnsupportedError
 from jaxpdmp.native.kernel import Kernel
 from jaxpdmp.native.llvm_ir import Writer
 
-_VECTORS_AT_ONCE = 2  # so that one can work while the other waits for its last result
+# Vectors side by side fill each other's waits for results, until their code outgrows the processor's
+# cache of instructions. So a kernel has up to so many, within so many operations in its longest loop.
+_MAX_VECTORS = 4
+_MAX_OPERATIONS = 2400
 
 
 class _Writer(Writer):
@@ -38,13 +42,15 @@ def module(kernel: Kernel, width: int) -> str:
 
 
 def _width(kernel: Kernel, size: int) -> int:
-    """Return the lanes of a kernel: fewer than the most, if that leaves work for every core."""
-    sizes = [a.dtype.itemsize for a in kernel.live if isinstance(a, Node) and a.dtype.kind == "f"]
-    itemsize = 8 if 2 * sizes.count(8) > len(sizes) else 4
-    one = machine_code.vector_bytes(machine_code.host()) // itemsize
+    """Return the lanes of a kernel: as many as pay, and leave work for every core."""
     if size == 1:
         return 1
-    return one * _VECTORS_AT_ONCE if size > one * threads.n_cores() else one
+    nodes = [item for item in kernel.live if isinstance(item, Node) and item.value is None]
+    sizes = collections.Counter(node.dtype.itemsize for node in nodes if node.dtype.kind == "f")
+    lanes = machine_code.vector_bytes(machine_code.host()) // (8 if sizes[8] > sizes[4] else 4)
+    longest = max(collections.Counter(node.block for node in nodes).values(), default=1)
+    most = min(_MAX_VECTORS, _MAX_OPERATIONS // longest, size // (lanes * threads.n_cores()))
+    return lanes << max(most.bit_length() - 1, 0)
 
 
 def compile_kernel(kernel: Kernel, size: int) -> tuple[bytes, int]:

@@ -81,7 +81,7 @@ def _binary(op: str, is_reflected: bool = False) -> Callable[["Node", Any], "Nod
 class Node:
     """One scalar. Its operators are the machine's: a shift or a quotient must be in range."""
 
-    __slots__ = "args", "block", "dtype", "op", "source", "value"
+    __slots__ = "args", "block", "dtype", "may_be_nan", "op", "source", "value"
 
     def __init__(
         self, op: str, dtype: np.dtype, args: tuple["Node", ...], block: Block, source: Any = None
@@ -89,6 +89,10 @@ class Node:
         self.op, self.dtype, self.args, self.block = op, dtype, args, block
         self.source = source  # the memory of a load, or the loop and place of a carried value
         self.value: Any = None  # of a constant
+        keeps_numbers = op in ("select", "abs", "neg", "convert")
+        self.may_be_nan: bool = dtype.kind == "f" and (
+            not keeps_numbers or any(arg.may_be_nan for arg in args)
+        )
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
@@ -145,7 +149,7 @@ def fma(a: Node, b: Any, c: Any) -> Node:
 def _extreme(is_better: Callable[[Node, Node], Node], a: Node, b: Any) -> Node:
     # In this form a processor's own instruction passes on the second NaN.
     b = a.like(b)
-    a, b = (b, a) if b.value is not None else (a, b)
+    a, b = (a, b) if b.may_be_nan else (b, a)
     return where(a.ne(a), a, where(is_better(a, b), a, b))
 
 
@@ -202,10 +206,10 @@ def _simplified(op: str, *args: Node) -> Node | None:
     if len(args) != 2:
         return None
     a, b = args
-    is_real, known = a.dtype.kind == "f", b.value
+    known = b.value
     if a is b and op in ("and", "or"):
         return a
-    if (a is b and op in _COMPARISONS and not is_real) or (op == "lt" and a.value == np.inf):
+    if (a is b and op in _COMPARISONS and not a.may_be_nan) or (op == "lt" and a.value == np.inf):
         return a.like(op in ("le", "eq"), BOOL)
     if known is None:
         return None
@@ -234,7 +238,7 @@ class Graph:
         number = dtype.type(value)
         if (node := self._known.get(key := (dtype, number.tobytes()))) is None:
             node = self._known[key] = Node("constant", dtype, (), self.top)
-            node.value = number
+            node.value, node.may_be_nan = number, bool(number != number)
         return node
 
     def apply(self, op: str, *args: Node, dtype: np.dtype | None = None) -> Node:

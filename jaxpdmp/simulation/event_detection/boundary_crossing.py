@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxpdmp.simulation.boundary import BoundaryFunction, boundary_error
 from jaxpdmp.simulation.event_detection import chebyshev
+from jaxpdmp.simulation.event_detection.problem import lazy_cond
 
 Curve = Callable[[Array], Array]  # the state at a fraction of the step
 
@@ -48,21 +49,26 @@ def first_crossing(
     def first_below(level: Array | int) -> Array:
         return jnp.min(jnp.where((values >= level) | (index == 0), jnp.inf, index))
 
-    negative = first_below(0)
-    dip = _lowest_dip(values, index, negative)
-    at_dip = lax.stop_gradient(boundary(curve(dip / _PROBES)))
-    suspect = jnp.where(at_dip < 0, jnp.minimum(dip, negative), jnp.minimum(negative, _PROBES))
-    margin = boundary_error(boundary, curve(suspect / _PROBES), error_bound)
-    end = jnp.minimum(first_below(-margin), jnp.where(at_dip < -margin, dip, jnp.inf))
+    def search() -> tuple[Crossing, Array]:
+        negative = first_below(0)
+        dip = _lowest_dip(values, index, negative)
+        at_dip = lax.stop_gradient(boundary(curve(dip / _PROBES)))
+        suspect = jnp.minimum(negative, jnp.where(at_dip < 0, dip, _PROBES))
+        margin = boundary_error(boundary, curve(suspect / _PROBES), error_bound)
+        end = jnp.minimum(first_below(-margin), jnp.where(at_dip < -margin, dip, jnp.inf))
+        high = jnp.minimum(end, _PROBES)
+        low = jnp.max(jnp.where((values >= 0) & (index < high), index, 0))
+        is_brief = ((values >= 0) & (index > high)).any()
+        return Crossing(end < jnp.inf, low / _PROBES, high / _PROBES, is_brief), margin
 
-    high = jnp.minimum(end, _PROBES)
-    low = jnp.max(jnp.where((values >= 0) & (index < high), index, 0))
-    allowed = jnp.maximum(values.min() / 4, _MAX_ROUGHNESS * jnp.abs(values).max())
+    # Where the value stays within a factor of two, no parabola through the probes reaches zero.
+    least, most, no, one = values.min(), values.max(), jnp.zeros((), bool), index[1]
+    clear = Crossing(no, one, one, no), boundary_error(boundary, curve(one), error_bound)
+    crossing, margin = lazy_cond(~(2 * least > most), search, clear)
+    allowed = jnp.maximum(least / 4, _MAX_ROUGHNESS * jnp.maximum(most, -least))
     # Fourth differences magnify noise sixteen times.
     allowed += 16 * margin + jnp.finfo(values.dtype).tiny
-    roughness = jnp.abs(jnp.diff(values, 4)).max() / allowed
-    is_brief = ((values >= 0) & (index > high)).any()
-    return Crossing(end < jnp.inf, low / _PROBES, high / _PROBES, is_brief), roughness
+    return crossing, jnp.abs(jnp.diff(values, 4)).max() / allowed
 
 
 def _lowest_dip(values: Array, index: Array, before: Array) -> Array:

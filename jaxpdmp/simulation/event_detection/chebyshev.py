@@ -21,25 +21,24 @@ def _times(matrix: np.ndarray, values: Array) -> Array:
     return sum(column * value[None] for column, value in zip(columns, values, strict=True))  # type: ignore
 
 
-def _clenshaw(series: Array, at: Array) -> Array:
-    u = 2 * at - 1
-    ahead = series[-1]
-    behind = jnp.zeros_like(series[0])
-    for k in range(len(series) - 2, 0, -1):
-        ahead, behind = series[k] + 2 * u * ahead - behind, ahead
-    return series[0] + u * ahead - behind
+def _evaluate(series: Array, at: Array) -> Array:
+    """Sum the terms from the last. At a fixed point their polynomials fold to constants."""
+    basis = [jnp.ones_like(at), 2 * at - 1]
+    while len(basis) < len(series):
+        basis.append(2 * basis[1] * basis[-1] - basis[-2])
+    return sum(series[k] * basis[k] for k in reversed(range(len(series))))  # type: ignore[return-value]
 
 
 def interpolant(values: Array) -> Callable[[Array], Array]:
     """Return the polynomial through `values` at the nodes."""
     series = _times(_TO_SERIES, values - values[:1])
-    return lambda at: values[0] + jnp.where(at != 0, _clenshaw(series, at), 0)
+    return lambda at: values[0] + jnp.where(at != 0, _evaluate(series, at), 0)
 
 
 def antiderivative(values: Array) -> Callable[[Array], Array]:
     """Return the integral of that polynomial from 0."""
     series = _times(_TO_INTEGRAL, values)
-    return lambda at: _clenshaw(series, at)
+    return lambda at: _evaluate(series, at)
 
 
 def mean_and_error(values: Array) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ class Driver:
 
     def __init__(self, model: PDMP, key: Array) -> None:
         self._step = jax.jit(functools.partial(take_step, model))
-        self._noise = jax.jit(functools.partial(block_noise, model, key), static_argnums=1)
+        self.noise = jax.jit(functools.partial(block_noise, model, key), static_argnums=1)
 
     def run(
         self,
@@ -68,25 +68,27 @@ class Driver:
         n_jumps: Array | int,
         n_steps: int | None = None,
         first_block: Array | int = 0,
+        noise: Any = None,
     ) -> tuple[Cursor, Any]:
         """Take `n_steps` steps from a block's start, or with None go on until the path is over.
 
         No jump is made past the path's `n_jumps`th. With None there is no reverse derivative.
+        For one block, its `noise` may be given: a lone lane draws it slower than XLA's vectors do.
         """
         n_jumps, first_block = jnp.asarray(n_jumps, int), jnp.asarray(first_block, int)
         survey = cursor.survey
 
         def noise_of(block: Array, length: int) -> Any:
-            return self._noise(first_block + block, length, cursor.state)
+            return noise or self.noise(first_block + block, length, cursor.state)
 
-        def step(now: Cursor, noise: Any) -> tuple[Cursor, Record]:
-            after, row = self._step(n_jumps, now._replace(survey=survey), *noise)
+        def step(now: Cursor, drawn: Any) -> tuple[Cursor, Record]:
+            after, row = self._step(n_jumps, now._replace(survey=survey), *drawn)
             return after._replace(survey=None), row
 
-        def advance(now: _Progress, noise: Any, stride: int) -> _Progress:
+        def advance(now: _Progress, drawn: Any, stride: int) -> _Progress:
             within = now.n_steps & (BLOCK - 1)
-            drawn = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, stride), noise)
-            after, rows = lax.scan(step, now.cursor, drawn)
+            own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, stride), drawn)
+            after, rows = lax.scan(step, now.cursor, own)
             kept = observer.add(now.kept, Steps(now.n_steps, now.cursor, after, rows))
             return _Progress(now.n_steps + stride, after, kept)
 
@@ -101,10 +103,10 @@ class Driver:
         def until_over(stride: int, arrays: Any) -> tuple[Cursor, Any]:
             def add_block(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
                 block, now = carry
-                noise, end = noise_of(block, BLOCK), now.n_steps + BLOCK
+                drawn, end = noise_of(block, BLOCK), now.n_steps + BLOCK
                 return block + 1, lax.while_loop(
                     lambda now: goes_on(now) & (now.n_steps != end),
-                    lambda now: advance(now, noise, stride),
+                    lambda now: advance(now, drawn, stride),
                     now,
                 )
 

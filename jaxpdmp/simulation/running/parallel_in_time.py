@@ -142,7 +142,8 @@ def _verify(
 
     def mend(carry: tuple[Array, Cursor, Record]) -> tuple[Array, Cursor, Record]:
         block, cursor, rows = carry
-        cursor, new = driver.run(cursor, Rows(BLOCK), n_jumps, BLOCK, first_block + block)
+        noise = driver.noise(first_block + block, BLOCK, cursor.state)
+        cursor, new = driver.run(cursor, Rows(BLOCK), n_jumps, BLOCK, noise=noise)
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=block * BLOCK, axis=0)
         return *skip(cursor, block + 1), jax.tree.map(put, rows, new)
 
