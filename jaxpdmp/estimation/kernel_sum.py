@@ -22,6 +22,7 @@ _MAX_GROUP_ROWS = 2**20  # on an accelerator, where that many are well worth a k
 # In the time of one tile, the matrix product fills so many cells, or evaluates so many heights.
 _CELLS_PER_TILE = 256
 _HEIGHTS_PER_TILE = 8
+_POINTS_PER_WINDOW = 8  # of a grid, at which it pays to add a window of it for a listed point
 
 
 class Factor(NamedTuple):
@@ -44,9 +45,16 @@ def kernel_sum(
     past `n_rows`, saying so saves their time, but leaves no reverse derivative.
     """
     by_matmul = functools.partial(_sum_by_matmul, kernel)
-    if method == "matmul" or not all(isinstance(f.points, Grid) for f in factors):
-        return by_matmul(weight, factors, n_rows)
+    listed = [i for i, factor in enumerate(factors) if not isinstance(factor.points, Grid)]
     by_windows = functools.partial(_sum_by_windows, kernel, method)
+    if listed:
+        by_windows = functools.partial(_sum_by_points, by_windows, listed[0])
+    sizes = _sizes(factors)
+    is_short = len(listed) < len(factors) and all(
+        0 < sizes[i] * _POINTS_PER_WINDOW <= sizes[1 - i] for i in listed
+    )
+    if method == "matmul" or not is_short:
+        return by_matmul(weight, factors, n_rows)
     # On accelerators scatter-add is slow and its order, hence its rounding, is not repeatable. But
     # if windows are asked for it must serve: a loop over jumps would launch a kernel for each.
     other = by_matmul if method == "auto" else functools.partial(_sum_by_windows, kernel, "scatter")
@@ -133,6 +141,23 @@ def _sum_by_matmul(
     product = jax.checkpoint(functools.partial(_product, kernel))
     zeros = jnp.zeros(_sizes(factors), weight.dtype)
     return _fold(lambda total, *group: total + product(*group), zeros, weight, factors, n_rows)
+
+
+def _sum_by_points(
+    on_grids: Callable[..., Array],
+    listed: int,
+    weight: Array,
+    factors: list[Factor],
+    n_rows: Array | None,
+) -> Array:
+    """Take each point of the `listed` factor in turn, as a grid of one point."""
+
+    def at(point: Array) -> Array:
+        own = factors[listed]._replace(points=Grid(point, point, 1))
+        return on_grids(weight, [own if i == listed else f for i, f in enumerate(factors)], n_rows)
+
+    sums = lax.map(at, flat(factors[listed].points, weight.dtype))
+    return jnp.moveaxis(sums.reshape(len(sums), -1), 0, listed)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

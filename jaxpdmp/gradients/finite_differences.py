@@ -63,7 +63,7 @@ def difference_jacobian(replicate: Replicate, values: Array, batches: Batches) -
 
     `replicate(shift)` gives a statistic, a status and the `path_features`, by key.
     """
-    count = batches.is_real.sum().astype(values.dtype)
+    count = jnp.asarray(batches.count, values.dtype)
     share = jnp.minimum(_STEP_SHARE * (_REFERENCE_REPLICATES / count) ** 0.2, _MAX_STEP_SHARE)
 
     def column(index: Array) -> Array:
@@ -74,14 +74,14 @@ def difference_jacobian(replicate: Replicate, values: Array, batches: Batches) -
             return lax.map(at, shifts)
 
         value = values[index]
-        trial = _choose_step(lambda s: run(s, batches.keys[0, :_PILOT_PATHS]), value, share)
+        trial = _choose_step(lambda s: run(s, batches.keys()[:_PILOT_PATHS]), value, share)
         shifts = (value + trial.sides * trial.step) - value  # as rounding will leave them
 
         def add(known: Array, keys: Array, is_real: Array) -> Array:
             (below, above), status, _ = run(shifts, keys)
             return known + jnp.where(status.any(), jnp.nan, total(above - below, is_real)) / count
 
-        like = jax.eval_shape(run, shifts, batches.keys[0])[0]
+        like = jax.eval_shape(run, shifts, batches.keys())[0]
         return batches.fold(add, jnp.zeros(like.shape[2:], like.dtype)) / (shifts[1] - shifts[0])
 
     return lax.map(column, jnp.arange(len(values))).T

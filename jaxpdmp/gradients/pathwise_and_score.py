@@ -119,7 +119,7 @@ def unbiased_jacobian(
     mean: Array,
 ) -> Array:
     """Return the mean's Jacobian; `weighted(shift)` gives a statistic and its weight by key."""
-    count = batches.is_real.sum().astype(mean.dtype)
+    count = jnp.asarray(batches.count, mean.dtype)
 
     def add(known: Array, keys: Array, is_real: Array) -> Array:
         def surrogate(shift: Array) -> Array:

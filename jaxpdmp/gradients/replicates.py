@@ -8,27 +8,42 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.base.memory import working_bytes
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.jaxtools.batching import batch_size
 from jaxpdmp.jaxtools.jaxprs import as_program
 
 
-class Batches(NamedTuple):
-    """Keys, a row a batch, and which of them are replicates rather than filling."""
+@pytree
+class Batches:
+    """The keys that `split(key, count)` gives, made a batch of `size` at a time."""
 
-    keys: Array
-    is_real: Array
+    key: Array
+    count: int = static()
+    size: int = static()
+
+    def keys(self, first: Array | int = 0) -> Array:
+        """Return a batch's keys. Past the last replicate they begin again."""
+        places = (first + jnp.arange(self.size)) % self.count
+        is_counted = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        if is_counted and jax.random.key_impl(self.key) == "threefry2x32":
+            return jax.vmap(jax.random.fold_in, (None, 0))(self.key, places)
+        return jax.random.split(self.key, self.count)[places]
 
     def fold(self, add: Callable[[Any, Array, Array], Any], total: object) -> Any:
-        """Return `add(total, keys, is_real)` over all batches."""
-        return lax.scan(lambda now, batch: (add(now, *batch), None), total, tuple(self))[0]
+        """Return `add(total, keys, is_real)` over all batches; a key may be there only to fill."""
+
+        def add_batch(number: Array, now: object) -> Any:
+            first = number * self.size
+            return add(now, self.keys(first), first + jnp.arange(self.size) < self.count)
+
+        return lax.fori_loop(0, -(-self.count // self.size), add_batch, total)
 
 
 def batches_of(key: Array, count: int, replicate: Callable[[Array], Any]) -> Batches:
     """Split the key, in batches whose replicates suit the device's memory."""
     program = as_program(jax.make_jaxpr(replicate)(key))
     n_batches = -(-count // batch_size(program, working_bytes()))
-    places = jnp.arange(n_batches * -(-count // n_batches)).reshape(n_batches, -1)
-    return Batches(jax.random.split(key, count)[places % count], places < count)
+    return Batches(key, count, -(-count // n_batches))
 
 
 def total(values: Array, is_real: Array) -> Array:
@@ -60,6 +75,6 @@ def moments(replicate: Callable[[Array], tuple[Array, Array]], batches: Batches)
             jnp.maximum(known.status, status.max()),
         )
 
-    like = jax.eval_shape(replicate, batches.keys[0, 0])[0]
+    like = jax.eval_shape(replicate, batches.key)[0]
     zeros = jnp.zeros(like.shape, like.dtype)
     return batches.fold(add, Moments(jnp.zeros((), like.dtype), zeros, zeros, jnp.int32(0)))

@@ -1,22 +1,19 @@
 """Kernels for a CPU: an entry of the batch to each SIMD lane, and vectors shared among threads."""
 
 import collections
-import ctypes
 import functools
 import platform
 import sys
 from collections.abc import Callable
 
-import jax
-
 from jaxpdmp.jaxtools import threads
-from jaxpdmp.native import machine_code, runtime, xla_ffi
-from jaxpdmp.native.graph import Node, UnsupportedError
+from jaxpdmp.native import machine_code, xla_ffi
+from jaxpdmp.native.graph import Node
 from jaxpdmp.native.kernel import Kernel
 from jaxpdmp.native.llvm_ir import Writer
 
-# Vectors side by side fill each other's waits for results, until their code outgrows the processor's
-# cache of instructions. So a kernel has up to so many, within so many operations in its longest loop.
+# Vectors side by side fill each other's waits, until their code outgrows the cache of instructions.
+# So a kernel has up to so many, within so many operations in its longest loop.
 _MAX_VECTORS = 4
 _MAX_OPERATIONS = 2400
 
@@ -72,10 +69,4 @@ def _load(code: bytes) -> tuple[int, Callable[[], object]]:
 
 @functools.cache
 def register() -> None:
-    shared = runtime.shared()
-    type_id = ctypes.c_int64.from_address(shared.address("type_id"))
-    try:
-        jax.devices()  # before which XLA would put the registration off, and its errors too
-        xla_ffi.register("cpu", type_id, _load, shared.address("execute"))
-    except RuntimeError as error:
-        raise UnsupportedError(f"this version of jaxlib ({error})") from error
+    xla_ffi.register("cpu", _load)

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import mmap
 from collections.abc import Callable
 from typing import Any
 
@@ -17,8 +16,13 @@ THREADS = 64  # of a block: few, so that a small batch spreads over all the mult
 
 _TURNS_A_POLL = 2**14  # a look at the host's memory takes as long as some ten turns
 _MAX_BUFFERS = 500  # a kernel's parameters must fit in 4 kB
-_PORTABLE_AND_MAPPED = 3
-_TYPE_ID = ctypes.c_int64()
+_LAUNCHING = (  # the driver's functions that `cuda.ll` calls
+    "cuGetErrorName",
+    "cuLaunchKernel",
+    "cuMemHostGetDevicePointer_v2",
+    "cuMemHostRegister_v2",
+    "cuStreamSynchronize",
+)
 
 
 class _Writer(Writer):
@@ -56,11 +60,11 @@ def module(kernel: Kernel) -> str:
 
 
 def compile_kernel(kernel: Kernel, size: int) -> tuple[bytes, int]:
-    """Return the PTX, which suits a batch of any size, and its lanes."""
+    """Return the PTX, which suits a batch of any size, and the threads of a block."""
     if len(kernel.inputs) + len(kernel.outputs) > _MAX_BUFFERS:
         raise UnsupportedError(f"over {_MAX_BUFFERS} arrays on a GPU")
     register()
-    return machine_code.compile_ir(module(kernel), machine_code.NVIDIA, True), 1
+    return machine_code.compile_ir(module(kernel), machine_code.NVIDIA, True), THREADS
 
 
 def is_proven() -> bool:
@@ -70,7 +74,9 @@ def is_proven() -> bool:
 
 @functools.cache
 def _driver() -> Any:
-    return ctypes.CDLL("libcuda.so.1")
+    driver = ctypes.CDLL("libcuda.so.1")
+    runtime.shared().set(**{name: runtime.address(getattr(driver, name)) for name in _LAUNCHING})
+    return driver
 
 
 def _call(name: str, *args: object) -> None:
@@ -91,39 +97,5 @@ def _load(code: bytes) -> tuple[int, Callable[[], object]]:
 
 
 @functools.cache
-def _map_signals() -> None:
-    page, size = ctypes.byref(runtime.shared().signals), ctypes.c_size_t(mmap.PAGESIZE)
-    _driver().cuMemHostRegister_v2(page, size, _PORTABLE_AND_MAPPED)
-
-
-def _signals_on_device() -> ctypes.c_void_p:
-    """Return where a kernel can count SIGINTs; null if this device cannot map the host's memory."""
-    _map_signals()
-    found, page = ctypes.c_void_p(), ctypes.byref(runtime.shared().signals)
-    failed = _driver().cuMemHostGetDevicePointer_v2(ctypes.byref(found), page, 0)
-    return ctypes.c_void_p() if failed else found
-
-
-def _execute(frame: xla_ffi.Frame, loaded: xla_ffi.Loaded) -> None:
-    """Launch a kernel, and wait for it: only then is it known whether Ctrl-C cut it short."""
-    shared, stream = runtime.shared(), ctypes.c_void_p(frame.stream())
-    pointers = _signals_on_device(), *map(ctypes.c_void_p, frame.buffers())
-    shape = -(-loaded.count // THREADS), 1, 1, THREADS, 1, 1
-    while True:
-        seen = shared.watch_signals()
-        args = ctypes.c_int32(loaded.count), ctypes.c_int32(seen), *pointers
-        listed = (ctypes.c_void_p * len(args))(*map(ctypes.addressof, args))
-        _call("cuLaunchKernel", ctypes.c_void_p(loaded.kernel), *shape, 0, stream, listed, None)
-        _call("cuStreamSynchronize", stream)
-        if shared.signals.value == seen:
-            return
-        if runtime.should_stop():
-            raise KeyboardInterrupt
-
-
-@functools.cache
 def register() -> None:
-    try:
-        xla_ffi.register("CUDA", _TYPE_ID, _load, _execute)
-    except RuntimeError as error:
-        raise UnsupportedError(f"this version of jaxlib ({error})") from error
+    xla_ffi.register("CUDA", _load)

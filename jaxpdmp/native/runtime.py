@@ -1,13 +1,24 @@
-"""Load `runtime.ll`, and connect it to Python's handling of Ctrl-C."""
+"""Load the handlers that XLA calls, and connect them to Python's handling of Ctrl-C."""
 
+import _signal  # type: ignore[import-not-found]
 import ctypes
 import functools
 import importlib.resources
+import itertools
 import mmap
+import operator
 import signal
 from typing import Any
 
 from jaxpdmp.native import machine_code
+
+# Tells whether a SIGINT raises `KeyboardInterrupt`; a user's own handler decides for itself. It
+# runs no line of Python, in which that exception would be raised and lost.
+_should_stop = map(
+    operator.is_,
+    map(_signal.getsignal, itertools.repeat(int(signal.SIGINT))),
+    itertools.repeat(signal.default_int_handler),
+).__next__
 
 
 def address(function: Any) -> int:
@@ -19,40 +30,37 @@ def keep_for_ever(thing: object) -> None:
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
 
 
-def should_stop() -> bool:
-    """Tell whether a SIGINT raises `KeyboardInterrupt`. A user's own handler decides for itself."""
-    return signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-
 class Runtime:
     """The machine code that all kernels share."""
 
     def __init__(self) -> None:
-        text = importlib.resources.files(__package__).joinpath("runtime.ll").read_text("utf-8")
-        self._engine = machine_code.load(machine_code.compile_ir(text, machine_code.host()))
+        folder = importlib.resources.files(__package__)
+        parts = (folder.joinpath(f"{n}.ll").read_text("utf-8") for n in ("runtime", "cpu", "cuda"))
+        code = machine_code.compile_ir("\n".join(parts), machine_code.host())
+        self._engine = machine_code.load(code)
         self._page = mmap.mmap(-1, mmap.PAGESIZE)  # a page of its own, which a GPU can map
         self.signals = ctypes.c_int32.from_buffer(self._page)
-        self._should_stop = ctypes.CFUNCTYPE(ctypes.c_int)(should_stop)
-        self.watch_signals = ctypes.CFUNCTYPE(ctypes.c_int32)(self.address("watch_signals"))
-        get_handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(
-            address(ctypes.pythonapi.PyOS_getsig)
+        self._should_stop = ctypes.CFUNCTYPE(ctypes.c_int)(_should_stop)
+        get_handler = address(ctypes.pythonapi.PyOS_getsig)
+        current = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(get_handler)(signal.SIGINT)
+        is_pythons = current and callable(signal.getsignal(signal.SIGINT))
+        self.set(
+            signals=ctypes.addressof(self.signals),
+            pythons_handler=current if is_pythons else -1,
+            get_handler=get_handler,
+            set_handler=address(ctypes.pythonapi.PyOS_setsig),
+            should_stop=address(self._should_stop),
+            huge_pages=getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL),
         )
-        is_pythons = callable(signal.getsignal(signal.SIGINT))
-        pointers = {
-            "signals": ctypes.addressof(self.signals),
-            "pythons_handler": (is_pythons and get_handler(signal.SIGINT)) or -1,
-            "get_handler": address(get_handler),
-            "set_handler": address(ctypes.pythonapi.PyOS_setsig),
-            "should_stop": address(self._should_stop),
-        }
-        for name, value in pointers.items():
-            ctypes.c_void_p.from_address(self.address(name)).value = value
-        advice = getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL)
-        ctypes.c_int32.from_address(self.address("huge_pages")).value = advice
         keep_for_ever(self)
 
     def address(self, name: str) -> int:
         return self._engine.get_global_value_address(name)
+
+    def set(self, **words: int) -> None:
+        """Set some of the code's global variables."""
+        for name, value in words.items():
+            ctypes.c_void_p.from_address(self.address(name)).value = value
 
 
 shared = functools.cache(Runtime)

@@ -71,7 +71,11 @@ def _value(attribute: Any) -> Any:
         shape, dtype = _type(str(attribute.type))
         if attribute.is_splat:  # which a boolean's buffer does not show
             is_flag = dtype == np.dtype(bool)
-            one = bool(attribute.get_splat_value().value) if is_flag else np.asarray(attribute).flat[0]  # type: ignore[attr-defined]
+            one = (
+                bool(attribute.get_splat_value().value)
+                if is_flag
+                else np.asarray(attribute).flat[0]
+            )  # type: ignore[attr-defined]
             return np.broadcast_to(dtype.type(one), shape)
         return np.array(attribute).reshape(shape)
     if isinstance(attribute, ir.DenseI64ArrayAttr):

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpdmp.native import runtime
+from jaxpdmp.native.graph import UnsupportedError
 
 TARGET = "jaxpdmp_kernel"
 
 _Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
-_ERROR_CREATE, _STREAM_GET, _TYPE_REGISTER, _STATE_SET, _STATE_GET = 6, 10, 11, 13, 14
+_ERROR_CREATE, _TYPE_REGISTER, _STATE_SET = 6, 11, 13
 _VERSION = 3 << 32
 _INTERNAL = 13  # the code of an error
 
@@ -64,73 +65,10 @@ def _words(address: int | None) -> Any:
     return ctypes.cast(address, ctypes.POINTER(ctypes.c_uint64))  # type: ignore[arg-type]
 
 
-class Frame:
-    """One call of a handler."""
-
-    def __init__(self, address: int) -> None:
-        self._words = _words(address)
-        self.extension, self._context = self._words[1], self._words[3]
-
-    def _call(self, entry: int, *fields: int) -> tuple[int | None, Any]:
-        args = (ctypes.c_uint64 * (len(fields) + 2))(8 * (len(fields) + 2), 0, *fields)
-        return _Handler(_words(self._words[2])[entry])(ctypes.addressof(args)), args
-
-    def _checked(self, entry: int, *fields: int) -> int:
-        error, args = self._call(entry, *fields)
-        if error:
-            raise RuntimeError(f"function {entry} of XLA's FFI failed")
-        return args[-1]
-
-    def error(self, message: str) -> int | None:
-        text = ctypes.create_string_buffer(message.encode())
-        return self._call(_ERROR_CREATE, ctypes.addressof(text), _INTERNAL)[0]
-
-    def describe(self, type_id: int | None) -> None:
-        """Answer XLA's query of a handler's version, and of the type of the state that it sets."""
-        metadata = _words(_words(self.extension)[3])
-        metadata[3] = _VERSION
-        ctypes.c_uint32.from_address(ctypes.addressof(metadata.contents) + 32).value = 0
-        if type_id is not None:
-            metadata[5] = type_id
-
-    def register_type(self, type_id: ctypes.c_int64, deleter: int) -> None:
-        name = ctypes.create_string_buffer(TARGET.encode())
-        about = (ctypes.c_uint64 * 3)(24, 0, deleter)
-        runtime.keep_for_ever((name, about))
-        fields = ctypes.addressof(name), len(TARGET), *map(ctypes.addressof, (type_id, about))
-        self._checked(_TYPE_REGISTER, *fields)
-
-    def attribute(self) -> bytes:
-        span = _words(_words(self._words[20])[0])
-        return ctypes.string_at(span[0], span[1])
-
-    def buffers(self) -> list[int]:
-        """Return the address of each input's data, and then of each output's."""
-        lists = ((_words(self._words[k + 2]), self._words[k]) for k in (7, 12))
-        return [_words(buffers[i])[3] for buffers, count in lists for i in range(count)]
-
-    def stream(self) -> int:
-        return self._checked(_STREAM_GET, self._context, 0)
-
-    def set_state(self, type_id: ctypes.c_int64, loaded: Loaded) -> None:
-        self._checked(_STATE_SET, self._context, 0, *map(ctypes.addressof, (type_id, loaded)))
-
-    def state(self, type_id: ctypes.c_int64) -> Loaded:
-        found = self._checked(_STATE_GET, self._context, 0, ctypes.addressof(type_id), 0)
-        return Loaded.from_address(found)
-
-
-def _handler(function: Callable[[Frame], None]) -> Any:
-    def handle(address: int) -> int | None:
-        frame = Frame(address)
-        try:
-            function(frame)
-        except BaseException as error:  # ctypes would print it, and tell XLA that all went well
-            return frame.error(f"{type(error).__name__} in a native kernel: {error}")
-        return None
-
-    runtime.keep_for_ever(handler := _Handler(handle))
-    return handler
+def _call(frame: Any, entry: int, *fields: int) -> int | None:
+    """Call a function of XLA's API with a structure of these fields, and return its error."""
+    args = (ctypes.c_uint64 * (len(fields) + 2))(8 * (len(fields) + 2), 0, *fields)
+    return _Handler(_words(frame[2])[entry])(ctypes.addressof(args))
 
 
 def _free_dead_kernels() -> None:
@@ -139,35 +77,43 @@ def _free_dead_kernels() -> None:
             dead[1]()
 
 
-def register(
-    platform: str,
-    type_id: ctypes.c_int64,
-    load: Loader,
-    execute: int | Callable[[Frame, Loaded], None],
-) -> None:
-    """Register the target. `execute` is a function, or the address of a handler in machine code."""
-    retire = runtime.shared().address("retire")
+def register(platform: str, load: Loader) -> None:
+    """Register the target for "cpu" or "CUDA", whose handlers are in the runtime."""
+    shared, name = runtime.shared(), ctypes.create_string_buffer(f"{TARGET}_{platform}".encode())
+    type_id = shared.address(f"{platform.lower()}_type_id")
+    about = (ctypes.c_uint64 * 3)(24, 0, shared.address("retire"))
 
-    def instantiate(frame: Frame) -> None:
-        if frame.extension:
-            if not type_id.value:
-                frame.register_type(type_id, retire)
-            return frame.describe(type_id.value)
+    def describe(frame: Any) -> int | None:
+        """Answer XLA's query of the handler's version, and of the type of its state."""
+        fields = ctypes.addressof(name), len(name.value), type_id, ctypes.addressof(about)
+        error = None if _words(type_id)[0] else _call(frame, _TYPE_REGISTER, *fields)
+        metadata = _words(_words(frame[1])[3])
+        metadata[3], metadata[4], metadata[5] = _VERSION, 0, _words(type_id)[0]
+        return error
+
+    def instantiate(frame: Any) -> int | None:
         _free_dead_kernels()
-        launch = Launch.decoded(frame.attribute())
+        text = _words(_words(frame[20])[0])
+        launch = Launch.decoded(ctypes.string_at(text[0], text[1]))
         kernel, free = load(launch.code)
         sizes = (ctypes.c_int64 * len(launch.output_bytes))(*launch.output_bytes)
         loaded = Loaded(0, kernel, launch.width, launch.size, sizes)
         _loaded[id(loaded)] = loaded, free
-        return frame.set_state(type_id, loaded)
+        return _call(frame, _STATE_SET, frame[3], 0, type_id, ctypes.addressof(loaded))
 
-    def run(frame: Frame) -> None:
-        assert callable(execute)
-        return frame.describe(None) if frame.extension else execute(frame, frame.state(type_id))
+    def handle(address: int) -> int | None:
+        frame = _words(address)
+        try:
+            return (describe if frame[1] else instantiate)(frame)
+        except BaseException as error:  # ctypes would print it, and tell XLA that all went well
+            text = ctypes.create_string_buffer(f"loading a kernel raised {error!r}".encode())
+            return _call(frame, _ERROR_CREATE, ctypes.addressof(text), _INTERNAL)
 
-    stages = {
-        "instantiate": _handler(instantiate),
-        "execute": _handler(run) if callable(execute) else _Handler(execute),
-    }
-    capsules = {stage: jax.ffi.pycapsule(handler) for stage, handler in stages.items()}
-    jax.ffi.register_ffi_target(TARGET, capsules, platform=platform)
+    execute = _Handler(shared.address(f"execute_on_{platform.lower()}"))
+    runtime.keep_for_ever(stages := {"instantiate": _Handler(handle), "execute": execute})
+    try:
+        jax.devices()  # before which XLA would put the registration off, and its errors too
+        capsules = {stage: jax.ffi.pycapsule(handler) for stage, handler in stages.items()}
+        jax.ffi.register_ffi_target(TARGET, capsules, platform=platform)
+    except RuntimeError as error:
+        raise UnsupportedError(f"this version of jaxlib ({error})") from error

@@ -64,6 +64,20 @@ def test_two_dimensions_with_a_bandwidth_an_axis(x64, method):
     assert_literal(found, *data)
 
 
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        ([1.0, 2.1], Y),
+        (X, [[0.4], [0.6], [9.0]]),
+        (np.array([[1.0, 2.0], [1.5, 0.7]]), Grid(0, (1.5, 1.2), (4, 11))),
+    ],
+)
+def test_a_few_listed_points_beside_a_grid_equal_the_formula(x64, x, y):
+    data = (*halving(300, dim=2 if np.ndim(y) > 2 else None), x, y, PAPER.scaled(4))
+    assert_literal(pdmp.estimate(*data), *data)
+
+
 def test_scattered_points_keep_their_batch_shapes(x64):
     pre, post = halving(200, dim=3)
     data = pre, post, pre[:6].reshape(2, 3, 3), post[0], PAPER.scaled(8)

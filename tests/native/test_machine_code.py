@@ -9,7 +9,6 @@ import signal
 import subprocess
 import sys
 import time
-import types
 
 import jax
 import jax.numpy as jnp
@@ -90,52 +89,65 @@ define i32 @rows(i32 %left) {
 }"""
         self.engine = machine_code.load(machine_code.compile_ir(text, machine_code.host()))
         self.n_launches, self.on_launch, self.status = 0, lambda: None, 0
+        self.name = ctypes.create_string_buffer(b"CUDA_ERROR_LAUNCH_FAILED")
+        word, number = ctypes.c_void_p, ctypes.c_int32
+        functions = {
+            "cuLaunchKernel": (self.launch, word, *[number] * 7, word, word, word),
+            "cuGetErrorName": (self.get_name, number, word),
+            "cuMemHostGetDevicePointer_v2": (lambda *_: 1, word, word, number),
+            "cuMemHostRegister_v2": (lambda *_: 1, word, word, number),
+            "cuStreamSynchronize": (lambda _: self.status, word),
+        }
+        self.functions = {n: ctypes.CFUNCTYPE(number, *f[1:])(f[0]) for n, f in functions.items()}
 
-    def cuLaunchKernel(self, function, n_blocks, *rest):
-        (*_, n_threads, _, _, _, _, args, _), self.n_launches = rest, self.n_launches + 1
-        kinds = [ctypes.c_int32] * 2 + [ctypes.c_void_p] * (len(args) - 2)
-        values = [kind.from_address(address) for kind, address in zip(kinds, args, strict=True)]
+    def get_name(self, code, name):
+        ctypes.c_void_p.from_address(name).value = ctypes.addressof(self.name)
+        return 0
+
+    def launch(self, function, n_blocks, _y, _z, n_threads, _ty, _tz, _bytes, stream, params, _):
+        kinds = [ctypes.c_int32] * 2 + [ctypes.c_void_p] * 3
+        places = (ctypes.c_void_p * len(kinds)).from_address(params)
+        values = [kind.from_address(place) for kind, place in zip(kinds, places, strict=True)]
         run = ctypes.CFUNCTYPE(None, *kinds)(self.engine.get_function_address("kernel"))
         for numbers in np.ndindex(n_blocks, 2, n_threads):
             for name, number in zip(("ctaid", "past", "tid"), numbers, strict=True):
-                ctypes.c_int32.from_address(
-                    self.engine.get_global_value_address(name)
-                ).value = number
+                address = self.engine.get_global_value_address(name)
+                ctypes.c_int32.from_address(address).value = number
             run(*values)
+        self.n_launches += 1
         self.on_launch()
-        return self.status
-
-    def __getattr__(self, name):
-        return lambda *_: 0
+        return 0
 
 
-def test_the_launch_on_a_gpu_against_a_fake_driver(monkeypatch):
-    driver, x = FakeDriver(cuda.module(built())), np.linspace(0.5, 7, 70, dtype="float32")
-    found = np.zeros((71, 603), "float32")
-    frame = types.SimpleNamespace(
-        stream=lambda: 0, buffers=lambda: [x.ctypes.data, found.ctypes.data]
-    )
-    loaded = xla_ffi.Loaded(0, None, 1, 70)
-    monkeypatch.setattr(cuda, "_driver", lambda: driver)
-    monkeypatch.setattr(cuda, "_map_signals", lambda: None)
-    cuda._execute(frame, loaded)
+def test_the_launch_on_a_gpu_against_a_fake_driver():
+    driver, shared = FakeDriver(cuda.module(built())), runtime.Runtime()
+    shared.set(**{name: runtime.address(driver.functions[name]) for name in cuda._LAUNCHING})
+    x, found = np.linspace(0.5, 7, 70, dtype="float32"), np.zeros((71, 603), "float32")
+    values = np.array([0, 0, 0, x.ctypes.data, found.ctypes.data, *[0] * 5], "uint64")
+    loaded = xla_ffi.Loaded(0, None, cuda.THREADS, 70)
+    signature = ctypes.CFUNCTYPE(ctypes.c_char_p, *[ctypes.c_void_p] * 3, ctypes.c_int64)
+
+    def launch(handler):
+        before = signal.signal(signal.SIGINT, handler)
+        try:
+            run = signature(shared.address("launch"))
+            return run(ctypes.addressof(loaded), None, values.ctypes.data, 5)
+        finally:
+            signal.signal(signal.SIGINT, before)
+
+    assert launch(signal.default_int_handler) is None
     (expected,) = by_xla(lambda x: many_things(x, jnp.full(603, -1.0)), x)
     np.testing.assert_allclose(found[:70], expected, rtol=1e-5)
     assert not found[70].any()
 
     def interrupt():
-        runtime.shared().signals.value += driver.n_launches % 2 == 0
+        shared.signals.value += driver.n_launches % 2 == 0
 
     driver.on_launch = interrupt
-    monkeypatch.setattr(runtime, "should_stop", lambda: False)
-    cuda._execute(frame, loaded)
-    assert driver.n_launches == 3
-    monkeypatch.setattr(runtime, "should_stop", lambda: True)
-    with pytest.raises(KeyboardInterrupt):
-        cuda._execute(frame, loaded)
-    driver.status = 701
-    with pytest.raises(RuntimeError, match=r"cuLaunchKernel gave .*701"):
-        cuda._execute(frame, loaded)
+    assert (launch(lambda *_: None), driver.n_launches) == (None, 3)
+    assert launch(signal.default_int_handler) == b"interrupted by Ctrl-C"
+    driver.status = 719
+    assert launch(signal.default_int_handler) == b"CUDA_ERROR_LAUNCH_FAILED"
 
 
 def compiled(factor):
@@ -175,6 +187,12 @@ with pdmp.use_backend("native"):
         run(keys, 2e6).block_until_ready()
     except KeyboardInterrupt:
         print(run(keys, 1.0).tolist() == first, flush=True)
+    pdmp.snapshots(keys[0], model, 0, [1.0])
+    try:
+        print("alone", flush=True)
+        pdmp.snapshots(keys[0], model, 0, [2e6])
+    except KeyboardInterrupt:
+        print("free", flush=True)
     expected, seen = run(keys, 1000.0).tolist(), []
     signal.signal(signal.SIGINT, lambda *_: seen.append(1))
     print("finite", flush=True)
@@ -190,7 +208,7 @@ def test_ctrl_c_ends_a_call_unless_the_user_handles_it():
         [sys.executable, "-c", INTERRUPTED], stdout=subprocess.PIPE, text=True
     ) as child:
         try:
-            for stage, outcome in ("endless", "True"), ("finite", "done"):
+            for stage, outcome in ("endless", "True"), ("alone", "free"), ("finite", "done"):
                 assert child.stdout.readline().strip() == stage
                 time.sleep(0.5)
                 child.send_signal(signal.SIGINT)

@@ -138,7 +138,11 @@ def _scan(
     # The trial wait ends at the last probe before its jump, or before the flow is lost. But it
     # passes a condition, or an event that leaves the state alone would meet that again at once.
     wait = jnp.minimum(jnp.minimum(due, boundary_time), lost)
-    before = (times < wait) | (times == 0) | ((times == met) & (met < jnp.minimum(boundary_time, lost)) & (met == wait))
+    before = (
+        (times < wait)
+        | (times == 0)
+        | ((times == met) & (met < jnp.minimum(boundary_time, lost)) & (met == wait))
+    )
     offsets = jax.vmap(lambda state, counts: jnp.where(counts, jnp.abs(state - x), 0))
     ode_step = old.ode_step if coarse is None else coarse.min_step
     ended = SurveyedWait(
