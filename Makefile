@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN = .venv/bin
+SIMULATOR = -q -n 2 --dist loadfile -m "not slow" tests/simulation tests/test_models.py
 
-.PHONY: demo test test-ci test-defaults test-all bench bench-gpu-compile docs images paper notebooks
+.PHONY: demo test test-ci test-defaults test-back-ends test-all gpu bench bench-gpu-compile docs images paper notebooks
 
 demo: .venv/has-all
 	$(BIN)/jaxpdmp demo --out figures/demo.png --overwrite
@@ -20,12 +21,28 @@ test-defaults: .venv/has-dev
 	JAXPDMP_DEFAULT_XLA=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "ci or not slow" \
 		tests/test_released.py tests/estimation/test_estimate.py tests/simulation/test_simulate.py
 
-test-all: test test-defaults
+# The simulator's tests on XLA, and with the vectors of other processors; and many random programs.
+test-back-ends: .venv/has-dev
+	JAXPDMP_BACKEND=xla $(BIN)/pytest $(SIMULATOR)
+	JAXPDMP_VECTOR_BYTES=16 $(BIN)/pytest $(SIMULATOR)
+	JAXPDMP_VECTOR_BYTES=64 $(BIN)/pytest $(SIMULATOR)
+	JAXPDMP_PROGRAMS=1000 $(BIN)/pytest -q tests/native/test_random_programs.py
+
+test-all: test test-defaults test-back-ends
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 # The headline table. For more: make bench PARTS="estimating simulating", or PARTS=all
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(PARTS)
+
+# On an NVIDIA card: the tests that matter there, and the headline benchmarks.
+gpu: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+gpu: .venv/has-gpu-bench
+	$(BIN)/python -c 'import jax; jax.devices("gpu")'
+	$(BIN)/jaxpdmp check
+	JAXPDMP_DEFAULT_XLA=1 $(BIN)/pytest -q -n auto --maxprocesses 8 -m "not slow" \
+		tests/native tests/simulation tests/estimation/test_estimate.py tests/test_online.py
+	$(BIN)/python -m benchmarks gpu
 
 # Needs Linux and Python 3.12 or later, but no GPU: make bench-gpu-compile PYTHON=python3.13
 bench-gpu-compile:

@@ -12,7 +12,7 @@ import hypothesis
 import jax
 import pytest
 
-from jaxpdmp.native import machine_code
+from jaxpdmp.native import cuda, machine_code
 
 # Compiling takes most of the tests' time, and these settings halve it.
 # `make test-defaults` runs the main paths without them, as users do.
@@ -49,6 +49,8 @@ hypothesis.settings.load_profile("quick")
 # `make test-back-ends` runs the simulator's tests with other vectors than the machine's.
 if _VECTOR_BYTES := int(os.environ.get("JAXPDMP_VECTOR_BYTES", 0)):
     machine_code.vector_bytes = lambda _: _VECTOR_BYTES
+
+cuda.is_proven = lambda: True  # on a GPU, these tests are what proves its kernels
 
 _SLOW_DOCSTRINGS = {"calibrate", "expectation", "fit_chain", "fit_rate", "check", "check_fit"}
 

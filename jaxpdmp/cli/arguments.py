@@ -32,6 +32,7 @@ FORMS = {
 
 _EXAMPLES = """examples:
   jaxpdmp demo
+  jaxpdmp check
   jaxpdmp simulate cell_growth --jumps 10000 --out path.csv
   jaxpdmp fit path.csv --pre pre --post post --forced forced --out results"""
 
@@ -165,6 +166,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     _add_fit(add)
     _add_others(add)
+    add("check", "check that this install is right on this device, and measure its speed")
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     arguments = parser.parse_args(argv)

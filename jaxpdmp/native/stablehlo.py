@@ -69,13 +69,9 @@ class Op:
 def _value(attribute: Any) -> Any:
     if isinstance(attribute, ir.DenseElementsAttr):
         shape, dtype = _type(str(attribute.type))
-        if attribute.is_splat:  # which a boolean's buffer does not show
-            is_flag = dtype == np.dtype(bool)
-            one = (
-                bool(attribute.get_splat_value().value)
-                if is_flag
-                else np.asarray(attribute).flat[0]
-            )  # type: ignore[attr-defined]
+        if attribute.is_splat:
+            splat: Any = attribute.get_splat_value()  # a boolean's buffer does not show it
+            one = splat.value if dtype == np.dtype(bool) else np.asarray(attribute).flat[0]
             return np.broadcast_to(dtype.type(one), shape)
         return np.array(attribute).reshape(shape)
     if isinstance(attribute, ir.DenseI64ArrayAttr):
