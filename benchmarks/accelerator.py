@@ -8,7 +8,7 @@ import numpy as np
 import jaxpdmp as pdmp
 from benchmarks.harness import PAPER
 from benchmarks.reactions import DOSED, IMMIGRATION, N_PATHS, NETWORK, TIMES
-from jaxpdmp.simulation.running.snapshots import _SEGMENT
+from jaxpdmp.simulation.running.driver import _STRIDE
 
 CELL, NEURON, KEY = pdmp.models.cell_growth(), pdmp.models.leaky_neuron(), jax.random.key(0)
 N_JUMPS = 1023  # with the wait that a horizon cuts, one block
@@ -34,9 +34,9 @@ def sweep():
     return jax.vmap(jax.vmap(one, (0, None, None)), (None, 0, 0)), floats(8), data, data
 
 
-def batch(model, x0, **options):
-    keys = jax.random.split(KEY, 1024)
-    return jax.vmap(lambda key: pdmp.simulate(key, model, x0, N_JUMPS, **options)), keys
+def batch(model, x0, shape=(1024, N_JUMPS), **options):
+    keys = jax.random.split(KEY, shape[0])
+    return jax.vmap(lambda key: pdmp.simulate(key, model, x0, shape[1], **options)), keys
 
 
 def ensemble(model, x0):
@@ -57,21 +57,29 @@ JOBS = {
     "a batch of cells, a jump": (batch(CELL, 1.0), N_JUMPS),
     "… with a horizon": (batch(CELL, 1.0, horizon=500.0), N_JUMPS),
     "a batch by event detection, a jump": (batch(NEURON, 0.0), N_JUMPS),
-    # The loop over segments is of unknown length, and so counts once.
-    "snapshots of immigration and death, a jump": (ensemble(IMMIGRATION, 0), _SEGMENT),
-    "… of ten reactions": (ensemble(NETWORK, np.zeros(5, int)), _SEGMENT),
-    "… of decay, bursts and doses": (ensemble(DOSED, 0.0), _SEGMENT),
+    # The loop over strides is of unknown length, and so counts once.
+    "snapshots of immigration and death, a jump": (ensemble(IMMIGRATION, 0), _STRIDE),
+    "… of ten reactions": (ensemble(NETWORK, np.zeros(5, int)), _STRIDE),
+    "… of decay, bursts and doses": (ensemble(DOSED, 0.0), _STRIDE),
+}
+LARGE = 5000, 30_000
+NATIVE_JOBS = {
+    "native: 5,000 cells of 30,000 jumps": (batch(CELL, 1.0, LARGE), 1),
+    "native: the same of neurons, by event detection": (batch(NEURON, 0.0, LARGE), 1),
+    "native: snapshots of ten reactions": (ensemble(NETWORK, np.zeros(5, int)), 1),
+    "native: snapshots of decay, bursts and doses": (ensemble(DOSED, 0.0), 1),
 }
 
 
 def main() -> None:
     print(f"As compiled for an A100 by JAX {jax.__version__}; nothing was run.\n")
     print("| Work | Kernels | Loops of unknown length | Temporary memory |\n|---|---|---|---|")
-    for work, (job, each) in JOBS.items():
-        kernels, loops, megabytes = cost(compile_for_gpu(*job))
-        print(
-            f"| {work} | {kernels / each:.4g} | {loops / each:.2g} | {megabytes} MB |", flush=True
-        )
+    for backend, jobs in ("native", NATIVE_JOBS), ("xla", JOBS):
+        for work, (job, each) in jobs.items():
+            with pdmp.use_backend(backend):
+                kernels, loops, megabytes = cost(compile_for_gpu(*job))
+            counts = f"{kernels / each:.4g} | {loops / each:.2g}"
+            print(f"| {work} | {counts} | {megabytes} MB |", flush=True)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ for n in range(1, 201):
     jump = pdmp.Law(lambda u, x, p: u * x)
     model = pdmp.PDMP(flow=lambda x, t, p: x + n * t, inverse_hazard=lambda x, e, p: e, jump=jump)
     pdmp.simulate(key, model, 1.0, 10)
-    if n in (1, 100, 200):
+    if n in (1, 20, 200):
         print(megabytes(), end=" ")
 """
 WORK = """
@@ -101,4 +101,4 @@ def run() -> Iterator[Row]:
             turns = [tuple(repeated(p, folder, model) for p in (TOP, earlier)) for _ in range(2)]
             yield row(f"`simulate` of 10 jumps again, {name}", turns, RELEASE, "")
     sizes = in_new_process(TIMED + DEFINITIONS).split()
-    yield Row("the process after 1, 100 and 200 models", f"{', '.join(sizes)} MB")
+    yield Row("the process after 1, 20 and 200 models", f"{', '.join(sizes)} MB")

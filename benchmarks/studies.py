@@ -62,7 +62,7 @@ def few_and_long() -> Row:
         return study(2, (10**6,))
 
     def sequentially() -> np.ndarray:
-        with mock.patch("jaxpdmp.experiments.monte_carlo.count_parallel_blocks", return_value=1):
+        with mock.patch("jaxpdmp.experiments.monte_carlo.count_segments", return_value=1):
             return in_parallel()
 
     ours, theirs = race(in_parallel, sequentially, repeats=5)

@@ -25,7 +25,7 @@ _SOLVERS = "diffrax", "equinox", "lineax", "optimistix"
 _SETTINGS = "jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision"
 # Names, placement and rules for derivatives, none of which changes a value.
 _INCIDENTAL = re.compile(
-    "^name$|debug|sharding|layout|mesh|max_bytes|jvp|fwd|bwd|out_trees|rule|policy"
+    "^name$|debug|sharding|layout|mesh|max_bytes|unroll|jvp|fwd|bwd|out_trees|rule|policy"
 )
 _MAX_RETRACINGS = 128  # that JAX may keep, at some 0.1 MB each
 _RETRACINGS = itertools.count(1)

@@ -1,7 +1,6 @@
 """Kernels for a CPU: an entry of the batch to each SIMD lane, and vectors shared among threads."""
 
 import collections
-import functools
 import platform
 import sys
 from collections.abc import Callable
@@ -67,6 +66,5 @@ def _load(code: bytes) -> tuple[int, Callable[[], object]]:
     return engine.get_function_address("kernel"), engine.close
 
 
-@functools.cache
 def register() -> None:
     xla_ffi.register("cpu", _load)

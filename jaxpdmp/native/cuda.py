@@ -5,8 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from jaxpdmp.native import machine_code, runtime, xla_ffi
 from jaxpdmp.native.graph import UnsupportedError
 from jaxpdmp.native.kernel import Kernel
@@ -63,12 +61,12 @@ def compile_kernel(kernel: Kernel, size: int) -> tuple[bytes, int]:
     """Return the PTX, which suits a batch of any size, and the threads of a block."""
     if len(kernel.inputs) + len(kernel.outputs) > _MAX_BUFFERS:
         raise UnsupportedError(f"over {_MAX_BUFFERS} arrays on a GPU")
-    register()
+    xla_ffi.register("CUDA", _load)
     return machine_code.compile_ir(module(kernel), machine_code.NVIDIA, True), THREADS
 
 
 def is_proven() -> bool:
-    """Tell whether the tests have run on a platform like this one."""
+    """Tell whether the tests have run on a platform like this one. None has, on any card."""
     return False
 
 
@@ -88,14 +86,11 @@ def _call(name: str, *args: object) -> None:
 
 def _load(code: bytes) -> tuple[int, Callable[[], object]]:
     """Load PTX for every context at once."""
-    if not any(device.platform == "gpu" for device in jax.local_devices()):
-        return 0, lambda: None  # it is compiled for a card that is not here
+    try:
+        _call("cuInit", 0)
+    except (OSError, RuntimeError):  # it is being compiled for a card that is not here
+        return 0, lambda: None
     library, kernel = ctypes.c_void_p(), ctypes.c_void_p()
     _call("cuLibraryLoadData", ctypes.byref(library), code, None, None, 0, None, None, 0)
     _call("cuLibraryGetKernel", ctypes.byref(kernel), library, b"kernel")
     return kernel.value or 0, lambda: _driver().cuLibraryUnload(library)
-
-
-@functools.cache
-def register() -> None:
-    xla_ffi.register("CUDA", _load)

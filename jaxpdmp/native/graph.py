@@ -14,7 +14,7 @@ import numpy as np
 
 BOOL, INT32, INT64 = np.dtype(bool), np.dtype("int32"), np.dtype("int64")
 
-# Beyond so many nodes compiling takes over five seconds, and XLA's matrix products win.
+# Beyond so many nodes compiling takes over ten seconds.
 MAX_NODES = 120_000
 
 

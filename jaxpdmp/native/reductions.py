@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from jaxpdmp.native.elementwise import FUNCTIONS, convert
 from jaxpdmp.native.graph import Graph, Node, UnsupportedError, fma, where
 from jaxpdmp.native.stablehlo import Op
-from jaxpdmp.native.tensors import Index, Tensor, replaced
+from jaxpdmp.native.tensors import MAX_SCALARS, Index, Tensor, replaced
 
 Combiner = Callable[..., list[Node]]
 
@@ -21,7 +21,7 @@ def _placed(rank: int, axes: Sequence[int], along: Iterable[object], others: Ind
 
 def _ranges(graph: Graph, op: Op, lengths: Sequence[int]) -> list[tuple[int, ...]]:
     try:
-        graph.reserve(math.prod(lengths) * min(op.type.size, 1024))
+        graph.reserve(math.prod(lengths) * min(op.type.size, MAX_SCALARS))
     except UnsupportedError as error:
         terms = f"{math.prod(lengths):,} terms for each of {op.type.size:,} results"
         raise UnsupportedError(f"{error}, as with this {op.name} of {terms}") from None
@@ -90,6 +90,8 @@ def dot_general(graph: Graph, op: Op, a: Tensor, b: Tensor) -> Tensor:
     left = [*n.lhs_batching_dimensions, *n.lhs_contracting_dimensions]
     right = [*n.rhs_batching_dimensions, *n.rhs_contracting_dimensions]
     places = _ranges(graph, op, [a.shape[k] for k in n.lhs_contracting_dimensions])
+    # XLA compiles a product of any size at once, and so takes over from a smaller program.
+    graph.n_nodes += 2 * len(places) * min(op.type.size, MAX_SCALARS)
     n_batch = len(n.lhs_batching_dimensions)
     split = n_batch + len(a.shape) - len(left)
 

@@ -9,10 +9,12 @@ declare void @free(ptr)
 
 ; Python sets these. `signals` points to the count of SIGINTs.
 @signals = global ptr null
-@pythons_handler = global ptr null
+@locate = global ptr null
 @get_handler = global ptr null
 @set_handler = global ptr null
 @should_stop = global ptr null
+
+@pythons_handler = internal global ptr null
 @interrupted = private constant [22 x i8] c"interrupted by Ctrl-C\00"
 
 define internal ptr @at(ptr %base, i64 %offset) {
@@ -75,14 +77,29 @@ define internal void @on_signal(i32 %number) {
   ret void
 }
 
+; Return the start of the library that holds an address, or null.
+define internal ptr @library_of(ptr %address) {
+  %about = alloca [4 x ptr]
+  store [4 x ptr] zeroinitializer, ptr %about
+  %dladdr = load ptr, ptr @locate
+  %found = call i32 %dladdr(ptr %address, ptr %about)
+  %start = call ptr @at(ptr %about, i64 8)
+  ret ptr %start
+}
+
 ; Count SIGINTs on their way to Python's handler, and leave any other alone. Return the count.
 define internal i32 @watch_signals() {
   %get = load ptr, ptr @get_handler
   %current = call ptr %get(i32 2)
-  %pythons = load ptr, ptr @pythons_handler
-  %is_pythons = icmp eq ptr %current, %pythons
+  %is_ours = icmp eq ptr %current, @on_signal
+  br i1 %is_ours, label %done, label %identify
+identify:
+  %its = call ptr @library_of(ptr %current)
+  %pythons = call ptr @library_of(ptr %get)
+  %is_pythons = icmp eq ptr %its, %pythons
   br i1 %is_pythons, label %hook, label %done
 hook:
+  store ptr %current, ptr @pythons_handler
   %set = load ptr, ptr @set_handler
   %old = call ptr %set(i32 2, ptr @on_signal)
   br label %done

@@ -41,13 +41,10 @@ class Runtime:
         self._page = mmap.mmap(-1, mmap.PAGESIZE)  # a page of its own, which a GPU can map
         self.signals = ctypes.c_int32.from_buffer(self._page)
         self._should_stop = ctypes.CFUNCTYPE(ctypes.c_int)(_should_stop)
-        get_handler = address(ctypes.pythonapi.PyOS_getsig)
-        current = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(get_handler)(signal.SIGINT)
-        is_pythons = current and callable(signal.getsignal(signal.SIGINT))
         self.set(
             signals=ctypes.addressof(self.signals),
-            pythons_handler=current if is_pythons else -1,
-            get_handler=get_handler,
+            locate=address(ctypes.CDLL(None).dladdr),
+            get_handler=address(ctypes.pythonapi.PyOS_getsig),
             set_handler=address(ctypes.pythonapi.PyOS_setsig),
             should_stop=address(self._should_stop),
             huge_pages=getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL),

@@ -7,7 +7,9 @@ Offsets are those of `xla/ffi/api/c_api.h`, version 0.3, in words of eight bytes
 
 import base64
 import ctypes
+import functools
 import json
+import threading
 import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ TARGET = "jaxpdmp_kernel"
 
 _Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 _ERROR_CREATE, _TYPE_REGISTER, _STATE_SET = 6, 11, 13
+_REGISTERING = threading.Lock()
 _VERSION = 3 << 32
 _INTERNAL = 13  # the code of an error
 
@@ -78,7 +81,13 @@ def _free_dead_kernels() -> None:
 
 
 def register(platform: str, load: Loader) -> None:
-    """Register the target for "cpu" or "CUDA", whose handlers are in the runtime."""
+    """Register the target for "cpu" or "CUDA", once, whichever threads ask."""
+    with _REGISTERING:
+        _register(platform, load)
+
+
+@functools.cache
+def _register(platform: str, load: Loader) -> None:
     shared, name = runtime.shared(), ctypes.create_string_buffer(f"{TARGET}_{platform}".encode())
     type_id = shared.address(f"{platform.lower()}_type_id")
     about = (ctypes.c_uint64 * 3)(24, 0, shared.address("retire"))

@@ -57,6 +57,11 @@ def test_integer_arithmetic_never_traps(dtype):
     assert_agree(integer_functions, *pairs(special_values(dtype)))
 
 
+def test_every_thread_flushes_subnormal_numbers_as_xla_does_on_a_cpu():
+    tiny = np.full(100_000, np.finfo("float32").tiny)
+    assert not by_kernel(lambda x, half: x * half, tiny, np.float32(0.5), in_axes=(0, None)).any()
+
+
 def test_logic():
     functions = [*COMPARISONS, lax.bitwise_and, lax.bitwise_or, lax.bitwise_xor, jnp.maximum]
     functions += [jnp.minimum, jnp.add, jnp.multiply, lambda a, b: jnp.where(a, ~b, b)]

@@ -10,6 +10,7 @@ import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp import PDMP, Event, Status
+from jaxpdmp.simulation.stepping.pilot import survey_model
 from tests.reference import KEY, PAPER, approx
 
 
@@ -303,3 +304,17 @@ def test_what_cannot_allow_for_events_says_so():
             call()
     with pytest.raises(ValueError, match="same list of events"):
         pdmp.log_likelihood(model, pdmp.simulate(KEY, pdmp.models.bursty_gene(), 1.0, 5))
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_an_event_that_only_counts_leaves_the_surveys_scales_alone(counts):
+    """The flow passes the condition about once a wait. Steps are sized by the typical wait."""
+    tally = Event(lambda key, x, _: x.at[1].add(1.0 * counts), condition=lambda x, _: jnp.sin(x[0]))
+    model = PDMP(
+        flow=lambda x, t, _: x.at[0].add(t),
+        rate=lambda x, _: 0.2,
+        jump=lambda key, x, _: x,
+        events=[tally],
+    )
+    survey = jax.jit(lambda: survey_model(model, jnp.array([1.0, 0.0])))()
+    assert 0.3 < survey.typical_wait < 10

@@ -90,9 +90,9 @@ def step(
     start = jnp.zeros_like(duration)
     end = jnp.ones_like(duration)
     here = jnp.zeros_like(x)
+    memory = method.init(term, start, end, here, None)
+    last, error, dense, _, result = method.step(term, start, end, here, None, memory, False)
     with jax.default_matmul_precision("highest"):  # some dense outputs name none, and get TF32
-        memory = method.init(term, start, end, here, None)
-        last, error, dense, _, result = method.step(term, start, end, here, None, memory, False)
         curve = method.interpolation_cls(t0=start, t1=end, **dense)
         moves = jnp.concatenate([jax.vmap(curve.evaluate)(fractions), last[None]])
     return moves, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)

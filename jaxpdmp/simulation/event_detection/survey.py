@@ -122,7 +122,6 @@ def _scan(
         is_due = (now.surveyed.found.typical_wait == jnp.inf) & (integrals.sum() >= plan.threshold)
         due = lazy_cond(is_due, lambda: first(jnp.cumsum(integrals) >= plan.threshold), due)
 
-    met = jnp.full_like(window, jnp.inf)
     if dynamics.conditions is not None:
         levels = jax.vmap(dynamics.conditions)(states)
         met = first(((levels[:1] > 0) & (levels <= 0)).any(axis=1))
@@ -135,14 +134,9 @@ def _scan(
         max_step=jnp.minimum(old.max_step, pulse.max_step),
         last_pulse=jnp.fmax(old.last_pulse, jnp.where(pulse.max_step < jnp.inf, pulse.time, 0)),
     )
-    # The trial wait ends at the last probe before its jump, or before the flow is lost. But it
-    # passes a condition, or an event that leaves the state alone would meet that again at once.
+    # The trial wait ends at the last probe before its jump, or before the flow is lost.
     wait = jnp.minimum(jnp.minimum(due, boundary_time), lost)
-    before = (
-        (times < wait)
-        | (times == 0)
-        | ((times == met) & (met < jnp.minimum(boundary_time, lost)) & (met == wait))
-    )
+    before = (times < wait) | (times == 0)
     offsets = jax.vmap(lambda state, counts: jnp.where(counts, jnp.abs(state - x), 0))
     ode_step = old.ode_step if coarse is None else coarse.min_step
     ended = SurveyedWait(

@@ -77,6 +77,8 @@ class Driver:
         """
         n_jumps, first_block = jnp.asarray(n_jumps, int), jnp.asarray(first_block, int)
         survey = cursor.survey
+        # Unrolling a step in closed form spares an accelerator most of XLA's launches.
+        unroll = 4 if survey is None and jax.default_backend() != "cpu" else 1
 
         def noise_of(block: Array, length: int) -> Any:
             return noise or self.noise(first_block + block, length, cursor.state)
@@ -88,7 +90,7 @@ class Driver:
         def advance(now: _Progress, drawn: Any, stride: int) -> _Progress:
             within = now.n_steps & (BLOCK - 1)
             own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, stride), drawn)
-            after, rows = lax.scan(step, now.cursor, own)
+            after, rows = lax.scan(step, now.cursor, own, unroll=unroll)
             kept = observer.add(now.kept, Steps(now.n_steps, now.cursor, after, rows))
             return _Progress(now.n_steps + stride, after, kept)
 

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxpdmp.jaxtools.batching import bounded_call
 from jaxpdmp.jaxtools.derivatives import detached
 from jaxpdmp.jaxtools.smoothness import assume_continuous
+from jaxpdmp.simulation.event_detection import conditions
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.event_detection.survey import Plan, empty_survey, survey_wait
 from jaxpdmp.simulation.model import kinds
@@ -22,6 +23,7 @@ _EARLIEST_FROM_X0 = 1e-13
 _REACH_FROM_X0 = 2.0**20
 _EARLIEST = 2.0**-6  # from a landing it spans the times that one wait is likely to take
 _REACH = 32.0  # a wait outlasts this integrated rate with probability 10⁻¹⁴
+_SHORTFALL = 1 / 32  # of a trial wait: a few of the survey's probes
 
 
 def survey_model(
@@ -38,6 +40,7 @@ def survey_model(
     if not (n_surveys := model.solver.n_surveys):
         return empty_survey(x0)
     model, x0, dwell = detached((model, x0, dwell))
+    dynamics = event_dynamics(model, x0)
     ends = [jnp.inf, jnp.inf] if dwell is None else [jnp.nansum(dwell), jnp.nanmax(dwell)]
     wait_key, jump_key = jax.random.split(jax.random.key(0, impl="threefry2x32"))
     noise = (
@@ -54,7 +57,7 @@ def survey_model(
         until = jnp.array(ends, x.dtype)[jnp.minimum(i, 1)]
         times = wait.known_times(model, x, clock)
         plan = Plan(clock, *times, earliest, reach, known.typical_wait, until)
-        found, pre, forced = survey_wait(event_dynamics(model, x), model.solver, x, plan)
+        found, pre, forced = survey_wait(dynamics, model.solver, x, plan)
 
         pre = jnp.where(is_inside(model, pre), pre, x)
         kind, _ = kinds.choose(model, jump_noise, pre, pre, forced)
@@ -64,6 +67,11 @@ def survey_model(
             is_event = (i % 2 == 0) | ~lands | (not kinds.laws(model))
             event, lands = jnp.where(is_event, i // 2 % len(model.events), -1), lands | is_event
         post, _ = kinds.land(model, jump_noise, pre, kind, event)
+        if dynamics.conditions is not None:
+            # A trial stops short of its condition. If the landing heads for that still, as after
+            # an event that only counts, the next waits would shrink toward it and mean nothing.
+            values, _, slopes = conditions.read(dynamics, post)
+            lands &= ~((values > 0) & (values < -slopes * _SHORTFALL * found.typical_wait)).any()
         following = jnp.where(is_inside(model, post) & lands, post, x0)
         return following, _merged(known, found, waited, n_waits), n_waits + waited
 
