@@ -122,7 +122,7 @@ def test_a_checkpoint_moves_between_devices_and_back_ends(name, tmp_path):
         assert_same(as_accelerator(lambda: study(2)).q, first.q)
 
 
-MATRIX = np.eye(7, k=1, dtype="float32") - np.eye(7, dtype="float32")
+MATRIX = np.eye(11, k=1, dtype="float32") - np.eye(11, dtype="float32")
 LINEAR = pdmp.PDMP(
     vector_field=lambda x, a: a @ x,
     rate=lambda x, a: 1 + jnp.sum((a @ x) ** 2),
@@ -136,12 +136,12 @@ LINEAR = pdmp.PDMP(
 def test_a_users_products_are_at_full_precision_unless_another_is_asked_for(asked):
     def loss(matrix):
         model = dataclasses.replace(LINEAR, params=matrix)
-        path = pdmp.simulate(KEY, model, jnp.ones(7), 3)
+        path = pdmp.simulate(KEY, model, jnp.ones(11), 3)
         return path.end.sum() + pdmp.log_likelihood(model, path, waits_only=True)
 
     with jax.default_matmul_precision(asked):
         text = jax.jit(jax.grad(loss)).trace(MATRIX).lower(lowering_platforms=("cuda",)).as_text()
-    products = [line for line in text.splitlines() if "dot_general" in line and "7x7xf32" in line]
+    products = [line for line in text.splitlines() if "dot_general" in line and "11x11xf32" in line]
     assert {"HIGHEST" in line for line in products} == {asked is None}
 
 

@@ -28,6 +28,7 @@ from jaxpdmp.jaxtools.jaxprs import as_program, equations
 from jaxpdmp.native import cpu, cuda, kernel as kernels, xla_ffi
 from jaxpdmp.native.graph import UnsupportedError
 from jaxpdmp.native.kernel import Batch
+from jaxpdmp.native.stablehlo import without_key_type
 
 _TARGETS = {"cpu": cpu, "cuda": cuda}
 _CALLS_OUT = {"pure_callback", "ffi_call"}
@@ -100,11 +101,6 @@ def _by_xla(
     return function(*args)
 
 
-def _raw(array: Array) -> Array:
-    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(array) if is_key else array
-
-
 def _by_kernel(
     target: Any,
     wanted: Sequence[Any],
@@ -134,7 +130,7 @@ def _by_kernel(
     call = jax.ffi.ffi_call(
         xla_ffi.TARGET, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in wanted]
     )
-    return lambda *args: call(*(_raw(args[i]) for i in built.inputs), launch=launch.encoded())
+    return lambda *args: call(*(without_key_type(args[i]) for i in built.inputs), launch=launch.encoded())
 
 
 def _target(context: Any, backend: str) -> Any:
@@ -201,6 +197,7 @@ def _register_if_possible() -> None:
 
 _call.def_impl(lambda *args, **params: jax.jit(functools.partial(_call.bind, **params))(*args))
 _call.def_abstract_eval(_abstract)
+_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # each program lowers itself
 mlir.register_lowering(_call, _lower)
 batching.fancy_primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp

@@ -137,6 +137,11 @@ def log(x: Node) -> Node:
     return _log_or_limit(x, _log(x))
 
 
+def log2(x: Node) -> Node:
+    n, f = _reduced_log(x)
+    return _log_or_limit(x, fma(_log(1 + f), 1 / math.log(2), n))
+
+
 def log1p(x: Node) -> Node:
     u = 1 + x
     return where(u.eq(1), x, _log_or_limit(u, _log(u) + (x - (u - 1)) / u))

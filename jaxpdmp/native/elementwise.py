@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpdmp.native import elementary
-from jaxpdmp.native.graph import BOOL, INT32, Node, clip, maximum, minimum, where
+from jaxpdmp.native.graph import BOOL, INT32, Node, clip, fma, maximum, minimum, where
 
 
 def _as_kind(x: Node, kind: str) -> Node:
@@ -111,11 +111,14 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "clamp": lambda low, x, high: clip(x, low, high),
     "cosine": elementary.cos,
     "divide": _divide,
+    "exp2": lambda x: elementary.power(x.like(2), x),
     "exponential": elementary.exp,
     "exponential_minus_one": elementary.expm1,
     "floor": lambda x: x.unary("floor"),
+    "fma": fma,
     "is_finite": lambda x: abs(x) < np.inf,
     "log": elementary.log,
+    "log2": elementary.log2,
     "log_plus_one": elementary.log1p,
     "logistic": lambda x: 1 / (1 + elementary.exp(-x)),
     "maximum": _or_logical(maximum, operator.or_),

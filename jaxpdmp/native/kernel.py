@@ -64,12 +64,13 @@ def build(
     Its last arguments, one for each of `fills`, are outputs that it updates in place.
     """
     program, graph = stablehlo.lowered(function, types), Graph()
-    memories, n_inputs = [memory_for(type) for type in program.types], len(types) - len(fills)
-    args: list[Any] = [
-        in_memory(graph, type, memory, _row(graph, batch.shape, is_mapped))
-        for type, memory, is_mapped in zip(program.types, memories, batch.is_mapped, strict=False)
-    ]
-    args += map(Output, program.types[n_inputs:], memories[n_inputs:])
+    n_constants, n_inputs = len(program.constants), len(types) - len(fills)
+    tables, given = zip(program.types, program.constants, strict=False), program.types[n_constants:]
+    memories = [memory_for(type) for type in given]
+    args: list[Any] = [in_memory(graph, type, memory_for(type, data)) for type, data in tables]
+    for type, memory, is_mapped in zip(given, memories, batch.is_mapped, strict=False):
+        args.append(in_memory(graph, type, memory, _row(graph, batch.shape, is_mapped)))
+    args += map(Output, given[n_inputs:], memories[n_inputs:])
     outputs, always = [], graph.constant(True, BOOL)
     with _deep_recursion():
         for result in scalarize.run(graph, program.main, args, {}):

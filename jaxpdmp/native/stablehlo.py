@@ -94,9 +94,10 @@ def _type(text: str) -> Type:
 
 
 class Program(NamedTuple):
-    """A function, the types of its arguments, and the module that owns its operations."""
+    """A function, its first arguments, the types of all, and the module that owns its parts."""
 
     main: Region
+    constants: list[np.ndarray]
     types: list[Type]
     module: ir.Module
 
@@ -105,10 +106,12 @@ def lowered(function: Callable[..., object], types: Sequence[jax.ShapeDtypeStruc
     """Return the program of a function that closes over no traced value."""
     traced = jax.jit(function, keep_unused=True).trace(*types)
     try:
-        module: Any = traced.lower(lowering_platforms=(_PLATFORM,)).compiler_ir()
+        found: Any = traced.lower(lowering_platforms=(_PLATFORM,))
     except (NotImplementedError, ValueError) as error:
         named = re.search(r"primitive '(\w+)'", str(error))
         raise UnsupportedError(f"the operation {named[1]}" if named else str(error)) from error
+    # From 0.12 on JAX makes arguments of constants, and has no public way to tell their values.
+    module, hoisted = found.compiler_ir(), getattr(found._lowering, "const_args", ())
     with module.context:
         stablehlo.register_stablehlo_passes()
         passmanager.PassManager.parse(_EXPAND_SPECIAL_FUNCTIONS).run(module.operation)
@@ -139,7 +142,16 @@ def lowered(function: Callable[..., object], types: Sequence[jax.ShapeDtypeStruc
         return op
 
     arguments = functions["main"].regions[0].blocks[0].arguments
-    return Program(read_function("main"), [_type(str(a.type)) for a in arguments], module)
+    if len(arguments) != len(hoisted) + len(types):
+        raise UnsupportedError("a function whose constants this version of JAX hides")
+    constants = [np.asarray(without_key_type(value)) for value in hoisted]
+    return Program(read_function("main"), constants, [_type(str(a.type)) for a in arguments], module)
+
+
+def without_key_type(array: Any) -> Any:
+    """Return random keys as the integers that a program sees, and other arrays as they are."""
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(array) if is_key else array
 
 
 def _is_lone_product(value: ir.Value) -> bool:

@@ -94,7 +94,7 @@ def test_special_functions(dtype):
     x = np.concatenate([RNG.uniform(-0.99, 0.99, 200), RNG.uniform(1, 8, 100)]).astype(dtype)
     functions = [special.erf, special.erfc, special.erfinv, special.ndtr, special.ndtri]
     functions += [jnp.sinh, jnp.cosh, jnp.arcsin, jnp.arccos, jnp.arctan, jnp.arcsinh, jnp.arctanh]
-    functions += [jax.nn.sigmoid, jax.nn.softplus, jnp.exp2, jnp.log10]
+    functions += [jax.nn.sigmoid, jax.nn.softplus, jnp.exp2, jnp.log2, jnp.log10]
     functions += [lambda x: special.gammaln(x + 4), lambda x: special.digamma(x + 4)]
     assert_agree(each(functions), x, ulps=100)
 
