@@ -130,7 +130,9 @@ def _by_kernel(
     call = jax.ffi.ffi_call(
         xla_ffi.TARGET, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in wanted]
     )
-    return lambda *args: call(*(without_key_type(args[i]) for i in built.inputs), launch=launch.encoded())
+    return lambda *args: call(
+        *(without_key_type(args[i]) for i in built.inputs), launch=launch.encoded()
+    )
 
 
 def _target(context: Any, backend: str) -> Any:

@@ -5,7 +5,6 @@ reassociated, so a program gives the same bits however wide its vectors are.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from fractions import Fraction
 from typing import Any
@@ -81,7 +80,7 @@ def _binary(op: str, is_reflected: bool = False) -> Callable[["Node", Any], "Nod
 class Node:
     """One scalar. Its operators are the machine's: a shift or a quotient must be in range."""
 
-    __slots__ = "args", "block", "dtype", "may_be_nan", "op", "source", "value"
+    __slots__ = "args", "block", "dtype", "is_size", "may_be_nan", "op", "source", "value"
 
     def __init__(
         self, op: str, dtype: np.dtype, args: tuple["Node", ...], block: Block, source: Any = None
@@ -89,6 +88,7 @@ class Node:
         self.op, self.dtype, self.args, self.block = op, dtype, args, block
         self.source = source  # the memory of a load, or the loop and place of a carried value
         self.value: Any = None  # of a constant
+        self.is_size = op == "abs"  # surely a real number from +0 up, or NaN
         keeps_numbers = op in ("select", "abs", "neg", "convert")
         self.may_be_nan: bool = dtype.kind == "f" and (
             not keeps_numbers or any(arg.may_be_nan for arg in args)
@@ -132,6 +132,8 @@ class Node:
         return self if dtype == self.dtype else self.block.graph.apply("convert", self, dtype=dtype)
 
     def view(self, dtype: np.dtype) -> "Node":
+        if self.op == "bitcast":
+            return self.args[0].view(dtype)
         return self if dtype == self.dtype else self.block.graph.apply("bitcast", self, dtype=dtype)
 
 
@@ -153,8 +155,18 @@ def _extreme(is_better: Callable[[Node, Node], Node], a: Node, b: Any) -> Node:
     return where(a.ne(a), a, where(is_better(a, b), a, b))
 
 
-minimum = functools.partial(_extreme, Node.__lt__)
-maximum = functools.partial(_extreme, Node.__gt__)
+def minimum(a: Node, b: Any) -> Node:
+    return _extreme(Node.__lt__, a, b)
+
+
+def maximum(a: Node, b: Any) -> Node:
+    if not (a.is_size and a.like(b).is_size):
+        return _extreme(Node.__gt__, a, b)
+    # The bits of sizes are in the same order, with NaN above all, so no test for it is needed.
+    bits = np.dtype(f"u{a.dtype.itemsize}")
+    found = _extreme(Node.__gt__, a.view(bits), b.view(bits)).view(a.dtype)
+    found.is_size = True
+    return found
 
 
 def clip(x: Node, low: Any, high: Any) -> Node:

@@ -145,7 +145,9 @@ def lowered(function: Callable[..., object], types: Sequence[jax.ShapeDtypeStruc
     if len(arguments) != len(hoisted) + len(types):
         raise UnsupportedError("a function whose constants this version of JAX hides")
     constants = [np.asarray(without_key_type(value)) for value in hoisted]
-    return Program(read_function("main"), constants, [_type(str(a.type)) for a in arguments], module)
+    return Program(
+        read_function("main"), constants, [_type(str(a.type)) for a in arguments], module
+    )
 
 
 def without_key_type(array: Any) -> Any:

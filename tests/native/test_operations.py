@@ -26,6 +26,7 @@ def each(functions):
 
 def real_functions(a, b):
     exact = [*COMPARISONS, lax.add, lax.sub, lax.mul, lax.max, lax.min, jnp.fmax, jnp.copysign]
+    exact += [lambda a, b: lax.max(lax.max(abs(a), abs(b)), abs(a - b))]
     of_one = [lax.neg, lax.abs, lax.sign, lax.floor, lax.ceil, lax.round, jnp.rint, lax.is_finite]
     narrowed = [lax.reduce_precision(a, *bits) for bits in ((5, 10), (8, 7), (8, 11))]
     return each(exact)(a, b), each(of_one)(a), narrowed, lax.clamp(b, a, b + 2)

@@ -30,6 +30,7 @@ ON_REALS = [
     lambda x, n, a, b: jnp.asarray(TABLE)[n[a]],
     lambda x, n, a, b: jnp.stack(x).at[n[a]].add(x[b])[b],
     lambda x, n, a, b: jnp.stack(x).min(),
+    lambda x, n, a, b: abs(jnp.stack(x)).max(),
     lambda x, n, a, b: jnp.asarray(REALS[3 * a + b % 3]),
 ]
 ON_INTEGERS = [

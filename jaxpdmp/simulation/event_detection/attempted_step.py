@@ -40,11 +40,17 @@ class AttemptedStep(NamedTuple):
     error: Array
     order: int  # of the error, in the step's length
 
+    @property
+    def is_finite(self) -> Array:
+        """Whether all its states are."""
+        return (jnp.isfinite(self.moved) & jnp.isfinite(self.end.state)).all()
 
-def curve(problem: EventProblem, time: Array, length: Array, states: Array) -> Curve:
+
+def curve(problem: EventProblem, time: Array, length: Array, states: Array | None) -> Curve:
     """Return the state as a function of the fraction of a step."""
     if (flow := problem.dynamics.flow) is not None:
         return lambda fraction: flow(problem.start, time + fraction * length)
+    assert states is not None
     return chebyshev.interpolant(states)
 
 
@@ -118,9 +124,12 @@ def attempt_step(
 
 
 def _rates(problem: EventProblem, states: Array, last: Array) -> Array:
-    """Return the rate at each state. Beyond the boundary, one that is no rate repeats the last."""
+    """Return the rate at each state, the first of which is where the `last` was found.
+
+    Beyond the boundary, one that is no rate repeats the one before.
+    """
     assert problem.dynamics.rate is not None
-    rates = jnp.minimum(jax.vmap(problem.dynamics.rate)(states), HUGE)
+    rates = jnp.minimum(jnp.append(last, jax.vmap(problem.dynamics.rate)(states[1:])), HUGE)
     if problem.dynamics.boundary is None:
         return rates
     excused = ~(rates >= 0) & (jax.vmap(problem.dynamics.boundary)(states) <= 0)

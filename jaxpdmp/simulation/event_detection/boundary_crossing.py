@@ -62,10 +62,10 @@ def first_crossing(
         return Crossing(end < jnp.inf, low / _PROBES, high / _PROBES, is_brief), margin
 
     # Where the value stays within a factor of two, no parabola through the probes reaches zero.
-    least, most, no, one = values.min(), values.max(), jnp.zeros((), bool), index[1]
+    least, most, no, one = values.min(), abs(values).max(), jnp.zeros((), bool), index[1]
     clear = Crossing(no, one, one, no), boundary_error(boundary, curve(one), error_bound)
     crossing, margin = lazy_cond(~(2 * least > most), search, clear)
-    allowed = jnp.maximum(least / 4, _MAX_ROUGHNESS * jnp.maximum(most, -least))
+    allowed = jnp.maximum(least / 4, _MAX_ROUGHNESS * most)
     # Fourth differences magnify noise sixteen times.
     allowed += 16 * margin + jnp.finfo(values.dtype).tiny
     return crossing, jnp.abs(jnp.diff(values, 4)).max() / allowed

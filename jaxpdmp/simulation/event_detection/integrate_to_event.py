@@ -45,7 +45,7 @@ class _Step(NamedTuple):
     time: Array
     length: Array
     remaining: Array
-    states: Array
+    states: Array | None  # which a flow in closed form can give again
     rates: Array
     crossing: Crossing
     fires: Array
@@ -78,7 +78,7 @@ def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
     length = lax.stop_gradient(jnp.where(skipped.time > 0, skipped.time, length))
 
     n_nodes = len(chebyshev.NODES)
-    states = jnp.broadcast_to(skipped.fallback_state, (n_nodes, *x.shape))
+    states = None if problem.dynamics.flow else jnp.broadcast_to(x, (n_nodes, *x.shape))
     rates = zero.repeat(n_nodes)
     blank = _Step(zero, zero, remaining, states, rates, Crossing(no, zero, zero), no)
     going, none = active & ~skipped.fired, jnp.int32(0)
@@ -88,7 +88,9 @@ def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
     )
     arrival = _arrive(problem, done)
     time = jnp.where(skipped.fired, skipped.time, arrival.time)
-    return arrival._replace(time=time, fired=arrival.fired | skipped.fired)
+    fallback_state = jnp.where(skipped.fired, skipped.fallback_state, arrival.fallback_state)
+    fired = arrival.fired | skipped.fired
+    return arrival._replace(time=time, fired=fired, fallback_state=fallback_state)
 
 
 def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -> _Integration:
@@ -102,7 +104,7 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
         rearmed, error = conditions.rearm(given, is_armed, along, attempt.error_bound)
         attempt = attempt._replace(error=jnp.maximum(attempt.error, error))
 
-    finite = jnp.isfinite(attempt.states).all()
+    finite = attempt.is_finite
     sound, error, irreducible = step_size.assess(attempt, here.time, length)
     accepted = (error <= 1) | irreducible
     broken = irreducible & ~sound
@@ -127,7 +129,7 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
         )
     if is_armed is not None:
         is_armed = jnp.where(advances & ~over, rearmed, is_armed)
-    rates = jnp.fmax(attempt.rates, 0)
+    rates, states = jnp.fmax(attempt.rates, 0), None if now.step.states is None else attempt.states
     return _Integration(
         place=jax.tree.map(lambda new, old: jnp.where(advances, new, old), attempt.end, here),
         length=step_size.next_step(length, error, attempt.order, irreducible, longest),
@@ -135,7 +137,7 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
         going=~over & (status == 0),
         status=status,
         stall_time=stall_time,
-        step=_Step(here.time, length, here.remaining, attempt.states, rates, crossing, fires),
+        step=_Step(here.time, length, here.remaining, states, rates, crossing, fires),
         is_armed=is_armed,
     )
 
@@ -171,7 +173,7 @@ def _stall_time(
         error_bound = jnp.where(here.excursion > 0, attempt.error_bound + blur, 0)
         return here.time + time_to_boundary(boundary, dynamics.field, x, error_bound)
 
-    undefined = ~jnp.isfinite(attempt.states).all()
+    undefined = ~attempt.is_finite
     if dynamics.field is None:
         return lazy_cond(undefined & irreducible, arrival, never)
     time = lazy_cond(undefined | (boundary(attempt.end.state) == boundary(x)), arrival, never)
@@ -193,7 +195,7 @@ def _fault(
     )
     idle = at_rest & (now.n_steps >= _MAX_IDLE_STEPS) & (problem.limit == jnp.inf)
     return first_fault(
-        (broken & ~jnp.isfinite(attempt.states).all(), Status.BLOW_UP),
+        (broken & ~attempt.is_finite, Status.BLOW_UP),
         (broken & jnp.isnan(attempt.rates).any(), Status.NAN_RATE),
         (broken, Status.NEGATIVE_RATE),
         ((here.time > HUGE) | (exhausted & idle), Status.NO_JUMP),
@@ -220,7 +222,9 @@ def _arrive(problem: EventProblem, done: _Integration) -> Arrival:
     otherwise = jnp.minimum(done.stall_time, problem.limit)
     time = jnp.where(crossed | fired, jnp.maximum(step.time + fraction * step.length, 0), otherwise)
     state = jnp.where(crossed | fired, along(fraction), done.place.state)
-    stalled, fallback_state = done.stall_time < jnp.inf, step.states[jnp.argmax(step.rates)]
+    stalled, peak = done.stall_time < jnp.inf, jnp.argmax(step.rates)
+    nodes = jnp.asarray(chebyshev.NODES, zero.dtype)
+    fallback_state = along(nodes[peak]) if step.states is None else step.states[peak]
     crossed, excursion, watch = crossed | stalled, done.place.excursion, None
     if (is_armed := done.is_armed) is not None:
         watch = conditions.Watch(is_armed, conditions.met_at(given, is_armed, state, crossed))

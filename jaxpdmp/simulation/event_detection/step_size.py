@@ -77,7 +77,7 @@ def assess(attempt: AttemptedStep, time: Array, length: Array) -> tuple[Array, A
 
     A bad value counts as an error and shortens the step, since it may lie beyond the jump.
     """
-    finite = jnp.isfinite(attempt.states).all()
+    finite = attempt.is_finite
     sound = finite & (attempt.rates >= 0).all()
     error = jnp.where(sound & ~jnp.isnan(attempt.error), attempt.error, jnp.inf)
     return sound, error, (length <= shortest(time)) | (finite & (attempt.ulps <= _MIN_MOVE_ULPS))
