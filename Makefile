@@ -40,9 +40,9 @@ gpu: export XLA_PYTHON_CLIENT_PREALLOCATE = false
 gpu: .venv/has-gpu-bench
 	$(BIN)/python -c 'import jax; jax.devices("gpu")'
 	$(BIN)/jaxpdmp check
-	JAXPDMP_DEFAULT_XLA=1 $(BIN)/pytest -q -n auto --maxprocesses 8 -m "not slow" \
+	JAXPDMP_GPU_KERNELS=1 JAXPDMP_DEFAULT_XLA=1 $(BIN)/pytest -q -n auto --maxprocesses 8 -m "not slow" \
 		tests/native tests/simulation tests/estimation/test_estimate.py tests/test_online.py
-	$(BIN)/python -m benchmarks gpu
+	JAXPDMP_BACKEND=native $(BIN)/python -m benchmarks gpu
 
 # Needs Linux and Python 3.12 or later, but no GPU: make bench-gpu-compile PYTHON=python3.13
 bench-gpu-compile:

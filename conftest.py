@@ -50,7 +50,9 @@ hypothesis.settings.load_profile("quick")
 if _VECTOR_BYTES := int(os.environ.get("JAXPDMP_VECTOR_BYTES", 0)):
     machine_code.vector_bytes = lambda _: _VECTOR_BYTES
 
-cuda.is_proven = lambda: True  # on a GPU, these tests are what proves its kernels
+# `make gpu` runs them with the GPU's kernels as the default, which they are not yet for users.
+if os.environ.get("JAXPDMP_GPU_KERNELS"):
+    cuda.is_proven = lambda: True
 
 _SLOW_DOCSTRINGS = {"calibrate", "expectation", "fit_chain", "fit_rate", "check", "check_fit"}
 

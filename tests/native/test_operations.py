@@ -21,7 +21,7 @@ TABLE = RNG.normal(size=(700, 3))
 
 
 def each(functions):
-    return lambda *args: {f"{i} {f}": f(*args) for i, f in enumerate(functions)}
+    return lambda *args: {f"{i} {f.__name__}": f(*args) for i, f in enumerate(functions)}
 
 
 def real_functions(a, b):

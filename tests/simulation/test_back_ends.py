@@ -203,6 +203,18 @@ def test_auto_takes_the_kernel(name):
         assert is_native(jobs[name])
 
 
+@pytest.mark.skipif("JAXPDMP_GPU_KERNELS" in os.environ, reason="makes them the default")
+def test_code_that_has_never_run_on_a_card_is_no_default():
+    for backend, platform, expected in (
+        ("auto", "cuda", 0),
+        ("native", "cuda", 1),
+        ("auto", "tpu", 0),
+    ):
+        with pdmp.use_backend(backend):
+            traced = jax.jit(jax.vmap(cells)).trace(keys(9))
+            assert traced.lower(lowering_platforms=(platform,)).as_text().count(TARGET) == expected
+
+
 def test_a_derivative_is_xlas():
     def end(rate):
         return jax.vmap(lambda key: pdmp.simulate(key, models.bursty_gene(rate), 1.0, 9).end)(
