@@ -47,6 +47,16 @@ def beside_numba(
     return versus(work, ours, "Numba's cell", theirs.steady, target, error)
 
 
+def pairs_alone() -> Row:
+    def pairs(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        path = pdmp.simulate(key, pdmp.models.cell_growth(), 1.0, 40_000)
+        return path.pre, path.post
+
+    peer = functools.partial(baselines.simulate_cells, 128, 40_000)
+    ours, theirs = race(over_keys(pairs, 128), peer, repeats=15)
+    return versus("… keeping `pre` and `post` alone", ours, "Numba's cell", theirs.steady, "≤ 0.15")
+
+
 def beside_plain_loop(work: str, model: pdmp.PDMP, x0: Any, n_jumps: int, target: str = "") -> Row:
     plain = functools.partial(
         _run_path, jax.random.key(0), model, jnp.asarray(x0), n_jumps, None, 1
@@ -138,17 +148,6 @@ def ode() -> Iterator[Row]:
     yield versus(
         "… the same", ours, "`solve_ivp`, scaled up from one path,", looped, "≤ 0.01", peer
     )._replace(ours=seconds(ours.steady))
-    low, high = (
-        working_memory(batched(logistic(pdmp.Solver(max_steps=n)), 1.0, *shape))
-        for n in (100, 10**6)
-    )
-    yield Row(
-        "… working memory, 10⁴ × the solver's steps",
-        f"{high / 1e6:.1f} MB",
-        f"{low / 1e6:.1f} MB",
-        f"{high / low:.2g}",
-        "1",
-    )
 
 
 def searched() -> Iterator[Row]:
@@ -179,6 +178,7 @@ def headline() -> Iterator[Row]:
     work = "`simulate`, a rate by event detection, 1 × 131,072"
     yield versus(work, ours, "the same jumps as 128 paths", theirs.steady, "≤ 1.5, aim 1.1")
     yield beside_numba("`simulate`, cell, 128 × 40,000", cell, 1.0, target="≤ 0.15")
+    yield pairs_alone()
     with jax.enable_x64(True):
         yield beside_numba("… in float64", cell, 1.0, target="≤ 0.4")
 

@@ -130,9 +130,8 @@ class Driver:
             return _Progress(jnp.zeros((), int), first, observer.begin(arrays))
 
         def first_row() -> Record:
-            return step(cursor, jax.tree.map(lambda a: a[0], noise_of(jnp.zeros((), int), BLOCK)))[
-                1
-            ]
+            drawn = jax.tree.map(lambda a: a[0], noise_of(jnp.zeros((), int), BLOCK))
+            return step(cursor, drawn)[1]
 
         outputs = observer.outputs(jax.eval_shape(first_row))
         last, kept = kernel_call(functools.partial(until_over, 1), in_blocks, outputs, missing)
