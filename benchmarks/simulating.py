@@ -22,7 +22,6 @@ from benchmarks.harness import (
     relative_error,
     seconds,
     versus,
-    working_memory,
 )
 from jaxpdmp.simulation.running.simulate import _run_path
 

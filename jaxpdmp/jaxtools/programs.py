@@ -28,7 +28,7 @@ from jaxpdmp.jaxtools.jaxprs import as_program, evaluate, interpret
 from jaxpdmp.jaxtools.manual_axes import as_unvarying, as_varying, varying_axes
 from jaxpdmp.jaxtools.user_code import Signature, Trace
 
-MAX_PROGRAMS = 32  # kept for each function, at some 10 MB each: more than a notebook has models
+MAX_PROGRAMS = 20  # kept for each function, at some 5 MB each: more than a notebook has models
 
 _TRACING = threading.RLock()  # so that threads which want one program share it
 
