@@ -88,16 +88,21 @@ def _refuse(error: UnsupportedError, backend: str) -> None:
         ) from None
 
 
+def _with_results(program: ClosedJaxpr, kept: Sequence[int]) -> Callable[..., list[Array]]:
+    def function(*args: Array) -> list[Array]:
+        results = jaxpr_as_fun(program)(*args)
+        return [results[i] for i in kept]
+
+    return function
+
+
 def _by_xla(
     *args: Array, reference: ClosedJaxpr, batch: Batch, kept: tuple[int, ...], **_: object
 ) -> list[Array]:
-    def function(*args: Array) -> list[Array]:
-        results = jaxpr_as_fun(reference)(*args)
-        return [results[i] for i in kept]
-
+    function = _with_results(reference, kept)
     for k in reversed(range(len(batch.shape))):
         axes = tuple(0 if is_mapped[k] else None for is_mapped in batch.is_mapped)
-        function = jax.vmap(function, axes)  # type: ignore[assignment]
+        function = jax.vmap(function, axes)
     return function(*args)
 
 
@@ -114,16 +119,11 @@ def _by_kernel(
     """Compile the kernel, and return the function that calls it."""
     if not 0 < batch.size < 2**31 - 2**10:
         raise UnsupportedError(f"a batch of {batch.size:,}")
-
-    def function(*args: Array) -> list[Array]:
-        results = jaxpr_as_fun(kernel)(*args)
-        return [results[i] for i in kept]
-
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kernel.in_avals]  # type: ignore[attr-defined]
     in_place = types[len(types) - len(fills) :]
     numbers = [np.frombuffer(fill, a.dtype)[0] for fill, a in zip(fills, in_place, strict=True)]
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        built = kernels.build(function, types, numbers, batch)
+        built = kernels.build(_with_results(kernel, kept), types, numbers, batch)
     sizes = [a.size * a.dtype.itemsize for a in wanted]
     code, width = target.compile_kernel(built, batch.size)
     launch = xla_ffi.Launch(code, width, batch.size, sizes)

@@ -296,7 +296,7 @@ class Graph:
         inits: Sequence[Node],
     ) -> Loop:
         """Build a loop whose `body` gives the next values, and whether to go on."""
-        loop, predicate = Loop(self.block, enter & self.predicate, inits), self.predicate
+        loop, predicate = Loop(self.block, enter, inits), self.predicate
         self.block = loop.body = Block(self, loop)
         self.predicate = self.constant(True, BOOL)
         loop.params = [

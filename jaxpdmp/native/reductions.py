@@ -126,7 +126,24 @@ def triangular_solve(graph: Graph, op: Op, a: Tensor, b: Tensor) -> Tensor:
     return Tensor.of(op.type, list(x.values()))
 
 
+def cholesky(graph: Graph, op: Op, a: Tensor) -> Tensor:
+    """Factor row by row. A matrix that is not positive definite gives NaN throughout."""
+    if not op["lower"]:
+        raise UnsupportedError("an upper Cholesky factor")
+    x = dict(zip(a.type.indices(), a.nodes(), strict=True))
+    for *batch, i, j in a.type.indices():
+        if j <= i:
+            rest = x[(*batch, i, j)]
+            for k in range(j):
+                rest = fma(-x[(*batch, i, k)], x[(*batch, j, k)], rest)
+            x[(*batch, i, j)] = rest.unary("sqrt") if i == j else rest / x[(*batch, j, j)]
+    last = a.shape[-1] - 1  # whose entry every failure reaches
+    found = [where(x[(*index[:-2], last, last)] > 0, node, math.nan) for index, node in x.items()]
+    return Tensor.of(op.type, found)
+
+
 RULES: dict[str, Callable[..., Tensor]] = {
+    "cholesky": cholesky,
     "dot_general": dot_general,
     "triangular_solve": triangular_solve,
 }

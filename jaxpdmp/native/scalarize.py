@@ -134,7 +134,7 @@ def _while(graph: Graph, op: Op, args: list[Any], around: Values) -> list[Any]:
     if (enter := goes_on(args)).value is not None and not enter.value:
         return args
     inits, n_before = flat(args), graph.n_nodes
-    loop = graph.draft_loop(enter, turn, inits)
+    loop = graph.draft_loop(enter & graph.predicate, turn, inits)  # off its branch it may not end
     n_turns = trip_count(loop, _MAX_UNROLLED_TURNS) if enter.value else None
     if n_turns and n_turns * (graph.n_nodes - n_before) <= _MAX_UNROLLED_NODES:
         for _ in range(n_turns):

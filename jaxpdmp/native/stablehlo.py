@@ -114,7 +114,10 @@ def lowered(function: Callable[..., object], types: Sequence[jax.ShapeDtypeStruc
     module, hoisted = found.compiler_ir(), getattr(found._lowering, "const_args", ())
     with module.context:
         stablehlo.register_stablehlo_passes()
-        passmanager.PassManager.parse(_EXPAND_SPECIAL_FUNCTIONS).run(module.operation)
+        try:
+            passmanager.PassManager.parse(_EXPAND_SPECIAL_FUNCTIONS).run(module.operation)
+        except ir.MLIRError as error:
+            raise UnsupportedError(f"a special function: {error}") from error
     functions = {op.attributes["sym_name"].value: op for op in module.body.operations}
     numbers: dict[ir.Value, int] = {}
 

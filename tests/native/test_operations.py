@@ -140,7 +140,14 @@ def test_linear_algebra():
         options = [dict(zip(names, map(bool, own), strict=True)) for own in flags]
         solved = [lax.linalg.triangular_solve(a, b, **own) for own in options]
         products = a @ b, a[0] @ b, jnp.einsum("ij,ij->i", a, b), jnp.outer(a[0], b[1])
-        return solved, products, jnp.linalg.solve(b, a), (a > 0).astype(int) @ (b > 0).astype(int)
+        factors = jnp.linalg.cholesky(jnp.stack([a @ a.T, b + b.T + 2 * jnp.eye(3)]))
+        return (
+            solved,
+            factors,
+            products,
+            jnp.linalg.solve(b, a),
+            (a > 0).astype(int) @ (b > 0).astype(int),
+        )
 
     a, b = RNG.normal(size=(2, 21, 3, 3))
     found, expected = (run(function, a + 4 * np.eye(3), b) for run in (by_kernel, by_xla))

@@ -139,3 +139,12 @@ def test_lanes_that_are_masked_off_neither_loop_nor_store():
     i = np.arange(900)[None]
     expected = np.where(i < n[:, None], np.where(i % 2 == 0, n[:, None], -i), 77)
     np.testing.assert_array_equal(jax.jit(jax.vmap(function))(n), expected)
+
+
+def test_an_entry_that_one_branch_computed_is_right_in_the_other():
+    def function(x, i):
+        large = (x * jnp.arange(600.0)) % 7
+        return lax.cond(x > 20, lambda: large[i], lambda: -large[i])
+
+    args = np.arange(40, dtype="float32"), np.full(40, 501, "int32")
+    np.testing.assert_array_equal(by_kernel(function, *args), by_xla(function, *args))
