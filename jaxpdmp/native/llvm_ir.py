@@ -234,7 +234,7 @@ class Writer:
             self.begin(head)
             left = self.emit(f"phi {bits} [{everyone}, %{before}], [%{head}.left, %{head}]")
             lane = self.call(bits, f"llvm.cttz.{bits}", (bits, left), ("i1", "true"))
-            lane = self.emit(f"zext {bits} {lane} to i64")
+            lane = lane if bits == "i64" else self.emit(f"zext {bits} {lane} to i64")
             row = self.emit(f"add i32 %first, {self.emit(f'trunc i64 {lane} to i32')}")
             for node, slot in slots.items():
                 type = scalar_type(node.dtype)

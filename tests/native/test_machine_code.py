@@ -26,7 +26,7 @@ from tests.native.backends import by_xla
 TARGETS = {
     "AVX2": (Target("x86_64-unknown-linux-gnu", "haswell", ""), 16),
     "AVX2, one lane": (Target("x86_64-unknown-linux-gnu", "haswell", ""), 1),
-    "AVX-512": (Target("x86_64-unknown-linux-gnu", "skylake-avx512", ""), 32),
+    "AVX-512": (Target("x86_64-unknown-linux-gnu", "skylake-avx512", ""), 64),
     "Arm": (Target("aarch64-unknown-linux-gnu", "generic", ""), 8),
 }
 

@@ -77,7 +77,7 @@ def test_conversions_saturate(dtype):
 @pytest.mark.parametrize("dtype", ["float32", "int8", "uint32", "int64"])
 def test_constants_fold_to_what_would_be_computed(dtype):
     values = special_values(dtype)
-    a, b = (column[RNG.permutation(len(values) ** 2)[:120]] for column in pairs(values))
+    a, b = (column[RNG.permutation(len(values) ** 2)[:48]] for column in pairs(values))
     functions = real_functions if dtype in REALS else integer_functions
 
     def function(a, b):

@@ -4,6 +4,7 @@ Their operations are exact, so nothing hides behind a tolerance. `JAXPDMP_PROGRA
 """
 
 import os
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings, strategies as st
 from jax import lax
 
+from jaxpdmp.native import cpu
 from jaxpdmp.native.call import kernel_call
 from tests.native.backends import by_kernel, by_xla
 
@@ -45,6 +47,7 @@ ON_INTEGERS = [
     lambda x, n, a, b: jnp.cumsum(jnp.stack(n))[n[b] & 3],
     lambda x, n, a, b: jnp.int32(a - b),
 ]
+LANES = st.sampled_from([1, 2, 4, 8, 16, 32, 64])
 PLACE = st.integers(0, 3)
 ASSIGNMENTS = st.one_of(
     st.tuples(st.just(kind), st.integers(0, len(rules) - 1), PLACE, PLACE, PLACE)
@@ -106,8 +109,8 @@ def loop(kind, place, block, state):
     max_examples=int(os.environ.get("JAXPDMP_PROGRAMS", 40)),
     suppress_health_check=list(HealthCheck),
 )
-@given(blocks(3), st.sampled_from([1, 3, 13, 50]), st.integers(1, 255), st.integers(0, 99))
-def test_the_back_ends_agree(block, size, mapped, seed):
+@given(blocks(3), st.sampled_from([1, 3, 50, 131]), LANES, st.integers(1, 255), st.integers(0, 99))
+def test_the_back_ends_agree(block, size, lanes, mapped, seed):
     rng = np.random.default_rng(seed)
     axes = [0 if mapped >> i & 1 else None for i in range(8)]
     args = [
@@ -118,7 +121,8 @@ def test_the_back_ends_agree(block, size, mapped, seed):
     def function(*args):
         return run(block, (list(args[:4]), list(args[4:])))
 
-    found, expected = (way(function, *args, in_axes=tuple(axes)) for way in (by_kernel, by_xla))
+    with mock.patch.object(cpu, "_width", return_value=lanes):
+        found, expected = (way(function, *args, in_axes=tuple(axes)) for way in (by_kernel, by_xla))
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 

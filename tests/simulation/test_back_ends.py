@@ -14,6 +14,7 @@ import pytest
 
 import jaxpdmp as pdmp
 from jaxpdmp import PDMP, Event, models, transitions
+from jaxpdmp.jaxtools import threads
 from jaxpdmp.native import machine_code
 from jaxpdmp.native.xla_ffi import TARGET
 from tests.reference import KEY, assert_same
@@ -113,11 +114,12 @@ def cells(key):
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
 @on_cpu
 def test_neither_the_batch_nor_the_vectors_change_a_bit(vector_bytes, monkeypatch):
-    one = on("native", cells, keys(70)[2])
-    np.testing.assert_allclose(one, on("xla", cells, keys(70)[2]), rtol=1e-4)
+    one = on("native", cells, keys(150)[2])
+    np.testing.assert_allclose(one, on("xla", cells, keys(150)[2]), rtol=1e-4)
     monkeypatch.setattr(machine_code, "vector_bytes", lambda _: vector_bytes)
-    for size in 3, 70:
-        batch = on("native", jax.vmap(lambda key: cells(key)), keys(70)[:size])
+    monkeypatch.setattr(threads, "n_cores", lambda: 2)
+    for size in 3, 150:
+        batch = on("native", jax.vmap(lambda key: cells(key)), keys(150)[:size])
         np.testing.assert_array_equal(batch[2], one)
 
 
@@ -176,6 +178,12 @@ def test_native_says_why_it_cannot_and_auto_goes_on(cause):
     with pdmp.use_backend("native"), pytest.raises(ValueError, match=f"cannot take.*{cause}"):
         run()
     assert_same(on("auto", run), on("xla", run))
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_jump_starts_from_the_last_landing_to_the_bit(backend, x64):
+    path = on(backend, jax.vmap(lambda key: pdmp.simulate(key, CELL, 1.0, 1100)), keys(3))
+    np.testing.assert_array_equal(path.start[:, 1:], path.post[:, :-1])
 
 
 def test_a_users_jit_follows_the_choice():

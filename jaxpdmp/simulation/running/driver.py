@@ -91,6 +91,8 @@ class Driver:
             within = now.n_steps & (BLOCK - 1)
             own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, stride), drawn)
             after, rows = lax.scan(step, now.cursor, own, unroll=unroll)
+            # XLA may compute a landing twice, and round the row's otherwise than the next start.
+            rows = rows._replace(post=jnp.concatenate([rows.start[1:], after.state[None]]))
             kept = observer.add(now.kept, Steps(now.n_steps, now.cursor, after, rows))
             return _Progress(now.n_steps + stride, after, kept)
 
