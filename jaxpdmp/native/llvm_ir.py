@@ -223,7 +223,8 @@ class Writer:
         done, row = self.fresh("b"), "%first"
         nodes = dict.fromkeys(node for store in stores for node in (store.index, store.value))
         names = {node: self._value(node) for node in nodes}
-        active, bits = self._enter(mask, stores[0].where, done), f"i{self.width}"
+        (active, is_any), bits = self._narrowed(mask, stores[0].where), f"i{self.width}"
+        self.branch(is_any, done)
         if self.width > 1:
             slots = {node: self.fresh("%slot") for node in nodes if node in self._varying}
             for node, slot in slots.items():
@@ -267,13 +268,8 @@ class Writer:
         mask = self.emit(f"and {self._mask_type} {mask}, {self._value(test, True)}")
         return mask, self.emit(f"icmp ne i{self.width} {self._bitset(mask)}, 0")
 
-    def _enter(self, mask: str, test: Node, otherwise: str) -> str:
-        mask, is_any = self._narrowed(mask, test)
-        self.branch(is_any, otherwise)
-        return mask
-
     def _block(self, block: Block, mask: str) -> None:
-        stores: list[Store] = []  # outputs are never read, so stores may wait for the next loop
+        stores: list[Store] = []  # outputs are never read, so stores can be gathered
         items: list[Item | None] = [item for item in block.items if item in self.kernel.live]
         for item in [*items, None]:
             if isinstance(item, Node):

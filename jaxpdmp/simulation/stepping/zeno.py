@@ -1,7 +1,7 @@
 """Tell jumps that pile up at one instant, as a bouncing ball's do, from those that are just quick.
 
-The latest jumps that took no time are counted. A thousand forced ones are a pile-up.
-Random ones can come that fast for a while, in a stiff network, so it takes a million.
+The latest jumps that took no time are counted. A thousand forced ones are a pile-up. Random ones
+can come that fast for a while, in a stiff network, so it takes a million.
 
 Rounding, or the solver's error, can keep waits from shrinking any further. So a forced wait takes
 no time, too, if it is brief beside the path's others and leaves the state as it was, or is a slight
