@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings, strategies as st
 from jax import lax
 
@@ -105,6 +106,7 @@ def loop(kind, place, block, state):
     return list(x), [*n[:3], n[3] + turn]
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")  # as JAX folds a constant
 @settings(
     max_examples=int(os.environ.get("JAXPDMP_PROGRAMS", 40)),
     suppress_health_check=list(HealthCheck),
