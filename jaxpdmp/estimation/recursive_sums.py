@@ -28,6 +28,7 @@ from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.estimation.kernel_sum import METHODS, Factor, group_rows, kernel_sum
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points
 from jaxpdmp.kernels import Kernel, as_kernel
+from jaxpdmp.stats.compensated import two_sum
 from jaxpdmp.stats.special import log
 
 # Each block is summed from zero, so float32 never adds a small term to a large total.
@@ -156,9 +157,8 @@ def _plus(sums: Sums, terms: dict[str, Array], count: Array, n_forced: Array | i
     """Add by Knuth's two-sum, which recovers the rounding error exactly."""
     total, error = dict(sums.total), dict(sums.error)
     for name, term in terms.items():
-        old, new = total[name], total[name] + term
-        added = new - old
-        total[name], error[name] = new, error[name] + ((old - (new - added)) + (term - added))
+        total[name], lost = two_sum(total[name], term)
+        error[name] = error[name] + lost
     return Sums(sums.count + count, sums.n_forced + n_forced, total, error)
 
 

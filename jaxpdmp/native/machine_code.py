@@ -58,7 +58,7 @@ def _machine(target: Target) -> Any:
 def compile_ir(text: str, target: Target, as_assembly: bool = False) -> bytes:
     """Return an object file, or assembly, which for a GPU is PTX.
 
-    The graph comes simplified, so LLVM's own optimizer would add time and no speed.
+    The graph comes simplified, so LLVM's own optimizer is not run.
     """
     llvm = _llvm()
     context = llvm.create_context()  # the global one never frees its constants

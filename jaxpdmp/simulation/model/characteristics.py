@@ -1,4 +1,4 @@
-"""The local characteristics of a process (Davis, 1993): its flow, its clocks and its jumps."""
+"""The local characteristics of a process (Davis, 1984): its flow, its clocks and its jumps."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
