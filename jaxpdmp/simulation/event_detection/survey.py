@@ -1,7 +1,8 @@
 """Probe a model densely along the flow from one landing, to learn its scales and its pulses.
 
 The probes cover windows of time from zero, each twice as long as the last. So a pulse is met if
-it lasts 1% of the time before it, whatever the unit of time.
+it lasts 1% of the time before it, whatever the unit of time. A model that can have no pulse takes
+only the few probes that its scales need.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection import coarse_solution as sketching, conditions
 from jaxpdmp.simulation.event_detection.coarse_solution import CoarseSolution
+from jaxpdmp.simulation.event_detection.monotonicity import has_no_pulse
 from jaxpdmp.simulation.event_detection.problem import (
     HUGE,
     Dynamics,
@@ -31,6 +33,7 @@ _MAX_STEP_FOR_BOUNDARY = 16.0  # its probes are 0.03 apart
 _MAX_STEP_FOR_FIELD = 1.5  # the stages of an ODE solver are up to 0.6 apart
 _OVERSHOOT = 16  # windows go this far past the last time that matters, to see a pulse there end
 _MIN_CROSSING_DEPTH = 1e-3  # of the boundary function's size: the tolerance of a coarse solution
+PROBES_FOR_SCALES = 8
 
 
 class Plan(NamedTuple):
@@ -67,7 +70,21 @@ def empty_survey(x: Array) -> Survey:
     return Survey(unseen, unseen, jnp.zeros_like(unseen), unseen, jnp.zeros_like(x))
 
 
-def survey_wait(dynamics: Dynamics, solver: Solver, x: Array, plan: Plan) -> SurveyedWait:
+def may_have_pulses(dynamics: Dynamics, x: Array) -> bool:
+    """Tell whether a pulse could lie along the flow from any state that is shaped as x."""
+    if (flow := dynamics.flow) is None:
+        return True
+    parts = [part for part in (dynamics.rate, dynamics.boundary, dynamics.conditions) if part]
+
+    def signals(time: Array) -> list[Array]:
+        return [part(flow(x, time)) for part in parts]
+
+    return not has_no_pulse(signals, jnp.zeros((), x.dtype))
+
+
+def survey_wait(
+    dynamics: Dynamics, solver: Solver, x: Array, plan: Plan, seeks_pulses: bool
+) -> SurveyedWait:
     """Survey the flow from x."""
     speed = velocity(dynamics, x)
     time_resolution = jnp.min(jnp.where(jnp.abs(speed) > 0, ulp(x) / jnp.abs(speed), jnp.inf))
@@ -83,17 +100,24 @@ def survey_wait(dynamics: Dynamics, solver: Solver, x: Array, plan: Plan) -> Sur
     begun = _Scan(window, coarse, surveyed, plan.until, jnp.ones((), bool))
     return lax.while_loop(
         lambda now: now.going,
-        lambda now: _scan(dynamics, solver, x, plan, time_resolution, now),
+        lambda now: _scan(dynamics, solver, x, plan, time_resolution, seeks_pulses, now),
         begun,
     ).surveyed
 
 
 def _scan(
-    dynamics: Dynamics, solver: Solver, x: Array, plan: Plan, time_resolution: Array, now: _Scan
+    dynamics: Dynamics,
+    solver: Solver,
+    x: Array,
+    plan: Plan,
+    time_resolution: Array,
+    seeks_pulses: bool,
+    now: _Scan,
 ) -> _Scan:
     """Probe one window."""
-    window, spacing = now.window, now.window / PROBES
-    times = jnp.arange(PROBES + 1, dtype=x.dtype) * spacing
+    n_probes = PROBES if seeks_pulses else PROBES_FOR_SCALES
+    window, spacing = now.window, now.window / n_probes
+    times = jnp.arange(n_probes + 1, dtype=x.dtype) * spacing
     if now.coarse is None:
         coarse, states_at = None, jax.vmap(lambda t: dynamics.flow(x, t))  # type: ignore[misc]
         states = states_at(times)
@@ -127,13 +151,15 @@ def _scan(
         met = first(((levels[:1] > 0) & (levels <= 0)).any(axis=1))
         due, done = jnp.minimum(due, met), jnp.minimum(done, plan.reach * met)
 
-    signals, values_at = _signals(dynamics, solver, x, coarse, states_at, boundary_time)
-    pulse = narrowest(signals, values_at(times, states), spacing, time_resolution)
-    old = now.surveyed.found
-    found = old._replace(
-        max_step=jnp.minimum(old.max_step, pulse.max_step),
-        last_pulse=jnp.fmax(old.last_pulse, jnp.where(pulse.max_step < jnp.inf, pulse.time, 0)),
-    )
+    found = old = now.surveyed.found
+    if seeks_pulses:
+        signals, values_at = _signals(dynamics, solver, x, coarse, states_at, boundary_time)
+        pulse = narrowest(signals, values_at(times, states), spacing, time_resolution)
+        seen_at = jnp.where(pulse.max_step < jnp.inf, pulse.time, 0)
+        found = old._replace(
+            max_step=jnp.minimum(old.max_step, pulse.max_step),
+            last_pulse=jnp.fmax(old.last_pulse, seen_at),
+        )
     # The trial wait ends at the last probe before its jump, or before the flow is lost.
     wait = jnp.minimum(jnp.minimum(due, boundary_time), lost)
     before = (times < wait) | (times == 0)
@@ -153,6 +179,7 @@ def _scan(
 
     last = jnp.minimum(now.last, jnp.minimum(done, boundary_time))
     going = (window < _OVERSHOOT * last) & (lost == jnp.inf) & (window < HUGE)
+    going &= seeks_pulses | (surveyed.found.typical_wait == jnp.inf)
     return _Scan(2 * window, coarse and sketching.doubled(coarse), surveyed, last, going)
 
 

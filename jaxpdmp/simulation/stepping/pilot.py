@@ -8,9 +8,16 @@ from jax.typing import ArrayLike
 from jaxpdmp.jaxtools.batching import bounded_call
 from jaxpdmp.jaxtools.derivatives import detached
 from jaxpdmp.jaxtools.smoothness import assume_continuous
+from jaxpdmp.native.call import kernel_call
 from jaxpdmp.simulation.event_detection import conditions
 from jaxpdmp.simulation.event_detection.problem import Survey
-from jaxpdmp.simulation.event_detection.survey import Plan, empty_survey, survey_wait
+from jaxpdmp.simulation.event_detection.survey import (
+    PROBES_FOR_SCALES,
+    Plan,
+    empty_survey,
+    may_have_pulses,
+    survey_wait,
+)
 from jaxpdmp.simulation.model import kinds
 from jaxpdmp.simulation.model.binding import event_dynamics, is_inside
 from jaxpdmp.simulation.model.pdmp import PDMP
@@ -41,6 +48,8 @@ def survey_model(
         return empty_survey(x0)
     model, x0, dwell = detached((model, x0, dwell))
     dynamics = event_dynamics(model, x0)
+    seeks_pulses = may_have_pulses(dynamics, x0)
+    shortfall = _SHORTFALL if seeks_pulses else 2 / PROBES_FOR_SCALES
     ends = [jnp.inf, jnp.inf] if dwell is None else [jnp.nansum(dwell), jnp.nanmax(dwell)]
     wait_key, jump_key = jax.random.split(jax.random.key(0, impl="threefry2x32"))
     noise = (
@@ -57,7 +66,7 @@ def survey_model(
         until = jnp.array(ends, x.dtype)[jnp.minimum(i, 1)]
         times = wait.known_times(model, x, clock)
         plan = Plan(clock, *times, earliest, reach, known.typical_wait, until)
-        found, pre, forced = survey_wait(dynamics, model.solver, x, plan)
+        found, pre, forced = survey_wait(dynamics, model.solver, x, plan, seeks_pulses)
 
         pre = jnp.where(is_inside(model, pre), pre, x)
         kind, _ = kinds.choose(model, jump_noise, pre, pre, forced)
@@ -71,14 +80,18 @@ def survey_model(
             # A trial stops short of its condition. If the landing heads for that still, as after
             # an event that only counts, the next waits would shrink toward it and mean nothing.
             values, _, slopes = conditions.read(dynamics, post)
-            lands &= ~((values > 0) & (values < -slopes * _SHORTFALL * found.typical_wait)).any()
+            lands &= ~((values > 0) & (values < -slopes * shortfall * found.typical_wait)).any()
         following = jnp.where(is_inside(model, post) & lands, post, x0)
         return following, _merged(known, found, waited, n_waits), n_waits + waited
 
     begun = x0, empty_survey(x0), jnp.zeros((), x0.dtype)
     count = jnp.where(is_one_wait & is_inside(model, x0), 1, n_surveys * is_inside(model, x0))
+
+    def run(_: None = None) -> Survey:
+        return bounded_call(lambda: lax.fori_loop(0, count, add_wait, begun)[1])
+
     with assume_continuous():  # a survey sets the steps of the integration, not its result
-        return lax.stop_gradient(bounded_call(lambda: lax.fori_loop(0, count, add_wait, begun)[1]))
+        return lax.stop_gradient(run() if seeks_pulses else kernel_call(run))
 
 
 def _merged(known: Survey, found: Survey, waited: Array, n_waits: Array) -> Survey:
