@@ -12,7 +12,6 @@ _MODULES = ("io", "kernels", "models", "online", "plot", "transitions")
 _NAMES = {
     "base.checks": ("PrecisionWarning",),
     "jaxtools.backend": ("use_backend",),
-    "jaxtools.derivatives": ("GradientWarning",),
     "jaxtools.disk_cache": ("enable_cache",),
     "kernels": ("Kernel",),
     "estimation.bandwidth": ("Bandwidth",),
@@ -100,7 +99,6 @@ if TYPE_CHECKING:
         log_likelihood_terms as log_likelihood_terms,
     )
     from jaxpdmp.jaxtools.backend import use_backend as use_backend
-    from jaxpdmp.jaxtools.derivatives import GradientWarning as GradientWarning
     from jaxpdmp.jaxtools.disk_cache import enable_cache as enable_cache
     from jaxpdmp.kernels import Kernel as Kernel
     from jaxpdmp.saving.files import load as load, save as save

@@ -59,6 +59,13 @@ class Kernel:
         """τ² = ∫K² on one axis; in d dimensions it is `tau2 ** d`."""
         return float(2 * self.radius * np.mean(self._heights**2))
 
+    @property
+    def _moments(self) -> tuple[float, float, float]:
+        """∫u K, ∫|u| K, and ∫u² K² over ∫K²."""
+        u, heights = self.radius * (2 * (np.arange(_CELLS) + 0.5) / _CELLS - 1), self._heights
+        mean, size = (float(np.average(a, weights=heights)) for a in (u, abs(u)))
+        return mean, size, float(np.average((u - mean) ** 2, weights=heights**2))
+
     def __call__(self, u: ArrayLike) -> Array:
         """Return K(u)."""
         # Clipping first keeps gradients finite far outside the support.

@@ -22,7 +22,7 @@ from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float
 from jaxpdmp.base.placement import committed_device, on_accelerator
 from jaxpdmp.base.printing import printed
 from jaxpdmp.base.pytree import is_concrete, pytree, static
-from jaxpdmp.estimation.bandwidth import Bandwidth, narrowest_width
+from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.batch import sum_known
 from jaxpdmp.estimation.estimate import Estimate, read_estimate
 from jaxpdmp.estimation.intervals import (
@@ -73,6 +73,7 @@ class State:
     def __repr__(self) -> str:
         own = self._estimators[0]
         parts = {"offset": self.offset, "last": self.last, "x": own.x, "y": own.y}
+        parts |= {} if own.offsets is None else {"measured from": own.offsets}
         return printed("State", parts | {"bandwidth": own.bandwidth, "kernel": own.kernel})
 
 
@@ -191,10 +192,8 @@ def update(
     if np.shape(pre) == state._state_shape != (1,):
         pre, post = pre[None], post[None]  # type: ignore[index]
         forced, mask = (f if f is None else as_array("a flag", f)[None] for f in (forced, mask))
-    width = state._estimators[0].bandwidth
-    will_round = np.dtype(pre.dtype) != width.v1.dtype  # type: ignore[union-attr]
-    resolution = narrowest_width(width) if will_round else None
-    jumps, shape = as_jumps(pre, post, forced, mask, dtype=width.v1.dtype, resolution=resolution)
+    width, shift = state._estimators[0].bandwidth, state._estimators[0].shift
+    jumps, shape = as_jumps(pre, post, forced, mask, dtype=width.v1.dtype, shift=shift)
     if jumps.pre.shape[1:] != width.v1.shape:
         raise ValueError(
             f"this state expects states of shape {state._state_shape}, but pre holds states of "

@@ -288,7 +288,7 @@ class Mixture(Sampler):
 
     def _draw(
         self, noise: Any, x: Array, params: object, forced: ArrayLike
-    ) -> tuple[Array, Array | bool]:
+    ) -> tuple[Array, ArrayLike]:
         (choice, noises), shares = noise, self._shares(x, params)
         chosen = self._choose(choice, shares)
         pairs = zip(self.components, noises, strict=True)

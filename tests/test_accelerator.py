@@ -207,5 +207,5 @@ def test_data_on_an_accelerator_are_checked_and_summed_there(x64, monkeypatch, a
     assert_same(pdmp.estimate(pre, post, X, Y, WIDE, **flags), expected, rtol=1e-12)
     with pytest.raises(ValueError, match=r"post is nan at row 4321 .* 1 of its 5000"):
         pdmp.estimate(pre, post.at[4321].set(np.nan), X, Y, WIDE)
-    with pytest.warns(pdmp.PrecisionWarning):
+    with pytest.raises(ValueError, match="Subtract an offset"):
         checks.as_jumps(pre + 1e7, post, mask=flags["mask"], dtype=np.dtype("float32"))

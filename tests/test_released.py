@@ -28,6 +28,7 @@ from jaxpdmp.cli import main
 from tests.reference import KEY, PAPER, halving
 
 RELEASES = sorted((pathlib.Path(__file__).parent / "released").glob("*.json"))
+BROKEN_ON_PURPOSE = {"GradientWarning", "monte_carlo"}  # whose default of `use_forced` changed
 
 
 def public(names):
@@ -204,7 +205,9 @@ def test_every_name_keeps_its_parameters(release):
         for name, old in release["signatures"].items()
         if name not in now or not is_compatible(old, now[name])
     ]
-    assert broken == []
+    assert set(broken) <= BROKEN_ON_PURPOSE
+    changelog = (pathlib.Path(__file__).parents[1] / "CHANGELOG.md").read_text()
+    assert all(f"`{name}`" in changelog for name in broken)
 
 
 def test_a_changed_signature_would_be_noticed():

@@ -17,7 +17,7 @@ import numpy as np
 from jaxpdmp.base.atomic_write import File, replacing
 from jaxpdmp.base.memory import check_memory
 
-VERSION = 3
+VERSION = 4
 
 Record = dict[str, Any]  # of arrays, numbers, text, tuples of those, None, and further records
 

@@ -30,9 +30,7 @@ def replacing(file: File) -> Iterator[BinaryIO]:
             yield device
         return
     target = pathlib.Path(os.path.realpath(file))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {file}: the folder {target.parent} does not exist")
-    prefix = f".{os.fsencode(target.name)[:_MAX_STEM_BYTES].decode(errors='ignore')}."
+    prefix = _prefix(target)
     _clear_temporaries(target.parent, prefix)
     try:
         temporary, stream = _new_temporary(target.parent, prefix, private=old is not None)
@@ -50,6 +48,37 @@ def replacing(file: File) -> Iterator[BinaryIO]:
             os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def claimed(file: File) -> Iterator[None]:
+    """Be the only one to claim a file, for as long as the block runs or this process lives."""
+    target = pathlib.Path(os.path.realpath(file))
+    prefix = _prefix(target) + "lock."
+    own, stream = _new_temporary(target.parent, prefix, private=False)
+    try:
+        # Each claim stands before the others are looked for, so of two at once one sees the other.
+        _clear_temporaries(target.parent, prefix)
+        for other in set(_temporaries(target.parent, prefix)) - {own}:
+            raise RuntimeError(
+                f"{file} is in use by another run, which holds {other.name}; wait for it, or "
+                "choose another file"
+            )
+        yield
+    finally:
+        stream.close()
+        own.unlink(missing_ok=True)
+
+
+def _prefix(target: pathlib.Path) -> str:
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
+    return f".{os.fsencode(target.name)[:_MAX_STEM_BYTES].decode(errors='ignore')}."
+
+
+def _temporaries(folder: pathlib.Path, prefix: str) -> list[pathlib.Path]:
+    is_temporary = re.compile(re.escape(prefix) + r"[0-9a-f]{8}\.tmp").fullmatch
+    return [folder / name for name in os.listdir(folder) if is_temporary(name)]
 
 
 def _new_temporary(
@@ -73,9 +102,8 @@ def _new_temporary(
 
 def _clear_temporaries(folder: pathlib.Path, prefix: str) -> None:
     """Remove the drafts of this file whose writer was killed, as their lock died with it."""
-    is_temporary = re.compile(re.escape(prefix) + r"[0-9a-f]{8}\.tmp").fullmatch
     with contextlib.suppress(OSError):
-        for temporary in [folder / name for name in os.listdir(folder) if is_temporary(name)]:
+        for temporary in _temporaries(folder, prefix):
             with contextlib.suppress(OSError):
                 if sys.platform == "win32":
                     temporary.unlink()  # which fails there while the file is open

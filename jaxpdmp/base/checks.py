@@ -4,6 +4,7 @@ import operator
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,10 +20,12 @@ from jaxpdmp.base.pytree import is_concrete
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _PREVIEW_ROWS = 1024  # enough to judge the size and the spread of the data to a few percent
+_MAX_ROUNDING_SHARE = 0.02  # of the data's interquartile range, for one step of their type
+FLOAT64 = "work in float64, with jax.config.update('jax_enable_x64', True)"
 
 
 class PrecisionWarning(UserWarning):
-    """The floating-point type is too coarse for the data."""
+    """A result that was saved in float64 has been rounded to float32."""
 
 
 class Jumps(NamedTuple):
@@ -60,12 +63,16 @@ def float_type(*arrays: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
 
 
-def cast(array: Array, dtype: np.dtype) -> Any:
-    """Convert to `dtype`; an overflow becomes an infinity, for `check_finite` to report."""
+def cast(array: AnyArray, dtype: np.dtype) -> Any:
+    """Convert to a real type. An overflow is infinite, and an integer path's padding is NaN."""
     if array.dtype == dtype:
         return array
     with np.errstate(over="ignore"):
-        return array.astype(dtype)
+        real = array.astype(dtype)
+    if array.dtype.kind != "i" or array.dtype.itemsize < 4:
+        return real
+    lib = np if isinstance(array, np.ndarray) else jnp
+    return lib.where(array == np.iinfo(array.dtype).min, dtype.type(np.nan), real)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -112,11 +119,11 @@ def check_finite(name: str, array: Array, mask: ArrayLike | None = None) -> None
         raise ValueError(
             f"{name} is {array[row].squeeze()} at row {row} (counting from 0), and "
             f"{bad.sum()} of its {len(array)} rows are not finite in {array.dtype}; "
-            "remove or mask them"
+            "remove or mask them, as a path's own mask does"
         )
 
 
-def _preview(array: AnyArray, mask: AnyArray | None = None) -> np.ndarray:
+def preview(array: AnyArray, mask: AnyArray | None = None) -> np.ndarray:
     """Return on the host some evenly spaced rows, of those that `mask` keeps."""
     if mask is not None and not on_accelerator(array):
         array, mask = array[np.asarray(mask)], None
@@ -124,23 +131,22 @@ def _preview(array: AnyArray, mask: AnyArray | None = None) -> np.ndarray:
     return np.asarray(array[rows])[slice(None) if mask is None else np.asarray(mask[rows])]
 
 
-def check_precision(name: str, array: AnyArray, dtype: np.dtype, resolution: Any) -> None:
-    """Warn if rounding `array`, of shape (N, d), to `dtype` blurs detail of size `resolution`."""
-    if array.dtype == dtype or dtype.itemsize == 8 or not is_concrete(array, resolution):
+def check_precision(
+    name: str, array: AnyArray, dtype: np.dtype, mask: AnyArray | None = None
+) -> None:
+    """Refuse to round `array`, of shape (N, d), to a `dtype` that would blur its spread."""
+    if array.dtype == dtype or dtype.itemsize == 8 or not is_concrete(array, mask):
         return
-    sample = np.abs(_preview(array))
-    sample = np.sort(sample[np.isfinite(sample).all(axis=1)], axis=0)
-    if not len(sample):
+    sample = cast(preview(array, mask), np.dtype(float))
+    if not len(sample := sample[np.isfinite(sample).all(axis=1)]):
         return
-    typical = sample[len(sample) // 2]
-    step = typical * float(np.finfo(dtype).eps)
-    if (step > 2e-3 * np.asarray(resolution)).any():
-        warn(
-            f"{name} has values near {typical.max():.6g}, which {dtype} rounds to about "
-            f"{step.max():.1g}: too coarse for detail of {np.min(resolution):.2g}. Subtract an "
-            "offset from the data and the points, or work in float64 with "
-            "jax.config.update('jax_enable_x64', True)",
-            PrecisionWarning,
+    low, middle, high = np.quantile(sample, (0.25, 0.5, 0.75), axis=0)
+    steps, spread = np.abs(middle) * float(np.finfo(dtype).eps), high - low
+    for axis in np.flatnonzero((spread > 0) & (steps > _MAX_ROUNDING_SHARE * spread)):
+        raise ValueError(
+            f"{name} has values near {middle[axis]:.6g}, which {dtype} rounds to about "
+            f"{steps[axis]:.1g}: too coarse for their spread of {spread[axis]:.2g}. Subtract an "
+            f"offset from the data, or {FLOAT64}"
         )
 
 
@@ -167,6 +173,15 @@ def as_states(name: str, value: ArrayLike) -> Any:
     return states
 
 
+def check_same_shape(pre: AnyArray, post: AnyArray) -> None:
+    """Refuse states before and after jumps that do not pair up."""
+    if pre.shape != post.shape:
+        what = "length" if len(pre) != len(post) else "shape"
+        raise ValueError(
+            f"pre and post must have the same {what}; got {pre.shape} and {post.shape}"
+        )
+
+
 def as_jumps(
     pre: ArrayLike,
     post: ArrayLike,
@@ -174,37 +189,35 @@ def as_jumps(
     mask: ArrayLike | None = None,
     *,
     dtype: np.dtype | None = None,
-    resolution: Any = None,
+    shift: Callable[[str, Any], Any] | None = None,
 ) -> tuple[Jumps, tuple[int, ...]]:
     """Check pairs and their flags, and return them with the shape of one state.
 
-    `resolution` is the finest detail that matters; by default, a tenth of the data's spread.
+    `shift(name, states)` takes an offset off the states before they are rounded to `dtype`.
     """
     given = {"pre": as_states("pre", pre), "post": as_states("post", post)}
-    shape, other = given["pre"].shape, given["post"].shape
-    if shape != other:
-        what = "length" if shape[0] != other[0] else "shape"
-        raise ValueError(f"pre and post must have the same {what}; got {shape} and {other}")
+    check_same_shape(*given.values())
+    shape = given["pre"].shape
     dtype = float_type(*given.values()) if dtype is None else dtype
     forced, mask = as_flags("forced", forced, shape[0]), as_flags("mask", mask, shape[0])
-    pre, post = (as_column(name, a, dtype, mask, resolution) for name, a in given.items())
+    pre, post = (as_column(name, a, dtype, mask, shift) for name, a in given.items())
     return Jumps(pre, post, forced, mask), shape[1:]
 
 
 def as_column(
-    name: str, states: Any, dtype: np.dtype, mask: Array | None, resolution: ArrayLike | None = None
+    name: str,
+    states: Any,
+    dtype: np.dtype,
+    mask: Array | None,
+    shift: Callable[[str, Any], Any] | None = None,
 ) -> Any:
     """Return finite `states` in `dtype`, with shape (N, d)."""
     states = to_host_if_cheap(states)
     states = states[:, None] if states.ndim == 1 else states
-    rounded = cast(states, dtype)
+    rounded = cast(states if shift is None else shift(name, states), dtype)
     check_finite(name, rounded, mask)
-    if rounded is not states and len(states) and is_concrete(states, mask):
-        kept = _preview(states, mask)
-        if resolution is None and len(kept):
-            spread = np.subtract(*np.quantile(np.asarray(kept, float), (0.75, 0.25), axis=0))
-            resolution = np.where(spread > 0, spread / 10, np.inf)
-        check_precision(name, kept, dtype, resolution)
+    if shift is None:
+        check_precision(name, states, dtype, mask)
     return rounded
 
 

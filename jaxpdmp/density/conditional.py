@@ -169,19 +169,33 @@ class Conditional(NamedTuple):
             lambda law, local_scale: law.preprocessing.standardization.residual(local_scale, y)
         )
 
-    def ratios(self, ratios: Ratios, y: Array) -> list[Array]:
+    def ratios(self, ratios: Ratios, y: Array) -> Ratios:
         """Read each stratum's local ratios at y."""
-        return self._read(
-            lambda law, local_scale, own: own.at(
-                local_scale.row, law.preprocessing.standardization.place(local_scale, y)[0]
-            ),
-            ratios,
-        )
+
+        def read(law: TabulatedLaw, local_scale: LocationScale, own: Ratios) -> Ratios:
+            place = law.preprocessing.standardization.place(local_scale, y)[0]
+            found = own.at(local_scale.row, place)
+            return found._replace(bias=found.bias + _edge_bias(law, local_scale, y, place))
+
+        return self._read(read, ratios)
 
 
 def reflected(y: Array, least: Array, most: Array) -> Array:
     """Mirror a value that lies outside a range into it."""
     return jnp.clip(2 * jnp.clip(y, least, most) - y, least, most)
+
+
+def _edge_bias(law: TabulatedLaw, local_scale: LocationScale, y: Array, place: Array) -> Array:
+    """Return how far off, in multiples of itself, the density is if a hard edge lies elsewhere."""
+    standardization = law.preprocessing.standardization
+    end, inward, half = standardization.nearer_end(place)
+    depth, inside = (
+        inward * (place - end),
+        standardization.value(local_scale, end + inward * 2 * half),
+    )
+    rise = _log_density(law, local_scale, inside) - _log_density(law, local_scale, y)
+    bias = jnp.where(depth > -half, jnp.exp(rise.clip(0, 60)), 1)
+    return jnp.where((half > 0) & (depth < 2 * half), bias, 0)
 
 
 def _cdf(law: TabulatedLaw, local_scale: LocationScale, y: Array) -> Array:

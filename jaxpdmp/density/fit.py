@@ -7,9 +7,10 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.detection.options import as_discrete
-from jaxpdmp.density.fit_and_update import Options, learn_jump
+from jaxpdmp.density.fit_and_update import Options, keep_pairs, learn_jump
 from jaxpdmp.density.input_checks import as_rows, check_learnable
-from jaxpdmp.density.result import Fit
+from jaxpdmp.density.result import NO_DERIVATIVE, Fit
+from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 
 
@@ -29,9 +30,7 @@ def fit(
     The law is a mixture, whose components are the atoms, exact rules and modes that the data show.
     Each continuous column is standardized by its trend, its scale and any hard edges. The density
     of the residuals is a kernel estimate with a parametric start (Hjort and Glad, 1995), whose
-    bandwidths are chosen by cross-validation. Derivatives in the data follow those bandwidths, and
-    are exact for a shift, a change of units or a wider noise. For other moves they are approximate,
-    since the shapes of the trend, the scale and the edges are held, as the mixture weights are.
+    bandwidths are chosen by cross-validation.
 
     Args:
         pre: what each jump is conditioned on, of shape (N,) or (N, k), k ≤ 8.
@@ -50,7 +49,8 @@ def fit(
 
     Raises:
         ValueError: for fewer than 20 pairs, a state that is not finite or is constant, or a
-            deterministic jump. Under `jit` and `vmap`, `Fit.status` tells instead.
+            deterministic jump. Under `jit` and `vmap`, `Fit.status` tells instead. Also under a
+            derivative in the pairs, since the choice of the model has none.
 
     Example:
         >>> import jax, jaxpdmp as pdmp
@@ -61,6 +61,7 @@ def fit(
         1.0
     """
     rows, flags, shapes = as_rows(pre, post, forced, mask, kind)
+    refuse_derivative(rows, NO_DERIVATIVE)
     check_learnable(rows, flags, shapes)
     if like is not None:
         if not isinstance(like, Fit) or discrete is not None:
@@ -90,6 +91,5 @@ def fit(
             "jumps of kind -1 are taken as forced, but pile up at no wall, so their law is used "
             "only where a query says forced=True; if they are random, number the kinds from 0"
         )
-    return Fit(
-        jnp.asarray(n_jumps, int), jnp.asarray(n_forced / n_jumps, rows.pre.dtype), jump, shapes
-    )
+    counts = jnp.asarray(n_jumps, int), jnp.asarray(n_forced / n_jumps, rows.pre.dtype)
+    return Fit(*counts, jump, shapes, keep_pairs(rows, flags, declared, is_wanted=like is None))

@@ -1,12 +1,11 @@
-"""Fit the laws after random and forced jumps, update them, and warn where they fail."""
+"""Fit the laws after random and forced jumps, and update them."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import warn
@@ -15,18 +14,15 @@ from jaxpdmp.density.detection.options import Discrete, Names, as_discrete, colu
 from jaxpdmp.density.detection.structure_learning import TooFewError, discover
 from jaxpdmp.density.learned_jump import LearnedJump, LearnedLaw, extremes, find_boundaries
 from jaxpdmp.density.mixture import MixtureLaw
-from jaxpdmp.density.mixture_fitting import Rows, learn_like, learn_plainly
-from jaxpdmp.density.problems import problems_of
+from jaxpdmp.density.mixture_fitting import Rows, assign_components, learn_like, learn_plainly
+from jaxpdmp.density.problems import REMEDIES, problems_of
 from jaxpdmp.density.version_1_density import Version1Density
 from jaxpdmp.jaxtools.chunks import CHUNK_ROWS, array_module, to_host
 from jaxpdmp.jaxtools.compiling import compile_time_eval
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
 
-# New pairs may lie outside a standardization's range: these few (heuristic).
-_MAX_OUTSIDE_COUNT = 3
-_MAX_OUTSIDE_SHARE = 0.01  # this share of them (heuristic),
-_OUTSIDE_PER_SUBSAMPLE = 8  # and what its own subsample leads one to expect
+_UNMATCHED = "their kind, mode or combination of exact rules is new to the fit"
 
 
 class Options(NamedTuple):
@@ -37,6 +33,28 @@ class Options(NamedTuple):
     discrete: Discrete
     has_kinds: bool = False
     strict: bool = True
+
+
+class KeptPairs(NamedTuple):
+    """A fit's pairs while they are too few to settle its standardization, and after that none.
+
+    `discrete` is what was declared of the columns of `pre` and then of `post`, or −1.
+    """
+
+    rows: Rows
+    forced: AnyArray
+    discrete: AnyArray
+
+
+def keep_pairs(rows: Rows, forced: Any, declared: Discrete, is_wanted: bool = True) -> KeptPairs:
+    """Return arrays of one size, which hold the pairs if they are known and few."""
+    columns = (*rows, np.zeros(len(rows.mask), bool) if forced is None else forced)
+    buffers = [np.zeros((CHUNK_ROWS, *a.shape[1:]), a.dtype) for a in columns]
+    if is_wanted and is_concrete(columns) and (count := np.sum(rows.mask)) < CHUNK_ROWS:
+        for buffer, column in zip(buffers, columns, strict=True):
+            buffer[:count] = column[rows.mask]
+    discrete = [-1 if flag is None else flag for flag in declared.pre + declared.post]
+    return jax.device_put(KeptPairs(Rows(*buffers[:-1]), buffers[-1], np.array(discrete, np.int32)))
 
 
 def learn_law(rows: Rows, options: Options, like: object = None) -> MixtureLaw:
@@ -110,7 +128,7 @@ def _learn_forced(rows: Rows, options: Options, like: object) -> MixtureLaw | No
                 )
             return law
     if rows.mask.any():
-        warn(f"{why}; the law after a random jump will serve at the boundary too")
+        warn(f"{why}; answers about forced jumps will be NaN")
     return None
 
 
@@ -118,30 +136,46 @@ def _warn_about_data(law: MixtureLaw) -> None:
     problems = problems_of(law)
     if name := next((name for name in ("repeated rows", "missed trend") if name in problems), None):
         warn(problems[name])
-    _warn_about_unmatched(int(law.n_unmatched), int(law.n_pairs))
+    if law.n_unmatched and not law.statuses.any():
+        warn(f"{int(law.n_unmatched):,} pairs are left out, since {_UNMATCHED}")
 
 
-def _warn_about_unmatched(n_unmatched: int, n_pairs: int) -> None:
-    if n_unmatched:
-        warn(
-            f"{n_unmatched:,} of the {n_pairs:,} pairs are left out, since their kind, mode or "
-            "combination of exact rules is new to the fit; fit anew"
-        )
-
-
-def update_jump(jump: LearnedJump, rows: Rows, forced: ArrayLike | None) -> LearnedJump:
-    """Add flagged pairs. Those of a jump that knows no forced ones must have no flags."""
-    boundary = jump.on_boundary
+def update_jump(
+    jump: LearnedJump,
+    kept: KeptPairs | None,
+    n_jumps: AnyArray,
+    rows: Rows,
+    forced: Any,
+    names: Names,
+) -> tuple[LearnedJump, KeptPairs | None]:
+    """Add pairs to so many: by learning anew if those were all kept, or else to their counts."""
     if jump.is_flagged != (forced is not None):
         made, do = ("with", "give them") if jump.is_flagged else ("without", "leave them out")
         raise ValueError(f"this fit was made {made} forced= flags, so {do} in an update too")
+    if kept is None or not is_concrete(kept, rows, forced) or kept.rows.mask.sum() != n_jumps:
+        return _add_to_counts(jump, rows, forced), kept
+    old, old_forced, codes = jax.device_get(kept)
+    rows = Rows(*(np.concatenate([a[old.mask], b]) for a, b in zip(old, rows, strict=True)))
+    forced = None if forced is None else np.append(old_forced[old.mask], forced)
+    flags, n_given = [None if code < 0 else bool(code) for code in codes], rows.pre.shape[1]
+    law, declared = jump.interior, Discrete(flags[:n_given], flags[n_given:])
+    options = Options(names, law.kernel, declared, law.structure.has_kinds)  # type: ignore[union-attr]
+    return learn_jump(rows, forced, options, None), keep_pairs(rows, forced, declared)
+
+
+def _add_to_counts(jump: LearnedJump, rows: Rows, forced: Any) -> LearnedJump:
+    boundary = jump.on_boundary
     flags = np.zeros(len(rows.pre), bool) if forced is None else forced & rows.mask
     is_void = boundary is None or (
         is_concrete(boundary) and boundary.statuses.max() == FitStatus.TOO_FEW
     )
     if is_void and is_concrete(flags) and flags.any():
-        warn("this fit began with too few forced jumps to learn any from new ones; fit anew")
-    boundary = None if is_void else _updated(boundary, _forced_rows(rows, flags), False)  # type: ignore[arg-type]
+        raise ValueError(
+            "this fit began with too few forced jumps for a law of their own, so it cannot take "
+            "more; fit all the pairs anew, or mask the forced ones"
+        )
+    if not is_void:
+        boundary = _updated(boundary, _forced_rows(rows, flags), False)  # type: ignore[arg-type]
     old, new = jump.observed_range, jnp.asarray(extremes(rows.post, rows.mask))
     observed_range = jnp.stack([jnp.minimum(old[0], new[0]), jnp.maximum(old[1], new[1])])
     interior = _updated(jump.interior, rows._replace(mask=rows.mask & ~flags), True)
@@ -159,22 +193,14 @@ def _updated(law: LearnedLaw, rows: Rows, strict: bool) -> MixtureLaw:
         )
     grown = learn_like(law, rows, law.kernel, go_on=True)
     if is_concrete(grown) and not law.statuses.any():
-        _warn_about_unmatched(int(grown.n_unmatched) - int(law.n_unmatched), int(rows.mask.sum()))
-        _warn_about_outside(law, grown)
-    return grown
-
-
-def _warn_about_outside(law: MixtureLaw, grown: MixtureLaw) -> None:
-    for old, new in zip(filter(None, law.columns), filter(None, grown.columns), strict=True):
-        before, after = (jax.device_get(column.laws.statistics) for column in (old, new))
-        added = (after.n_pairs - before.n_pairs).sum()
-        n_new_outside = (after.n_outside - before.n_outside).sum()
-        usual = _OUTSIDE_PER_SUBSAMPLE / np.minimum(before.n_pairs, CHUNK_ROWS)
-        usual += np.minimum(2 * before.n_outside / before.n_pairs, 0.03)
-        if n_new_outside > _MAX_OUTSIDE_COUNT + np.sum(
-            (after.n_pairs - before.n_pairs) * (_MAX_OUTSIDE_SHARE + usual)
-        ):
-            return warn(
-                f"{n_new_outside:,} of the {added:,} new pairs lie outside the range of the first "
-                "ones, where the fit only extrapolates; fit anew, on pairs from the whole range"
+        if grown.n_unmatched > law.n_unmatched:
+            unmatched = np.flatnonzero(rows.mask & ~assign_components(law.structure, rows).mask)
+            raise ValueError(
+                f"{len(unmatched):,} pairs cannot be added, the first at row {unmatched[0]} "
+                f"(counting from 0), since {_UNMATCHED}; fit all the pairs anew, or mask those"
             )
+        if (grown.statuses == FitStatus.OUT_OF_RANGE).any():
+            raise ValueError(f"these pairs cannot be added: {REMEDIES['out of range']}")
+        if (grown.support.smeared & ~law.support.smeared).any():
+            warn(f"{REMEDIES['missed trend']}; or fit all the pairs anew")
+    return grown

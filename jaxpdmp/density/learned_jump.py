@@ -21,6 +21,8 @@ from jaxpdmp.stats.degeneracy import FitStatus
 LearnedLaw = MixtureLaw | Version1Density
 
 _BOUNDARY_TOLERANCE = 1e-5  # of an axis's scale: about a hundred ulps in float32
+_MAX_SPILLED_SHARE = 0.05  # of a law, and of its range (heuristic)
+_SPILL_DISTANCE = 0.01  # which marks a jump as extrapolated, and no more
 
 
 def extremes(states: AnyArray, mask: AnyArray) -> np.ndarray:
@@ -30,13 +32,24 @@ def extremes(states: AnyArray, mask: AnyArray) -> np.ndarray:
     return lib.stack([least, lib.max(states, axis=0, where=mask[:, None], initial=-np.inf)])
 
 
-def reflect_into_range(observed_range: Array, y: Array, is_smoothed: Array) -> tuple[Array, Array]:
-    """Mirror a draw into the range of the data, and tell whether it was outside.
+def draw_near_data(
+    law: LearnedLaw, observed_range: Array, x: Array, uniforms: Array
+) -> tuple[Array, Array]:
+    """Return a landing, and how far beyond the data it went, as `kinds.excursion` counts.
 
-    Smoothing spills over edges that the process may never cross, such as zero for a size.
+    Smoothing spills over edges that the process may never cross, such as zero for a size, and that
+    is mirrored back. But an end of the landings may only be where the states ended. So from a state
+    past those, only a slight spill from the law's own tail is mirrored.
     """
-    is_outside = is_smoothed & ((y < observed_range[0]) | (y > observed_range[1]))
-    return jnp.where(is_outside, reflected(y, *observed_range), y), is_outside.any()
+    (y, is_smoothed), excess = law.draw(x, uniforms), law.excess(x)
+    (low, high), levels = observed_range, uniforms[: len(y)]
+    spill = jnp.maximum(low - y, y - high)
+    is_tail = jnp.where(y < low, levels, 1 - levels) < _MAX_SPILLED_SHARE
+    is_slight = is_tail & (spill < _MAX_SPILLED_SHARE * (high - low))
+    is_outside = is_smoothed & (spill > 0)
+    y = jnp.where(is_outside & ((excess == 0) | is_slight), reflected(y, low, high), y)
+    distance = jnp.where(law.covers(x), is_outside.any() * _SPILL_DISTANCE, jnp.maximum(excess, 1))
+    return y, distance.astype(y.dtype)
 
 
 def find_boundaries(pre: AnyArray, forced: AnyArray, mask: AnyArray) -> AnyArray:
@@ -73,29 +86,29 @@ class LearnedJump(Sampler):
         slack = _BOUNDARY_TOLERANCE * self.interior.spread
         return ((x <= self.boundaries[0] + slack) | (x >= self.boundaries[1] - slack)).any()
 
-    def by_law(self, forced: Array, function: Callable[[Any], T]) -> T:
-        """Apply a function to the law after a forced or a random jump."""
+    def by_law(self, forced: Array, function: Callable[[Any], T]) -> tuple[T, Array]:
+        """Apply a function to the law after a forced or a random jump, and tell if there is one."""
         if self.on_boundary is None:
-            return function(self.interior)
-        apart = forced & (self.on_boundary.statuses.max() != FitStatus.TOO_FEW)
+            return function(self.interior), ~(forced & self.is_flagged)
         both = function(self.on_boundary), function(self.interior)
-        return jax.tree.map(lambda a, b: jnp.where(apart, a, b), *both)
+        is_void = forced & (self.on_boundary.statuses.max() == FitStatus.TOO_FEW)
+        return jax.tree.map(lambda a, b: jnp.where(forced, a, b), *both), ~is_void
 
     def ask(self, x: Array, forced: Array, function: Callable[[Any], T]) -> T:
-        """As `by_law`, but give NaN if that law has no density, or x has no data near."""
-        answer, known = self.by_law(
+        """As `by_law`, but give NaN if there is no such law with a density, or none near x."""
+        (answer, known), exists = self.by_law(
             forced, lambda law: (function(law), law.covers(x) & ~law.statuses.any())
         )
-        return jax.tree.map(lambda a: jnp.where(known, a, jnp.nan), answer)
+        return jax.tree.map(lambda a: jnp.where(known & exists, a, jnp.nan), answer)
 
     def _noise(self, key: Array, n: int, like: object) -> Array:
         count = max(law.n_noises for law in self.laws)
         return uniform(key, n, jax.ShapeDtypeStruct((count,), self.boundaries.dtype))
 
-    def sample(self, x: Array, forced: Array, noise: Array) -> tuple[Array, Array, Array]:
-        """Draw from the law at x; tell which columns have a density, and if x has data near."""
-        y, is_smoothed, covered = self.by_law(forced, lambda a: (*a.draw(x, noise), a.covers(x)))
-        return jnp.where(self.interior.statuses.any(), jnp.nan, y), is_smoothed, covered
+    def sample(self, x: Array, forced: Array, noise: Array) -> Array:
+        """Draw from the law at x, or give NaN if there is none."""
+        (y, covered), exists = self.by_law(forced, lambda a: (a.draw(x, noise)[0], a.covers(x)))
+        return jnp.where(covered & exists & ~self.interior.statuses.any(), y, jnp.nan)
 
     def _draw(self, noise: Any, x: Array, params: object, forced: Any) -> tuple[Array, Any]:
         n_given, dim = self.boundaries.shape[1], self.observed_range.shape[1]
@@ -106,11 +119,12 @@ class LearnedJump(Sampler):
             )
         if x.size != dim:
             raise ValueError(f"the fit has states of size {dim}; got shape {x.shape}")
-        *drawn, covered = self.sample(
-            x.ravel().astype(self.boundaries.dtype), jnp.asarray(forced), noise
+        state = x.ravel().astype(self.boundaries.dtype)
+        (y, distance), exists = self.by_law(
+            jnp.asarray(forced), lambda law: draw_near_data(law, self.observed_range, state, noise)
         )
-        y, spilled = reflect_into_range(self.observed_range, *drawn)
-        return y.reshape(x.shape), ~covered | spilled
+        y = jnp.where(self.interior.statuses.any(), jnp.nan, y)
+        return y.reshape(x.shape), jnp.where(exists, distance, jnp.inf)
 
     def _log_density(self, x: Array, y: Array, params: object, forced: object) -> Array:
         x, y = (state.ravel().astype(self.boundaries.dtype) for state in (x, y))

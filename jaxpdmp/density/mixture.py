@@ -33,6 +33,7 @@ from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
 
 _CUBATURE_POINTS = 512  # for a distribution function in several dimensions, to about 0.002
 _MAX_BATCH_POINTS = 2**14  # that a law with one component evaluates at once, to bound memory
+_MAX_BORROWED_WEIGHT = 0.1  # of components that have another's law, and were not seen to differ
 
 
 class Atoms(NamedTuple):
@@ -102,7 +103,30 @@ class MixtureLaw:
         return self.support.axes.unit()
 
     def covers(self, x: Array) -> Array:
-        return self.support.holds(x) & self.structure.is_on_levels(x)
+        """Tell whether the law is known at x."""
+        is_near = self.support.holds(x) & self.structure.is_on_levels(x)
+        return is_near & (self._borrowed_weight(x) <= _MAX_BORROWED_WEIGHT)
+
+    def _borrowed_weight(self, x: Array) -> Array | float:
+        """Return the weight of the components too rare, in x's mode, for their own law."""
+        structure, borrows = self.structure, []
+        components = np.array(structure.components, np.int32)
+        for j, column in enumerate(self.columns):
+            if column is not None and len((given := column.predictors).keys) > given.n_strata:
+                labels = [
+                    *(jnp.full(len(components), m) for m in structure.modes(x)),
+                    *components.T,
+                ]
+                key = jnp.stack([labels[i] for i in given.labels], axis=1)
+                is_own = (
+                    (key[:, None] == given.keys[None, : given.n_strata]).all(axis=2).any(axis=1)
+                )
+                borrows.append(structure.is_free[:, j] & ~is_own)
+        return self.weights_at(x).sum(where=jnp.stack(borrows).any(axis=0)) if borrows else 0.0
+
+    def excess(self, x: Array) -> Array:
+        """Return by how many spreads x lies past the data; inf at a mode that they never had."""
+        return jnp.where(self.structure.is_on_levels(x), self.support.excess(x), jnp.inf)
 
     def weights_at(self, x: Array) -> Array:
         """Return the weight of each component. None takes a discrete column out of its range."""

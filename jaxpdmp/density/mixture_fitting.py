@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.conditional import Column
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_weights import MixtureWeights, learn_weights, update_weights
+from jaxpdmp.density.smearing import smeared_bins
 from jaxpdmp.density.structure import UNKNOWN, Predictors, Structure, plain_structure, unstratified
-from jaxpdmp.density.support import add_states, empty_support
+from jaxpdmp.density.support import DataSupport, add_states, empty_support
 from jaxpdmp.density.univariate import column_fitting
 from jaxpdmp.density.univariate.column_law import TabulatedLaw
 from jaxpdmp.density.univariate.standardization import Standardization
@@ -24,9 +26,18 @@ from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.column_summary import singular_fraction
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
+from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
+from jaxpdmp.stats.order_statistics import THIN_ROWS
+from jaxpdmp.stats.ties import MIN_ATOM_SHARE
 
-MAX_UNMATCHED_SHARE = 0.01  # of the pairs, which may belong to no component (heuristic)
-MAX_ATOM_SHARE = 0.02  # of the pairs, on values that recur but were not found as atoms (heuristic)
+# New pairs may lie beyond a table: these few, this share of all, and what its own subsample leads
+# one to expect (heuristic).
+_MAX_BEYOND_COUNT = 3
+_MAX_BEYOND_SHARE = 0.005
+_BEYOND_PER_SUBSAMPLE = 8
+_MIN_ATOM_COUNT = 6
+_MAX_GROWTH = 4  # of few pairs by an update, beyond which their standardization is tested
+MAX_MISSED_SHARE = 0.01  # of the residuals' variance, as in `Diagnostics` (heuristic)
 
 
 class Rows(NamedTuple):
@@ -110,6 +121,79 @@ def _residuals(standardization: Standardization, x: Array, y: Array) -> Array:
     return standardization.residual(standardization.at(list(x.T)), y)
 
 
+def probability_transforms(table: Assignment, rows: AnyArray, j: int, column: Column) -> np.ndarray:
+    """Return the distribution function of a column at some rows."""
+    sample = jax.tree.map(
+        lambda a: chunks.array_module(a, rows).asarray(a)[rows] if np.ndim(a) else a, table
+    )
+    return each_row(_probability_transform, sample, j, column, column.laws)
+
+
+@chunks.OfRows
+def _probability_transform(law: TabulatedLaw, x: Array, y: Array) -> Array:
+    standardization = law.preprocessing.standardization
+    y = y + (low_discrepancy_points(len(y), 1, y.dtype)[:, 0] - 0.5) * law.preprocessing.step
+    local_scales = standardization.at(list(x.T))
+    return law.table.cdf(local_scales.row, standardization.place(local_scales, y)[0])
+
+
+def _with_smearing(
+    support: DataSupport,
+    columns: tuple[Column | None, ...],
+    rows: Rows,
+    table: Assignment,
+    earlier: MixtureLaw | None,
+) -> DataSupport:
+    """Test the law on these rows where it is in doubt: where it missed the trend, or saw none."""
+    for j, column in enumerate(columns):
+        if column is None:
+            continue
+        chosen, statistics = column.laws.preprocessing, column.laws.statistics
+        is_doubted = (chosen.diagnostics.missed >= MAX_MISSED_SHARE).any()
+        if earlier is not None:  # a standardization from few pairs may not suit many
+            is_few = earlier.n_pairs < chunks.CHUNK_ROWS
+            is_doubted = is_few & (_MAX_GROWTH * earlier.n_pairs < statistics.n_pairs.sum())
+        elif is_concrete(is_doubted) and not is_doubted:
+            continue
+        at = chunks.subsample_rows(table.is_free[:, j])
+        if len(at) >= MIN_JUMPS:
+            lib, levels = (
+                chunks.array_module(rows, at),
+                probability_transforms(table, at, j, column),
+            )
+            pre, y, mask = (
+                lib.asarray(a)[at] for a in (rows.pre, rows.post[:, j], table.is_free[:, j])
+            )
+            found = smeared_bins(support, pre, y, levels, mask & ~chosen.status.any(), is_doubted)
+            support = support._replace(
+                smeared=support.smeared | found & (is_doubted | (earlier is not None))
+            )
+    return support
+
+
+def _has_left_table(before: tuple[Column | None, ...], after: tuple[Column | None, ...]) -> Any:
+    """Tell whether more new pairs lie beyond a table's ends than its tails can stand for."""
+    has_left = np.False_
+    for old, new in zip(filter(None, before), filter(None, after), strict=True):
+        (n_old, old_beyond), (n_new, new_beyond) = (
+            chunks.to_host(own.n_pairs.astype(float), own.counts.n_beyond.sum(axis=-1))
+            for own in (old.laws.statistics, new.laws.statistics)
+        )
+        usual = _BEYOND_PER_SUBSAMPLE / n_old.clip(
+            1, chunks.CHUNK_ROWS
+        ) + 2 * old_beyond / n_old.clip(1)
+        allowed = _MAX_BEYOND_COUNT + ((n_new - n_old) * usual + n_new * _MAX_BEYOND_SHARE).sum()
+        has_left = has_left | ((new_beyond - old_beyond).sum() > allowed)
+    return has_left
+
+
+def is_noticeable(count: AnyArray, n_pairs: AnyArray) -> AnyArray:
+    """Tell whether so many pairs would have made an atom."""
+    return (count >= _MIN_ATOM_COUNT) & (
+        count.astype(float) >= MIN_ATOM_SHARE * n_pairs.astype(float)
+    )
+
+
 def learn_columns(
     structure: Structure, table: Assignment, learn: Callable[[int], Column]
 ) -> tuple[Column | None, ...]:
@@ -147,16 +231,20 @@ def assemble(
         ]
     )
     if earlier is None:
-        is_unlike = n_unmatched.astype(float) > MAX_UNMATCHED_SHARE * n_pairs.astype(float)
+        is_unlike = is_noticeable(n_unmatched, n_pairs)
         statuses = lib.where(is_unlike, np.int32(FitStatus.STRUCTURE), statuses)
         statuses = lib.where(n_pairs < MIN_JUMPS, np.int32(FitStatus.TOO_FEW), statuses)
     else:
-        statuses = earlier.statuses
+        is_new = (n_unmatched > 0) & (earlier.statuses == 0)
+        statuses = lib.where(is_new, np.int32(FitStatus.STRUCTURE), earlier.statuses)
+        is_outside = _has_left_table(earlier.columns, columns) & (statuses == 0)
+        statuses = lib.where(is_outside, np.int32(FitStatus.OUT_OF_RANGE), statuses)
         n_pairs = earlier.n_pairs + n_pairs
         n_unmatched = earlier.n_unmatched + n_unmatched
     statuses = lib.where(is_finite, statuses, np.int32(FitStatus.NOT_FINITE))
     begun = earlier.support if earlier else empty_support(rows.pre, table.mask)
     support = add_states(begun, rows.pre, table.mask, n_pairs)
+    support = _with_smearing(support, columns, rows, table, earlier)
     law = MixtureLaw(
         structure, mixture_weights, columns, support, statuses, n_pairs, n_unmatched, kernel
     )
@@ -177,9 +265,9 @@ def learn_plainly(rows: Rows, kernel: Kernel) -> MixtureLaw:
         )
 
     law = assemble(structure, None, learn_columns(structure, table, learn), rows, table, kernel)
-    is_singular = (
-        singular_fraction(*chunks.subsample(rows.pre, rows.post, table.mask)) > MAX_ATOM_SHARE
-    )
+    share = singular_fraction(*chunks.subsample(rows.pre, rows.post, table.mask))
+    n_seen = jnp.minimum(law.n_pairs, THIN_ROWS)
+    is_singular = is_noticeable(jnp.round(share * n_seen), n_seen)
     statuses = jnp.where(
         is_singular & (law.statuses == 0), jnp.int32(FitStatus.STRUCTURE), law.statuses
     )

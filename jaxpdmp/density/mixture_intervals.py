@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxpdmp.density.conditional import Column
@@ -44,29 +45,34 @@ def intervals(
 
     tables = [column and prepared(column) for column in law.columns]
 
-    def read(step: "ColumnStep", value: Array) -> Array:
-        certain = jnp.stack([1, 0, law.n_pairs]).astype(value.dtype)
+    def read(x: Array, step: "ColumnStep", value: Array) -> Array:
+        certain = jnp.stack([1, 0, 0, law.n_pairs]).astype(value.dtype)
         if step.law is None:
             return certain
         ratios, of_standardization = tables[step.column]  # type: ignore[misc]
-        found = (
-            jnp.stack(step.law.ratios(ratios, value))
-            .at[1]
-            .add(of_standardization[step.law.stratum])
+        found = step.law.ratios(ratios, value)
+        # That error is of the location and of the scale, and grows away from the middle.
+        z = ndtri(step.law.cdf(value).clip(1e-4, 1 - 1e-4))
+        growth = (z**2 / 2 + (z**2 - 1) ** 2 / 4) * law.support.leverage(x)
+        found = found._replace(
+            variance=found.variance + growth * of_standardization[step.law.stratum]
         )
-        return jnp.where(step.is_free, found, certain)
+        return jnp.where(step.is_free, jnp.stack(found), certain)
 
     def at(x: Array, y: Array) -> Interval:
         density = jnp.exp(law.log_density(x, y))
         components = dense if len(dense) else np.zeros(1, int)
-        found = law.by_component(lambda b: law.per_column(x, y, b, read), components)
+        found = law.by_component(
+            lambda b: law.per_column(x, y, b, functools.partial(read, x)), components
+        )
         ratios, variances = found[..., 0].prod(axis=1), found[..., 1].sum(axis=1)
         if law.mixture_weights is not None:
             modes = law.structure.modes(x)
             variances += law.mixture_weights.log_variances(covariances, x, modes)[components]  # type: ignore[arg-type]
         weights = jax.nn.softmax(jnp.maximum(law.log_terms(x, y, components), -1e30))
         ratio, variance = jnp.sum(weights * ratios), jnp.sum(weights**2 * variances)
-        n_effective = found[jnp.argmax(law.weights_at(x)[components]), :, 2].min()
-        return poisson_interval(density, ratio, variance, n_effective, level)
+        n_effective = found[jnp.argmax(law.weights_at(x)[components]), :, 3].min()
+        bias = jnp.sum(weights * found[..., 2].sum(axis=1))
+        return poisson_interval(density, ratio, variance, bias, n_effective, level)
 
     return at

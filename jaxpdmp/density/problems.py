@@ -4,14 +4,14 @@ import jax
 from jax import Array
 
 from jaxpdmp.density.learned_jump import LearnedLaw
-from jaxpdmp.density.mixture_fitting import MAX_ATOM_SHARE, MAX_UNMATCHED_SHARE
+from jaxpdmp.density.mixture_fitting import MAX_MISSED_SHARE
 from jaxpdmp.density.version_1_density import Version1Density
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
 
 _MAX_MULTIPLICITY = 5  # of the typical row; a bootstrap resample has about 2
 _MAX_OUTSIDE_SHARE = 0.05  # of the pairs, outside the standardization's range (heuristic)
 _MAX_UNEXPLAINED_SHARE = 0.02  # of the residuals' variance, as in `Diagnostics` (heuristic)
-_MAX_MISSED_SHARE = 0.01  # the same
+_MAX_ATOM_SHARE = 0.02  # of the pairs, on values that recur but were not found as atoms (heuristic)
 
 REMEDIES = {
     "not finite": "some pairs are NaN or infinite; leave them out with mask=",
@@ -20,11 +20,12 @@ REMEDIES = {
     "deterministic": "post is a function of pre, so it has no density; use that function",
     "structure": "the pairs have atoms or modes that the structure in use lacks; fit them outside "
     "jit and vmap, or give like= a fit that has them",
+    "out of range": "many pairs lie outside the range of the bins; fit anew on all pairs",
     "repeated rows": "rows are repeated, the typical one over five times. The fit is no better "
     "than its distinct rows, and leans towards those that repeat most; drop the duplicates",
-    "missed trend": "the trend of post breaks or turns more often than the fit can follow, so the "
-    "density is smeared there; fit stretches of pre apart, or unwrap a column that wraps around",
-    "out of range": "over 5% of the pairs lie outside the range of the bins; fit anew on all pairs",
+    "missed trend": "the trend of post breaks or turns more often than the fit can follow, so it "
+    "gives NaN where its density is smeared; fit stretches of pre apart, or unwrap a column that "
+    "wraps around",
     "changing shape": "the shape of the law changes along two columns at once, and the fit follows "
     "one; fit stretches of the other apart, or compare with estimate",
     "unsettled": "the law has detail finer than the bins, or its tuning did not settle; compare it "
@@ -40,13 +41,13 @@ def flags_of(law: LearnedLaw) -> dict[str, Array]:
     }
     if isinstance(law, Version1Density):
         return flags | {"unsettled": ~law.converged}
-    flags["structure"] |= law.n_unmatched / law.n_pairs.clip(1) > MAX_UNMATCHED_SHARE
+    flags["missed trend"] = law.support.smeared.any()
     for laws in (column.laws for column in law.columns if column):
         chosen, counts = laws.preprocessing, laws.statistics
         own = {
-            "structure": chosen.on_atoms >= MAX_ATOM_SHARE,
+            "structure": chosen.on_atoms >= _MAX_ATOM_SHARE,
             "repeated rows": chosen.multiplicity > _MAX_MULTIPLICITY,
-            "missed trend": chosen.diagnostics.missed >= _MAX_MISSED_SHARE,
+            "missed trend": chosen.diagnostics.missed >= MAX_MISSED_SHARE,
             "out of range": counts.n_outside / counts.n_pairs.clip(1) > _MAX_OUTSIDE_SHARE,
             "changing shape": chosen.diagnostics.unexplained >= _MAX_UNEXPLAINED_SHARE,
             "unsettled": ~laws.tuning.converged,

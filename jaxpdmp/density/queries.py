@@ -125,12 +125,8 @@ def sample(jump: LearnedJump, x: Points, forced: Array | None, key: Array, n: in
     states, flags = _with_flags(jump, x, forced)
     noise, size = jump._noise(key, n * len(states), None), jump.interior.batch_size
 
-    def draw(state: Array, flag: Array, uniforms: Array) -> Array:
-        landing, _, covered = jump.sample(state, flag, uniforms)
-        return jnp.where(covered, landing, jnp.nan)
-
     def at(state: Array, flag: Array, uniforms: Array) -> Array:
-        return map_in_parts(lambda row: draw(state, flag, row), (uniforms,), size)
+        return map_in_parts(lambda row: jump.sample(state, flag, row), (uniforms,), size)
 
     by_state = noise.reshape(n, len(states), noise.shape[1]).swapaxes(0, 1)
     return map_in_parts(at, (states, flags, by_state), size // n).swapaxes(0, 1)

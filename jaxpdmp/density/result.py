@@ -17,7 +17,7 @@ from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static, unch
 from jaxpdmp.density import queries
 from jaxpdmp.density.description import describe, describe_problems
 from jaxpdmp.density.detection.options import Names
-from jaxpdmp.density.fit_and_update import update_jump
+from jaxpdmp.density.fit_and_update import KeptPairs, update_jump
 from jaxpdmp.density.input_checks import Shapes, as_rows
 from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import Atoms, MixtureLaw
@@ -27,16 +27,22 @@ from jaxpdmp.density.univariate.standardization import TRENDS
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, Scattered, as_points
+from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.stats.degeneracy import FitStatus
+
+NO_DERIVATIVE = (
+    "fit has no derivative in its pairs, since it chooses a model from them; take differences, or "
+    "use estimate and select_bandwidth, which have one"
+)
 
 
 @pytree
 class Fit:
     """A learned law of jumps. Print it to see what was found.
 
-    Its methods give NaN where x has no data near. Their `forced` option chooses between the law
-    after a random jump and that after a forced one. By default the second applies where x lies on
-    a boundary at which the forced jumps piled up.
+    Its methods give NaN where the law is unknown, as where x has no data near. Their `forced`
+    option chooses between the law after a random jump and that after a forced one. By default the
+    second applies where x lies on a boundary at which the forced jumps piled up.
 
     Attributes:
         n_jumps: the number of pairs.
@@ -47,6 +53,7 @@ class Fit:
     atom: Array
     _jump: LearnedJump
     _shapes: Shapes = static()
+    _kept: KeptPairs | None = None
 
     def __repr__(self) -> str:
         if not is_one_result(self, self.n_jumps):
@@ -106,8 +113,8 @@ class Fit:
         """Zero if all went well, or a code for what `jit` or `vmap` kept from raising an error.
 
         It is 1 for data that are not finite, 2 for too few, 3 for a constant `post`, 4 for a
-        deterministic jump, and 5 for atoms or modes that the structure in use lacks; see `like`
-        in `fit`.
+        deterministic jump, 5 for atoms or modes that the structure in use lacks (see `like` in
+        `fit`), and 6 for an update that lands outside the range of the bins.
         """
         return self._jump.interior.statuses.max(axis=-1)
 
@@ -276,11 +283,15 @@ class Fit:
     ) -> "Fit":
         """Return the fit of these jumps and all earlier ones, which need not have been kept.
 
-        The arguments are those of `fit`. The mixture's components and the standardization stay as
-        they are, and a warning tells if new jumps leave them.
+        The arguments are those of `fit`. Up to 10,240 pairs a fit keeps them, and learns anew.
+        Beyond that, and under `jit`, the mixture's components and the standardization stay.
+
+        Raises:
+            ValueError: if a pair fits none of the components. Under `jit`, `status` tells instead.
         """
         self._check_single()
         rows, flags, shapes = as_rows(pre, post, forced, mask, kind, self.atom.dtype)
+        refuse_derivative(rows, NO_DERIVATIVE)
         flags = self._matched(shapes, flags, forced, kind)
         n_jumps = self.n_jumps + rows.mask.sum()
         with jax.numpy_dtype_promotion("standard"):
@@ -291,7 +302,8 @@ class Fit:
                 n_jumps.astype(self.n_jumps.dtype),
                 (n_forced / n_jumps).astype(self.atom.dtype),
             )
-        return Fit(*counts, update_jump(self._jump, rows, flags), self._shapes)
+        jump, kept = update_jump(self._jump, self._kept, self.n_jumps, rows, flags, shapes.names)
+        return Fit(*counts, jump, self._shapes, kept)
 
     def _matched(self, shapes: Shapes, flags: Any, forced: Any, kind: Any) -> Any:
         """Check that more pairs are like those of this fit, and return their forced flags."""

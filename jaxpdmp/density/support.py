@@ -30,16 +30,35 @@ class DataSupport(NamedTuple):
     centre: Array
     whitening: Array
     radius: Array
+    smeared: Array  # the bins in which the law was found not to follow its pairs
 
     def _distances(self, x: Array) -> Array:
         offsets = dot(coordinates_of(self.axes, x) - self.centre[None], self.whitening.T)
         return xp.sqrt(xp.sum(xp.minimum(offsets**2, 1e30), axis=1))
 
+    def _read(self, flags: Array, x: Array) -> Array:
+        return flags[jnp.arange(len(x)), jax.vmap(Axis.bin)(self.axes, x)]
+
     def holds(self, x: Array) -> Array:
         """Tell whether one state has data near."""
         x = lax.stop_gradient(x)
-        is_near = self.bins[jnp.arange(len(x)), jax.vmap(Axis.bin)(self.axes, x)].all()
+        is_near = self._read(self.bins, x).all() & ~self._read(self.smeared, x).any()
         return is_near if len(x) == 1 else is_near & (self._distances(x[None])[0] <= self.radius)
+
+    def leverage(self, x: Array) -> Array:
+        """Return about the variance of a trend at one state, over its mean for the data."""
+        straight = (1 + self._distances(x[None])[0] ** 2) / (1 + len(x))
+        return (1 + straight) / 2  # that of a flexible one is nearer even
+
+    def excess(self, x: Array) -> Array:
+        """Return by how many spreads one state lies past the data; inf where the law is smeared."""
+        x = lax.stop_gradient(x)
+        return jnp.where(self._read(self.smeared, x).any(), jnp.inf, self.past_ends(x[None]).max())
+
+    def past_ends(self, states: Array) -> Array:
+        """Return by how many spreads states lie past the ends of the first data, on each axis."""
+        coordinates = coordinates_of(self.axes, states)
+        return xp.abs(coordinates - xp.clip(coordinates, *self.axes.ends.T[:, None]))
 
 
 def empty_support(states: AnyArray, mask: AnyArray) -> DataSupport:
@@ -83,6 +102,5 @@ def _empty_support(states: Array, mask: Array) -> DataSupport:
     # The ridge gives a constant column, or one that others determine, some thickness.
     covariance = dot(offsets.T * share[None], offsets) + 0.05 * xp.eye(dim, dtype=states.dtype)
     whitening = xp.inverse_cholesky(covariance) if dim > 1 else covariance**-0.5
-    return DataSupport(
-        axes, xp.zeros((dim, BINS), bool), centre, whitening, xp.zeros_like(share[0])
-    )
+    none = xp.zeros((dim, BINS), bool)
+    return DataSupport(axes, none, centre, whitening, xp.zeros_like(share[0]), none)

@@ -103,6 +103,11 @@ class Version1Density:
         is_close = (jnp.abs(self.pre - x[None]) <= self.reach[None]).all(axis=1)
         return jnp.any(is_close & (self._shares(x) > 0))
 
+    def excess(self, x: Array) -> Array:
+        """Return by how many reaches x lies past the data."""
+        low, high = self.trend.low, self.trend.high
+        return (jnp.abs(x - jnp.clip(x, low, high)) / self.reach).max()
+
     def log_density(self, x: Array, y: Array) -> Array:
         offsets, inverse = self._offsets(x, y, self.bandwidth.w1_post)
         density = dot(self._shares(x), (self.kernel(offsets) * inverse).prod(axis=1))
@@ -178,7 +183,8 @@ class Version1Density:
                 ratio(dot(b, b), b.sum()), nan=1
             )
             unit = 1 / jnp.prod(self.trend.at(x)[1] * width)
-            return jax.tree.map(jnp.squeeze, score_interval(sums, typical, unit, level))
+            found = jax.tree.map(jnp.squeeze, score_interval(sums, typical, level))
+            return found._mapped(lambda value: value * unit)
 
         return at
 

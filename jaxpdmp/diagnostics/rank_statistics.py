@@ -60,7 +60,7 @@ def _of_landing(key: Array, tie_key: Array, model: PDMP, row: Rows) -> Array:
 
 def _of_wait(key: Array, tie_key: Array, model: PDMP, survey: Survey | None, row: Rows) -> Array:
     def random_time(noise: Array) -> Array:
-        return wait.known_times(model, row.start, wait.draw_clock(model, noise, row.start)[0])[0]
+        return wait.known_times(model, row.start, wait.draw_clock(model, noise, row.start))[0]
 
     if model.rate is None:
         draws = jax.vmap(random_time)(wait.draw_noise(model, key, _N_DRAWS, row.dwell.dtype))

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, cast, check_positive
-from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.base.pytree import pytree
 from jaxpdmp.jaxtools.chunks import array_module
 
 
@@ -84,10 +84,3 @@ def is_valid(bandwidth: Bandwidth) -> Array:
     return (
         ((widths > 0) & (widths < jnp.inf)).all() & (bandwidth.alpha >= 0) & (bandwidth.beta >= 0)
     )
-
-
-def narrowest_width(bandwidth: Bandwidth) -> ArrayLike | None:
-    """Return the narrowest first width or None if it is traced."""
-    if not isinstance(bandwidth, Bandwidth) or not is_concrete(bandwidth):
-        return None
-    return min(np.min(np.abs(getattr(bandwidth, name))) for name in _widths(bandwidth))

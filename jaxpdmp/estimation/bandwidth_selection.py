@@ -20,16 +20,14 @@ from jaxpdmp.estimation.cross_validation import (
     make_settings,
     with_spectra,
 )
-from jaxpdmp.estimation.folds import Samples, Settings, bin_samples
+from jaxpdmp.estimation.folds import Samples, Settings, bin_samples, tunable_jumps
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.stats.binning import Lattice
 from jaxpdmp.stats.degeneracy import (
     MIN_JUMPS,
     refuse_deterministic,
-    tunable_jumps,
 )
-from jaxpdmp.stats.duplicates import warn_about_order
 from jaxpdmp.stats.minimization import Optimizer, minimize
 
 ALPHA = 0.125  # the paper's exponents for d = 1; like their limits, they are divided by d
@@ -120,7 +118,6 @@ def select_bandwidth(
     select = _select if is_concrete(jumps) else _select_traced
     selection, statuses = select(jumps, given, smoothing, descent, sizes, settings, shape)
     refuse_deterministic(statuses, shape)
-    warn_about_order(jumps)
     return selection
 
 

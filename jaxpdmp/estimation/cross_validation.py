@@ -19,11 +19,11 @@ from jaxpdmp.base.checks import Jumps, check_count, check_positive
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
-from jaxpdmp.estimation.folds import Folds, Settings, bin_pairs
+from jaxpdmp.estimation.folds import Folds, Settings, bin_pairs, tunable_jumps
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.stats.binning import convolve, offsets
-from jaxpdmp.stats.degeneracy import check_memory_for_rows, tunable_jumps
+from jaxpdmp.stats.degeneracy import check_memory_for_rows
 
 SMOOTHING = 0.05  # keeps the loss within about 1% of the literal one
 N_FOLDS = 5
@@ -56,7 +56,8 @@ def surrogate_loss(
         pre, post: the states before and after each jump, of shape (N,) or (N, d), d ≤ 4.
         smoothing: how much the kernel's edge is rounded off; the loss tends to that of the real
             kernel as it vanishes.
-        n_folds: the number of contiguous blocks, each held out in turn.
+        n_folds: the number of contiguous blocks, each held out in turn. Rows that were sorted, or
+            that repeat, are dealt out by their values instead.
         resolution: the nodes per axis of the lattice on which the pairs are binned.
         kernel, forced, mask: as in `estimate`.
 

@@ -1,17 +1,24 @@
 """The recursive estimate of the transition density from a batch of pairs."""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import Jumps, as_jumps
+from jaxpdmp.base.checks import Jumps, as_jumps, as_states, check_same_shape, float_type
 from jaxpdmp.base.placement import committed_device
 from jaxpdmp.base.pytree import pytree
-from jaxpdmp.estimation.bandwidth import Bandwidth, narrowest_width
+from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.batch import read_sums
 from jaxpdmp.estimation.points import PointsLike
-from jaxpdmp.estimation.recursive_sums import Estimator, Sums, make_estimator, ratio, unit_of_q
-from jaxpdmp.jaxtools.derivatives import warn_if_differentiated
+from jaxpdmp.estimation.recursive_sums import (
+    Estimator,
+    Sums,
+    as_q,
+    in_units,
+    make_estimator,
+    ratio,
+    unless_blurred,
+)
+from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.kernels import Kernel, epanechnikov
 
 
@@ -80,8 +87,11 @@ def estimate(
     """
     inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
     if forced is not None:
-        reason = "with forced=, a derivative through pre misses the jumps that turn forced"
-        warn_if_differentiated(pre, reason)
+        refuse_derivative(
+            pre,
+            "with forced=, a derivative through pre would miss the jumps that turn forced; use "
+            "jaxpdmp.expectation for the gradient of a mean, or leave the flags out",
+        )
     return read_sums(read_estimate, *inputs, committed_device(pre, post, x, y))
 
 
@@ -97,22 +107,28 @@ def prepare(
     method: str,
 ) -> tuple[Estimator, Jumps]:
     """Check the arguments of a batch estimate."""
-    jumps, shape = as_jumps(pre, post, forced, mask, resolution=narrowest_width(bandwidth))
+    pre, post = as_states("pre", pre), as_states("post", post)
+    check_same_shape(pre, post)
+    estimator = make_estimator(
+        x, y, bandwidth, kernel, method, pre.shape[1:], float_type(pre, post)
+    )
+    jumps = as_jumps(pre, post, forced, mask, shift=estimator.shift)[0]
     if len(jumps.pre) == 0:
         raise ValueError("pre and post are empty; an estimate needs at least one jump")
-    return make_estimator(x, y, bandwidth, kernel, method, shape, jumps.pre.dtype), jumps
+    return estimator, jumps
 
 
 def read_estimate(estimator: Estimator, sums: Sums) -> Estimate:
     """Turn the sums into densities."""
     bandwidth, x, y = estimator.bandwidth, estimator.x.shape, estimator.y.shape
+    sums = unless_blurred(estimator, sums)
     a, b = sums["A"], sums["B"]
     count, n_forced = sums.count.astype(a.dtype), sums.n_forced.astype(a.dtype)
     return Estimate(
-        q=ratio(a * unit_of_q(bandwidth), b[:, None]).reshape(x + y),
-        h=ratio(a / jnp.prod(bandwidth.w1), count * jnp.prod(bandwidth.w1_post)).reshape(x + y),
-        p=ratio(b, count * jnp.prod(bandwidth.v1)).reshape(x),
+        q=as_q(bandwidth, ratio(a, b[:, None])).reshape(x + y),
+        h=in_units(ratio(a, count), (bandwidth.w1, bandwidth.w1_post)).reshape(x + y),
+        p=in_units(ratio(b, count), (bandwidth.v1,)).reshape(x),
         atom=ratio(n_forced, count),
-        q_forced=ratio(sums["F"], n_forced * jnp.prod(bandwidth.w1_post)).reshape(y),
+        q_forced=in_units(ratio(sums["F"], n_forced), (bandwidth.w1_post,)).reshape(y),
         n_jumps=sums.count,
     )

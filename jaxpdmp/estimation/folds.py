@@ -9,15 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import Jumps
+from jaxpdmp.base.checks import Jumps, as_jumps
 from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.estimation.offsets import less_median
 from jaxpdmp.jaxtools import xp
 from jaxpdmp.jaxtools.numpy_backend import in_numpy
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.binning import Lattice, fold_of
 from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
-from jaxpdmp.stats.degeneracy import diagnose
+from jaxpdmp.stats.degeneracy import check_dimension, check_enough, column_name, diagnose
+from jaxpdmp.stats.duplicates import defeats_blocks, hash_rows
 
 
 class Settings(NamedTuple):
@@ -51,6 +54,28 @@ class Samples(NamedTuple):
     unit: Array
     n_jumps: Array
     statuses: Array
+
+
+def tunable_jumps(
+    pre: ArrayLike, post: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
+) -> tuple[Jumps, tuple[int, ...]]:
+    """Check pairs as `as_jumps` does, and refuse too few of them or a constant column."""
+    jumps, shape = as_jumps(pre, post, forced, mask, shift=less_median)
+    check_dimension(jumps.pre.shape[1])
+    check_enough("pairs", len(jumps.pre))
+    if is_concrete(jumps):
+        kept = np.ones(len(jumps.pre), bool) if jumps.mask is None else np.asarray(jumps.mask)
+        if jumps.forced is not None:
+            kept = kept & ~np.asarray(jumps.forced)
+        check_enough("pairs" if jumps.forced is None else "unforced pairs", kept.sum())
+        for name, data, given in (("pre", jumps.pre, pre), ("post", jumps.post, post)):
+            for axis in np.flatnonzero(np.ptp(np.asarray(data)[kept], axis=0) == 0):
+                always = np.reshape(given, data.shape)[kept.argmax(), axis]
+                raise ValueError(
+                    f"{column_name(name, axis, shape)} is constant (always {always:g}), so it "
+                    "has no density to estimate; check that it is the right column"
+                )
+    return jumps, shape
 
 
 def bin_pairs(jumps: Jumps, settings: Settings) -> tuple[Folds, Array]:
@@ -104,7 +129,9 @@ def _folds(jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, settings: Set
     y = Lattice(of_y.low - of_y.step / 2, of_y.high + of_y.step / 2, settings.resolution[1])
     n_folds, n_x, n_y = settings.n_folds, int(np.prod(x.shape)), int(np.prod(y.shape))
     (x_node, x_share), (y_node, y_share) = x.corners(pre), y.corners(post)
-    x_node = fold_of(pre, mask, n_folds)[:, None] * n_x + x_node
+    by_value = (hash_rows(pre, jumps.post) % np.uint32(n_folds)).astype(np.int32)
+    fold = xp.where(defeats_blocks(pre, jumps.post, used), by_value, fold_of(pre, mask, n_folds))
+    x_node = fold[:, None] * n_x + x_node
     x_share = xp.where((used & x.holds(pre))[:, None], x_share, 0)
     y_share = xp.where(y.holds(post)[:, None], y_share, 0)
 

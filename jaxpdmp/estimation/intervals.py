@@ -1,9 +1,13 @@
 """Pointwise score intervals for q, with the delta method's variance and undersmoothing.
 
 stderr = √Σ(Aⱼ − q̂Bⱼ)² / ΣBⱼ,    interval = {q : (q̂ − q)² ≤ z² stderr² q/q̂}
+
+Beside a step of q the estimate is biased by about as much as the two sides of its window differ
+from it. Where they differ by more than chance, the interval is widened by that much.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,9 +23,19 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.batch import read_sums
 from jaxpdmp.estimation.estimate import prepare
 from jaxpdmp.estimation.points import PointsLike
-from jaxpdmp.estimation.recursive_sums import Estimator, Sums, inverse_shrinkage, ratio, unit_of_q
+from jaxpdmp.estimation.recursive_sums import (
+    Estimator,
+    Sums,
+    as_q,
+    inverse_shrinkage,
+    ratio,
+    unless_blurred,
+)
 from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.kernels import Kernel, epanechnikov
+
+_SIDES_Z = 2.4  # at which the two sides of a window differ, on one axis (heuristic)
+_RIM = 1.5  # a first moment, over that of a window which is empty on one side
 
 
 @pytree
@@ -41,6 +55,11 @@ class Interval:
     stderr: Array
     n_effective: Array
 
+    def _mapped(self, function: Callable[[Array], Array]) -> "Interval":
+        """Apply a function to all that is in the units of the estimate."""
+        ends = {name: function(getattr(self, name)) for name in ("lower", "upper", "q", "stderr")}
+        return dataclasses.replace(self, **ends)
+
 
 def confidence_interval(
     pre: ArrayLike,
@@ -56,14 +75,15 @@ def confidence_interval(
     mask: ArrayLike | None = None,
     method: str = "auto",
 ) -> Interval:
-    """Return pointwise confidence intervals for q(x, y), which hold where it is smooth.
+    """Return pointwise confidence intervals for q(x, y).
 
     The estimate is undersmoothed, so that its bias is small beside its noise. The interval is a
     score interval, as for a Poisson count, on the delta method's standard error,
 
         √Σ(Aⱼ − q̂Bⱼ)² / ΣBⱼ
 
-    where Aⱼ and Bⱼ are the terms of the numerator and the denominator of `estimate`.
+    where Aⱼ and Bⱼ are the terms of the numerator and the denominator of `estimate`. Beside an edge
+    or a step of q, where the two sides of a window differ, it is widened to hold both.
 
     Args:
         pre, post, x, y, bandwidth, kernel, forced, mask, method: as in `estimate`.
@@ -124,12 +144,36 @@ def read_interval(estimator: Estimator, sums: Sums, level: ArrayLike) -> Interva
     typical = (
         estimator.kernel.tau2 ** (2 * dim) * inverse_shrinkage(sums.count, power) / (1 + power)
     )
+    sums = unless_blurred(estimator, sums)
     moments = {name: sums[name] for name in sums.total}
-    flat = score_interval(moments, typical, unit_of_q(bandwidth), level)
-    return with_shapes(flat, x, y)
+    flat = score_interval(moments, typical, level)
+    bias = _bias_from_steps(moments, typical, estimator.kernel, dim)
+    flat = dataclasses.replace(
+        flat, lower=jnp.maximum(flat.lower - bias, 0), upper=flat.upper + bias
+    )
+    return with_shapes(flat._mapped(lambda value: as_q(bandwidth, value)), x, y)
 
 
-def score_interval(sums: dict[str, Array], typical: Array, unit: Array, level: Any) -> Interval:
+def _bias_from_steps(sums: dict[str, Array], typical: Array, kernel: Kernel, dim: int) -> Array:
+    """Return by how much the sides of each window differ from its mean, or zero if by chance."""
+    a, b = sums["A"], sums["B"][:, None]
+    mean, size, square = kernel._moments
+    tilts = [sums[f"Ay{axis}"] - mean * a for axis in range(dim)]
+    tilts += [sums[f"Ax{axis}"] - ratio(a, b) * sums[f"Bx{axis}"][:, None] for axis in range(dim)]
+    squares, variance = jnp.square(jnp.stack(tilts)).sum(axis=0), square * (sums["AA"] + typical**2)
+    # Just outside an edge, the few jumps in a window all lie at its rim.
+    is_step = is_tilted(squares, variance, len(tilts)) | (squares > (_RIM * size * a) ** 2)
+    # With its standard error added, chance seldom leaves the tilt short.
+    tilt = jnp.sqrt(jnp.stack([squares, square * sums["AA"]]).clip(1e-30)).sum(axis=0)
+    return jnp.where(is_step, ratio(tilt, size * b), 0)
+
+
+def is_tilted(squares: Array, variance: Array, count: int) -> Array:
+    """Test so many first moments, each with this variance, by their sum of squares."""
+    return squares > (_SIDES_Z**2 + 2 * (count - 1)) * variance
+
+
+def score_interval(sums: dict[str, Array], typical: Array, level: Any) -> Interval:
     """Return the q for which (q̂ − q)² ≤ z² × variance(q), the variance being proportional to q.
 
     `typical` is ΣA²/ΣA where data abound. One such term, added to the estimate of the variance
@@ -145,7 +189,7 @@ def score_interval(sums: dict[str, Array], typical: Array, unit: Array, level: A
     upper = q + spread / 2 + jnp.sqrt(spread * (q + spread / 4))
     stderr = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0) / b
     # The two ends multiply to q̂², which gives the lower one without cancellation.
-    ends = [jnp.where(defined, value * unit, jnp.nan) for value in (q**2 / upper, upper, q, stderr)]
+    ends = [jnp.where(defined, value, jnp.nan) for value in (q**2 / upper, upper, q, stderr)]
     n_effective = jnp.where(sums["BB"] == 0, 0, ratio(sums["B"] ** 2, sums["BB"]))
     return Interval(*ends, n_effective=n_effective)  # type: ignore[misc]
 

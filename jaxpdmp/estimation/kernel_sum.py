@@ -3,13 +3,15 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.base.memory import working_bytes
+from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.points import Grid, Points, flat, grid_axes
 from jaxpdmp.estimation.windows import add_windows, choose_tiling, window_on_axis
 from jaxpdmp.jaxtools.batching import bounded_call
@@ -25,15 +27,25 @@ _HEIGHTS_PER_TILE = 8
 _POINTS_PER_WINDOW = 8  # of a grid, at which it pays to add a window of it for a listed point
 
 
-class Factor(NamedTuple):
+@pytree
+class Factor:
     """For jump j at a point: the product of K((valuesⱼ − point) × s[j]) over axes and scales s.
 
-    `values` and each of the `scales`, which are inverse bandwidths, have shape (jumps, d).
+    `values` and each of the `scales`, which are inverse bandwidths, have shape (jumps, d). On the
+    axis of its `moment`, if it has one, u K(u) stands for K(u).
     """
 
     points: Points
     values: Array
     scales: tuple[Array, ...]
+    moment: int | None = static(default=None)
+
+    def on_axis(self, kernel: Kernel, axis: int) -> Callable[[Array], Array]:
+        return (
+            (lambda u: kernel(u) * u.clip(-kernel.radius, kernel.radius))
+            if axis == self.moment
+            else kernel
+        )
 
 
 def kernel_sum(
@@ -94,7 +106,10 @@ def _fold(
 
     def step(total: Array, group: Any) -> Array:
         weight, columns = group
-        parts = [Factor(f.points, *column) for f, column in zip(factors, columns, strict=True)]
+        parts = [
+            replace(f, values=values, scales=scales)
+            for f, (values, scales) in zip(factors, columns, strict=True)
+        ]
         return add(total, weight, parts)
 
     columns = jax.tree.map(lambda a: grouped(a, "edge"), [(f.values, f.scales) for f in factors])
@@ -110,7 +125,9 @@ def _matrix(kernel: Kernel, factor: Factor) -> Array:
     """Return a factor at every point and jump. Jumps come last, since points can be few."""
     points = flat(factor.points, factor.values.dtype)
     heights = [
-        kernel((factor.values[:, axis][None] - points[:, axis][:, None]) * scale[:, axis][None])
+        factor.on_axis(kernel, axis)(
+            (factor.values[:, axis][None] - points[:, axis][:, None]) * scale[:, axis][None]
+        )
         for axis in range(points.shape[1])
         for scale in factor.scales
     ]
@@ -153,7 +170,7 @@ def _sum_by_points(
     """Take each point of the `listed` factor in turn, as a grid of one point."""
 
     def at(point: Array) -> Array:
-        own = factors[listed]._replace(points=Grid(point, point, 1))
+        own = replace(factors[listed], points=Grid(point, point, 1))
         return on_grids(weight, [own if i == listed else f for i, f in enumerate(factors)], n_rows)
 
     sums = lax.map(at, flat(factors[listed].points, weight.dtype))
@@ -171,16 +188,16 @@ def _sum_by_windows(
 
     def add(total: Array, weight: Array, factors: list[Factor]) -> Array:
         axes = [
-            (axis, f.values[:, i], tuple(scale[:, i] for scale in f.scales))
+            (f.on_axis(kernel, i), axis, f.values[:, i], tuple(scale[:, i] for scale in f.scales))
             for f in factors
             for i, axis in enumerate(grid_axes(f.points, weight.dtype))  # type: ignore[arg-type]
         ]
         windows = [
-            window_on_axis(kernel, *axis, weight != 0, tile)
+            window_on_axis(kernel.radius, *axis, weight != 0, tile)
             for axis, tile in zip(axes, tiling.shape, strict=True)
         ]
         if method != "auto" or len(factors) == 1:
-            return add_windows(kernel, tiling, total, weight, windows)
+            return add_windows(tiling, total, weight, windows)
         matmul_cost = (
             math.prod(shape) // _CELLS_PER_TILE + sum(_sizes(factors)) // _HEIGHTS_PER_TILE
         )
@@ -188,14 +205,14 @@ def _sum_by_windows(
 
         def add_product(turn: Array, total: Array) -> Array:
             # `turn` is zero. Without it XLA hoists the product out of the loop, and is 15 × slower.
-            same = [f._replace(values=f.values + turn.astype(total.dtype)) for f in factors]
+            same = [replace(f, values=f.values + turn.astype(total.dtype)) for f in factors]
             product = _product(kernel, weight, same).reshape(shape)
             return total + jnp.pad(product, padding)
 
         # A loop of no or one turn, since on a mesh `cond` would run both routes.
         total = lax.fori_loop(jnp.int32(0), jnp.int32(wide), add_product, total)
         windows[-1] = windows[-1]._replace(n_tiles=jnp.where(wide, 0, windows[-1].n_tiles))
-        return add_windows(kernel, tiling, total, weight, windows)
+        return add_windows(tiling, total, weight, windows)
 
     def run(weight: Array, factors: list[Factor], n_rows: Array | None) -> Array:
         zeros = jnp.pad(jnp.zeros(shape, weight.dtype), padding)

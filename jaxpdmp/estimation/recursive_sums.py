@@ -8,12 +8,14 @@ are kept without their constant factors, which could overflow in odd units:
     A  = j^(2βd) K((pre − x)/wⱼ) K((post − y)/wⱼ)       the numerator, times w₁^2d
     F  = j^(βd) K((post − y)/wⱼ)                        for forced jumps, which add to no other sum
 
-Standard errors need the products BB, AB and AA too. All are added by compensated summation.
+Intervals need the products BB, AB and AA too, and first moments: Ax0 is A times the kernel's
+argument on axis 0 of x, and likewise Ay0 and Bx0. All are added by compensated summation.
 """
 
 import dataclasses
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +23,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.estimation.kernel_sum import METHODS, Factor, group_rows, kernel_sum
-from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points
+from jaxpdmp.estimation.offsets import is_blurred, less_offset, narrowest, recentred
+from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points, flat
 from jaxpdmp.kernels import Kernel, as_kernel
 from jaxpdmp.stats.compensated import two_sum
 from jaxpdmp.stats.special import log
@@ -37,7 +41,10 @@ _MIN_BLOCK_ROWS = 32_768
 
 @pytree
 class Estimator:
-    """All that defines the sums but the data. `moments` adds those for standard errors."""
+    """All that defines the sums but the data. `moments` adds those for intervals.
+
+    Any `offsets` have been taken off x and y, and must come off "pre" and "post" too.
+    """
 
     x: Points
     y: Points
@@ -45,6 +52,13 @@ class Estimator:
     kernel: Kernel = static()
     method: str = static()
     moments: bool = static(default=False)
+    offsets: dict[str, Any] | None = None
+
+    def shift(self, name: str, states: AnyArray) -> AnyArray:
+        """Take the offset off the states of this name."""
+        if self.offsets is None:
+            return states
+        return less_offset(name, states, self.offsets[name], narrowest(self.bandwidth)[name])
 
 
 @pytree
@@ -77,6 +91,7 @@ def make_estimator(
     method: str,
     state_shape: tuple[int, ...],
     dtype: np.dtype,
+    allows_offsets: bool = True,
 ) -> Estimator:
     """Check the user's settings against states of the given shape and type."""
     if method not in METHODS:
@@ -90,7 +105,19 @@ def make_estimator(
             f"a grid of {cells:,} points is too large: the limit is 2^30; use a part at a time"
         )
     bandwidth = per_axis(bandwidth, math.prod(state_shape), dtype)
-    return Estimator(*points, bandwidth, as_kernel(kernel), method)
+    estimator = Estimator(*points, bandwidth, as_kernel(kernel), method)
+    if not allows_offsets:
+        return estimator
+    widths = narrowest(bandwidth)
+    (x, of_pre), (y, of_post) = recentred("x", x, widths["pre"]), recentred("y", y, widths["post"])
+    if not (of_pre.any() or of_post.any()):
+        return estimator
+    return dataclasses.replace(
+        estimator,
+        x=as_points("x", x, state_shape, dtype),
+        y=as_points("y", y, state_shape, dtype),
+        offsets={"pre": of_pre, "post": of_post},
+    )
 
 
 def block_rows(estimator: Estimator) -> int:
@@ -105,6 +132,8 @@ def empty_sums(estimator: Estimator, lib: Any = jnp) -> Sums:
     shapes = {"B": (x,), "A": (x, y), "F": (y,)}
     if estimator.moments:
         shapes |= {"BB": (x,), "AB": (x, y), "AA": (x, y)}
+        for axis in range(len(estimator.bandwidth.v1)):
+            shapes |= {f"Bx{axis}": (x,), f"Ax{axis}": (x, y), f"Ay{axis}": (x, y)}
     dtype = estimator.bandwidth.v1.dtype
     zeros = {name: lib.zeros(shape, dtype) for name, shape in shapes.items()}
     count = lib.zeros((), jax.dtypes.canonicalize_dtype(int))
@@ -131,11 +160,11 @@ def _terms(estimator: Estimator, block: Block, n_rows: Array | None) -> dict[str
     b = jnp.where(interior, by_alpha**dim, 0)
     a = jnp.where(interior, by_beta ** (2 * dim), 0)
 
-    def in_x(*scales: Array) -> Factor:
-        return Factor(estimator.x, pre, scales)
+    def in_x(*scales: Array, moment: int | None = None) -> Factor:
+        return Factor(estimator.x, pre, scales, moment)
 
-    def in_y(*scales: Array) -> Factor:
-        return Factor(estimator.y, post, scales)
+    def in_y(*scales: Array, moment: int | None = None) -> Factor:
+        return Factor(estimator.y, post, scales, moment)
 
     terms = {"B": (b, [in_x(v)]), "A": (a, [in_x(w), in_y(u)])}
     if block.forced is not None:
@@ -144,6 +173,10 @@ def _terms(estimator: Estimator, block: Block, n_rows: Array | None) -> dict[str
         terms["BB"] = (b * b, [in_x(v, v)])
         terms["AB"] = (a * b, [in_x(w, v), in_y(u)])
         terms["AA"] = (a * a, [in_x(w, w), in_y(u, u)])
+        for axis in range(dim):
+            terms[f"Bx{axis}"] = (b, [in_x(v, moment=axis)])
+            terms[f"Ax{axis}"] = (a, [in_x(w, moment=axis), in_y(u)])
+            terms[f"Ay{axis}"] = (a, [in_x(w), in_y(u, moment=axis)])
     sums = {
         name: kernel_sum(*term, estimator.kernel, estimator.method, n_rows)
         for name, term in terms.items()
@@ -220,6 +253,41 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), jnp.nan)
 
 
-def unit_of_q(bandwidth: Bandwidth) -> Array:
-    """Return the constant that turns ΣA/ΣB into q̂."""
-    return jnp.prod(bandwidth.v1 / bandwidth.w1 / bandwidth.w1_post)
+def in_units(value: Array, over: Sequence[Array], times: Sequence[Array] = ()) -> Array:
+    """Divide by some widths and multiply by others, with no partial result out of range."""
+    is_nan = jnp.isnan(value)  # which must not reach the widths' gradient
+    value, exponent = jnp.where(is_nan, 0, value), jnp.int32(0)
+    for power, widths in (-1, over), (1, times):
+        for width in widths:
+            exponents = jnp.frexp(lax.stop_gradient(width))[1]
+            value *= (width * _power_of_two(-exponents, width.dtype)).prod() ** power
+            exponent += power * exponents.sum(dtype=jnp.int32)
+    half = lax.optimization_barrier(value * _power_of_two(exponent // 2, value.dtype))
+    return jnp.where(is_nan, jnp.nan, half * _power_of_two(exponent - exponent // 2, value.dtype))
+
+
+def _power_of_two(exponent: Array, dtype: np.dtype) -> Array:
+    about = jnp.finfo(dtype)
+    return jnp.ldexp(jnp.ones((), dtype), exponent.clip(about.minexp, about.maxexp - 1))
+
+
+def as_q(bandwidth: Bandwidth, value: Array) -> Array:
+    """Turn ΣA/ΣB into q̂."""
+    return in_units(value, (bandwidth.w1, bandwidth.w1_post), (bandwidth.v1,))
+
+
+def unless_blurred(estimator: Estimator, sums: Sums) -> Sums:
+    """Put NaN in the sums at points where the type is too coarse for the last bandwidths."""
+    bandwidth, dtype = estimator.bandwidth, estimator.bandwidth.v1.dtype
+    shrinkage = inverse_shrinkage(sums.count, bandwidth.beta)
+    in_x, in_y = (
+        is_blurred(flat(points, dtype), width / shrinkage)
+        for points, width in zip(
+            (estimator.x, estimator.y), narrowest(bandwidth).values(), strict=True
+        )
+    )
+    flags = {"A": in_x[:, None] | in_y[None], "B": in_x, "F": in_y}
+    spoilt = {
+        k: jnp.where(flag & (sums[k] > 0), jnp.nan, sums.total[k]) for k, flag in flags.items()
+    }
+    return dataclasses.replace(sums, total=sums.total | spoilt)

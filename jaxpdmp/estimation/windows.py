@@ -6,6 +6,7 @@ widest window needs, so the work follows the bandwidth though the bandwidth is t
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -50,6 +51,10 @@ class Window(NamedTuple):
     axis: GridAxis
     values: Array
     scales: tuple[Array, ...]
+    kernel: Callable[[Array], Array]
+
+    def heights(self, arguments: list[Array]) -> Array:
+        return functools.reduce(jnp.multiply, map(self.kernel, arguments))
 
     def arguments(self, nodes: Array) -> list[Array]:
         """Return the kernel's argument for each scale, at nodes of shape (jumps, ...)."""
@@ -59,7 +64,8 @@ class Window(NamedTuple):
 
 
 def window_on_axis(
-    kernel: Kernel,
+    radius: float,
+    kernel: Callable[[Array], Array],
     axis: GridAxis,
     values: Array,
     scales: tuple[Array, ...],
@@ -71,25 +77,19 @@ def window_on_axis(
     alignment = _ALIGNMENT if tile == _NATIVE_COLUMNS else 1
     least = jnp.min(jnp.where(is_live, functools.reduce(jnp.maximum, scales), jnp.inf))
     rounding = 4 * jnp.finfo(values.dtype).eps * (size + jnp.abs(low / step))
-    reach = kernel.radius / (least * jnp.abs(step)) + rounding
+    reach = radius / (least * jnp.abs(step)) + rounding
     nodes = jnp.where(least < jnp.inf, jnp.floor(2 * reach) + alignment, 0)
     n_tiles = jnp.ceil(jnp.fmin(nodes, size) / tile)
     # A window that would stick out of the grid slides back in; the kernel is zero on the excess.
     first = jnp.ceil((values - low) * (1 / step) - reach)
     first = jnp.where(first > 0, jnp.minimum(first, size - n_tiles * tile), 0).astype(jnp.int32)
-    return Window(first & -alignment, n_tiles.astype(jnp.int32), axis, values, scales)
+    return Window(first & -alignment, n_tiles.astype(jnp.int32), axis, values, scales, kernel)
 
 
-def add_windows(
-    kernel: Kernel, tiling: Tiling, total: Array, weight: Array, windows: list[Window]
-) -> Array:
+def add_windows(tiling: Tiling, total: Array, weight: Array, windows: list[Window]) -> Array:
     """Add each jump's window to `total`, whose axes are padded to whole tiles."""
     add = _add_natively if tiling.is_native else _add_by_scatter
-    return add(kernel, tiling.shape, total, weight, windows)
-
-
-def _heights(kernel: Kernel, arguments: list[Array]) -> Array:
-    return functools.reduce(jnp.multiply, map(kernel, arguments))
+    return add(tiling.shape, total, weight, windows)
 
 
 def _corners(number: Array, shape: tuple[int, ...], windows: list[Window]) -> list[Array]:
@@ -102,7 +102,7 @@ def _corners(number: Array, shape: tuple[int, ...], windows: list[Window]) -> li
 
 
 def _add_by_scatter(
-    kernel: Kernel, shape: tuple[int, ...], total: Array, weight: Array, windows: list[Window]
+    shape: tuple[int, ...], total: Array, weight: Array, windows: list[Window]
 ) -> Array:
     *leading, last = windows
     layout = lax.ScatterDimensionNumbers((1,), (), (0,))
@@ -110,13 +110,13 @@ def _add_by_scatter(
     def add_tile(tile: Array, cells: Array) -> Array:
         column = last.first + tile * shape[-1]
         nodes = column[:, None] + np.arange(shape[-1], dtype=np.int32)[None]
-        heights = _heights(kernel, last.arguments(nodes))
+        heights = last.heights(last.arguments(nodes))
 
         def add_row(row: Array, cells: Array) -> Array:
             where, factor = column, weight
             for axis, node in enumerate(_corners(row, shape, leading)):
                 where += node * math.prod(total.shape[axis + 1 :])
-                factor *= _heights(kernel, leading[axis].arguments(node))
+                factor *= leading[axis].heights(leading[axis].arguments(node))
             updates = factor[:, None] * heights
             return lax.scatter_add(cells, where[:, None], updates, layout, mode="promise_in_bounds")
 
@@ -127,7 +127,7 @@ def _add_by_scatter(
 
 
 def _add_natively(
-    kernel: Kernel, shape: tuple[int, ...], total: Array, weight: Array, windows: list[Window]
+    shape: tuple[int, ...], total: Array, weight: Array, windows: list[Window]
 ) -> Array:
     """Add the tiles in a loop over jumps whose body is so small that XLA makes native code of it.
 
@@ -140,8 +140,8 @@ def _add_natively(
     def add_tiles(number: Array, cells: Array) -> Array:
         corners, factor = _corners(number, shape, windows), weight
         at_corner = [window.arguments(c) for window, c in zip(windows, corners, strict=True)]
-        for arguments in at_corner[:n_outer]:
-            factor *= _heights(kernel, arguments)
+        for window, arguments in zip(windows[:n_outer], at_corner, strict=False):
+            factor *= window.heights(arguments)
         row = sum(c * math.prod(total.shape[i + 1 : -1]) for i, c in enumerate(corners[:-1]))
         # JAX tests a signed index for a negative value, and an unsigned one for nothing.
         places = [jnp.uint32(place) for place in (row, corners[-1])[-len(tile_shape) :]]
@@ -153,7 +153,9 @@ def _add_natively(
             )
             for axis, line in enumerate(zip(*lines, strict=True)):
                 nodes = lax.broadcasted_iota(cells.dtype, tile_shape, axis)
-                tile *= _heights(kernel, [a - nodes * b for a, b in zip(*line, strict=True)])
+                tile *= windows[n_outer + axis].heights(
+                    [a - nodes * b for a, b in zip(*line, strict=True)]
+                )
             tile += lax.dynamic_slice(cells, place, tile_shape)
             return lax.dynamic_update_slice(cells, tile, place)
 

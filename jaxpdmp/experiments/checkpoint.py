@@ -1,7 +1,10 @@
 """Keep a study's finished replicates in a file."""
 
+import contextlib
+import dataclasses
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,16 +14,17 @@ from jax.experimental import multihost_utils
 
 from jaxpdmp.base import archive
 from jaxpdmp.base.archive import Record
-from jaxpdmp.base.atomic_write import File
+from jaxpdmp.base.atomic_write import File, claimed
 from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.intervals import Interval
-from jaxpdmp.experiments.identity import PROBE_SHAPE, differences, identify, why_unverified
+from jaxpdmp.experiments.identity import agrees, differences, identify, why_unverified
 from jaxpdmp.experiments.replicate import Experiment
 from jaxpdmp.experiments.study import unstopped
 from jaxpdmp.jaxtools import digests
 
 _REFUSAL = "the file is untouched; delete it or choose another to start afresh"
+_MAX_REPEATED = 8  # replicates that are run again, where traces cannot show a model to be the same
 
 
 class Checkpoint:
@@ -34,8 +38,15 @@ class Checkpoint:
         self._experiment = experiment
         self._next_write = 0.0
 
-    def read(self) -> Any:
-        """Return the results so far, or None. A file of another study is refused."""
+    def claimed(self) -> contextlib.AbstractContextManager[None]:
+        """Keep other runs from the file, each of which would overwrite the other's replicates."""
+        return claimed(self.file) if jax.process_index() == 0 else contextlib.nullcontext()
+
+    def read(self, run_first: Callable[[int], Any]) -> Any:
+        """Return the results so far, or None. A file of another study is refused.
+
+        `run_first(n)` gives the results of this study's first n replicates.
+        """
         if not os.path.exists(self.file):
             self.write(None)  # so that a path that cannot be written is found before any work
             return None
@@ -50,10 +61,15 @@ class Checkpoint:
         if (results := saved.get("results")) is None:
             return None
         if reason := why_unverified(saved, self.identity):
+            count = min(len(results["status"]), _MAX_REPEATED)
+            if not agrees(saved, self.identity, run_first(count)):
+                raise ValueError(
+                    f"{self.file} is the checkpoint of another model: its first replicates differ "
+                    f"from this one's; {_REFUSAL}"
+                )
             warn(
-                f"{self.file} is resumed, but as {reason}, the model's functions could be compared "
-                f"only by a probe of {PROBE_SHAPE[0]} short paths. A change that touches none of "
-                "them goes unseen: if the model has changed, delete the file and start afresh"
+                f"{self.file} is resumed, since its first {count} replicates agree with this "
+                f"model's. As {reason}, no more could be compared"
             )
         if "stopped" not in results:
             results |= unstopped(results["status"], max(self._experiment.sizes))
@@ -72,6 +88,16 @@ class Checkpoint:
         if jax.process_index() == 0:
             archive.write(self.file, "checkpoint", self.identity | {"results": results})
         self._next_write = began + 10 * (time.monotonic() - began)
+
+
+def as_begun(file: File, experiment: Experiment) -> Experiment:
+    """Return an experiment that treats forced jumps as the checkpoint's did, if there is one."""
+    if not os.path.exists(file):
+        return experiment
+    saved = _read(file)
+    with archive.reporting_damage(file):
+        use_forced = saved["settings"]["use_forced"] == digests.of_numbers(True)
+    return dataclasses.replace(experiment, use_forced=use_forced)
 
 
 def _read(file: File) -> Record:

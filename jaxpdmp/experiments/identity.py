@@ -22,9 +22,13 @@ from jaxpdmp.simulation.running.observers import Rows
 from jaxpdmp.simulation.stepping.cursor import begin
 from jaxpdmp.simulation.stepping.wait import is_closed_form
 
-PROBE_SHAPE = 64, 4  # paths, and jumps in each: few, so that rounding cannot grow along a path
+_PROBE_SHAPE = 64, 4  # paths, and jumps in each: few, so that rounding cannot grow along a path
 _MAX_PROBE_DIFFERENCE = 1e-4  # between machines, as a share of its spread: 1,000 ulps in float32
 _MAX_SOLVER_DIFFERENCE = 100  # between releases, in tolerances, for a time found by event detection
+# Of the estimates' scatter over replicates; two independent ones differ by √2 of it.
+_MAX_SCATTER_SHARE = 0.01
+_MAX_SCATTER_IN_LAW = 3
+_MAX_ROUNDING = 1e-3  # of their size
 
 
 def identify(experiment: Experiment, key: Array) -> Record:
@@ -81,7 +85,7 @@ def _is_key(leaf: object) -> bool:
 
 
 def _first_jumps(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
-    n_jumps = PROBE_SHAPE[1]
+    n_jumps = _PROBE_SHAPE[1]
     with use_backend("xla"):  # so that a study is the same study on either
         rows = Driver(model, key).run(begin(model, x0), Rows(n_jumps), n_jumps, n_jumps)[1]
     return {"dwell": rows.dwell, "pre": rows.pre, "post": rows.post}
@@ -91,7 +95,7 @@ def _first_jumps(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
 def _probe(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
     """Simulate some short paths."""
     return jax.vmap(functools.partial(_first_jumps, model, x0))(
-        jax.random.split(key, PROBE_SHAPE[0])
+        jax.random.split(key, _PROBE_SHAPE[0])
     )
 
 
@@ -125,6 +129,25 @@ def differences(saved: Record, current: Record, experiment: Experiment) -> list[
             share = _MAX_PROBE_DIFFERENCE if name == "kernel" else _probe_tolerance(experiment)
             changed += [] if _alike(old, current["probe"][name], share) else [part]
     return list(dict.fromkeys(changed))
+
+
+def agrees(saved: Record, current: Record, first: Record) -> bool:
+    """Tell whether a checkpoint's first replicates are these, to a share of their scatter."""
+    is_same_release = saved.get("traces", {}).get("tracer") == current["traces"]["tracer"]
+    is_opaque = current["traces"]["model"] is None
+    # Another release rounds otherwise, and in a chaotic model its paths then agree in law alone.
+    share = _MAX_SCATTER_SHARE if is_same_release and is_opaque else _MAX_SCATTER_IN_LAW
+
+    def size(values: np.ndarray) -> float:
+        return float(np.sqrt(np.mean(np.square(values, dtype=float)))) if values.size else 0.0
+
+    def is_close(old: np.ndarray, new: np.ndarray) -> bool:
+        allowed = share * size(old - old.mean(axis=0)[None]) + _MAX_ROUNDING * size(old)
+        return size(old[: len(new)] - new) <= allowed
+
+    return all(
+        is_close(*map(np.nan_to_num, (saved["results"][name], first[name]))) for name in "qp"
+    )
 
 
 def _probe_tolerance(experiment: Experiment) -> float:

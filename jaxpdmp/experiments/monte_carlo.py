@@ -24,16 +24,19 @@ from jaxpdmp.estimation.intervals import check_level, undersmoothing_factor
 from jaxpdmp.estimation.kernel_sum import group_rows
 from jaxpdmp.estimation.points import PointsLike, flat
 from jaxpdmp.estimation.recursive_sums import make_estimator
-from jaxpdmp.experiments.checkpoint import Checkpoint, check_shared
+from jaxpdmp.experiments.checkpoint import Checkpoint, as_begun, check_shared
 from jaxpdmp.experiments.devices import apart_from_any_mesh, make_mesh, run_batch
 from jaxpdmp.experiments.replicate import CHUNK, Experiment, Stretch
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.jaxtools import threads
+from jaxpdmp.jaxtools.compiling import is_transformed
 from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.simulation.model.binding import has_random_jumps
 from jaxpdmp.simulation.model.pdmp import PDMP, as_start
-from jaxpdmp.simulation.running.discontinuities import warn_if_discontinuous
 from jaxpdmp.simulation.running.parallel_in_time import count_segments
+from jaxpdmp.simulation.running.pathwise import guarded, markers
 from jaxpdmp.simulation.status import SimulationError, Status, explain
+from jaxpdmp.simulation.stepping.pilot import survey_model
 
 _ARRAYS_A_JUMP = 16  # its noise, its row and their copies, while its block runs beside others
 _MAX_JUMPS_AT_ONCE = 2**20  # of one path: a CPU gains nothing from more blocks at once
@@ -54,7 +57,7 @@ def monte_carlo(
     n_replicates: int,
     *,
     kernel: Kernel | str = epanechnikov,
-    use_forced: bool = False,
+    use_forced: bool | None = None,
     intervals: bool = False,
     level: float = 0.95,
     undersmooth: float | None = None,
@@ -75,7 +78,8 @@ def monte_carlo(
         bandwidths: a list of `Bandwidth`.
         sizes: the numbers of jumps after which the estimates are read.
         n_replicates: the number of paths.
-        use_forced: give the estimator the `forced` flags, which keeps the atom out of it.
+        use_forced: give the estimator the `forced` flags, which keeps the atom out of it. That
+            is the default if the model has random jumps, but a checkpoint goes on as it began.
         intervals: also compute standard errors and intervals.
         level, undersmooth: those of the intervals, as in `confidence_interval`.
         memory: the bytes that one batch of replicates may take on each device. By default that
@@ -91,6 +95,7 @@ def monte_carlo(
 
     Raises:
         ValueError: if the results would not fit in memory, or the checkpoint has other settings.
+        RuntimeError: if another run is using the checkpoint.
 
     Example:
         >>> import jax, jaxpdmp as pdmp
@@ -114,19 +119,29 @@ def monte_carlo(
         raise ValueError("a study needs a bandwidth and a size, below 2³¹ jumps unless in float64")
     check_level(level)
     undersmooth = undersmoothing_factor(undersmooth, x0.size)
-    estimator = make_estimator(x, y, bandwidths[0], kernel, "auto", x0.shape, x0.dtype)
+    estimator = make_estimator(x, y, bandwidths[0], kernel, "auto", x0.shape, x0.dtype, False)
     stacked = _stack([per_axis(bandwidth, x0.size, x0.dtype) for bandwidth in bandwidths])
     ascending, order = np.unique(sizes, return_inverse=True)
     wanted = level if intervals else None
     experiment = Experiment(
-        model, x0, estimator, stacked, ascending, wanted, undersmooth, use_forced
+        model,
+        x0,
+        estimator,
+        stacked,
+        ascending,
+        wanted,
+        undersmooth,
+        has_random_jumps(model) if use_forced is None else bool(use_forced),
     )
 
     mesh = make_mesh(devices)
     memory = _default_memory() if memory is _BY_DEVICE else memory
     most = _largest_batch(experiment, n_replicates, memory, batch_size, mesh)
+    if checkpoint is not None and use_forced is None:
+        experiment = as_begun(checkpoint, experiment)
     store = None if checkpoint is None else Checkpoint(checkpoint, experiment, key)
-    results = _run(experiment, key, n_replicates, most, memory, mesh, store, progress)
+    with contextlib.nullcontext() if store is None else store.claimed():
+        results = _run(experiment, key, n_replicates, most, memory, mesh, store, progress)
     status, stopped, n_jumps = (results.pop(name) for name in ("status", "stopped", "n_jumps"))
     if sizes != tuple(ascending):
         results = jax.tree.map(lambda a: a[:, :, order], results)
@@ -134,7 +149,9 @@ def monte_carlo(
     if is_concrete(status):
         _report(model, status)
         points = jax.device_get(points)
-    warn_if_discontinuous(model, x0, None, reads_forced=use_forced)
+    if is_transformed():
+        survey, marked = survey_model(model, x0), markers(model, x0, None, experiment.reads_forced)
+        results = guarded(results, model, x0, marked, survey is not None and survey.has_gap)
     return Study(
         **results,
         status=status,
@@ -166,7 +183,11 @@ def _largest_batch(
     n_x, n_y = (math.prod(p.shape) for p in (experiment.estimator.x, experiment.estimator.y))
     size, dim = experiment.x0.dtype.itemsize, experiment.x0.size
     grids = (
-        size * n_x * n_y * len(experiment.bandwidths.alpha) * (1 if experiment.level is None else 5)
+        size
+        * n_x
+        * n_y
+        * len(experiment.bandwidths.alpha)
+        * (1 if experiment.level is None else 5 + dim)
     )
     result = grids * len(experiment.sizes)
     remedy = "use fewer points or replicates"
@@ -208,7 +229,10 @@ def _run(
     store: Checkpoint | None,
     progress: bool | None,
 ) -> dict[str, Any]:
-    batches = [saved] if store and (saved := store.read()) is not None else []
+    def run_first(count: int) -> Any:
+        return _run(experiment, key, count, most, memory, mesh, None, False)
+
+    batches = [saved] if store and (saved := store.read(run_first)) is not None else []
     done = len(batches[0]["status"]) if batches else 0
     if store:
         check_shared(done)

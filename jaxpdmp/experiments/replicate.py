@@ -12,11 +12,12 @@ from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import read_estimate
 from jaxpdmp.estimation.intervals import for_intervals, read_interval
 from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums, add_block, empty_sums
+from jaxpdmp.simulation.model.binding import bind
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.parallel_in_time import run_rows
 from jaxpdmp.simulation.stepping.blocks import BLOCK
-from jaxpdmp.simulation.stepping.cursor import Cursor, begin
+from jaxpdmp.simulation.stepping.cursor import Cursor, begin, final_status
 
 CHUNK = 2 * BLOCK  # jumps added to the sums at once
 
@@ -33,6 +34,13 @@ class Experiment:
     level: Any  # None, for no intervals
     undersmooth: Any
     use_forced: bool = static()
+
+    @property
+    def reads_forced(self) -> bool:
+        """Whether the flags are wanted, and can be true."""
+        model = self.model
+        is_bounded = model.exit_time is not None or bind(model, "boundary", self.x0) is not None
+        return self.use_forced and (is_bounded or bool(model.events))
 
     def estimators(self, bandwidth: Bandwidth) -> tuple[Estimator, ...]:
         """Return the estimator with this bandwidth, and the one for its intervals if wanted."""
@@ -54,7 +62,7 @@ def run_replicate(experiment: Experiment, key: Array, stretch: Stretch) -> dict[
 
     def simulate_from(cursor: Cursor, row: Array) -> tuple[Cursor, Any]:
         cursor, rows = run_rows(driver, cursor, sizes[-1], n_rows, n_rows, n_segments, row // BLOCK)
-        forced = rows.forced if experiment.use_forced else None
+        forced = rows.forced if experiment.reads_forced else None
         return cursor, (rows.pre.reshape(n_rows, -1), rows.post.reshape(n_rows, -1), forced)
 
     def up_to(carry: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
@@ -81,14 +89,15 @@ def run_replicate(experiment: Experiment, key: Array, stretch: Stretch) -> dict[
 
     cursor = begin(model, jnp.asarray(experiment.x0))
     states = jnp.zeros((n_rows, cursor.state.size), cursor.state.dtype)
-    rows = states, states, jnp.zeros(n_rows, bool) if experiment.use_forced else None
+    rows = states, states, jnp.zeros(n_rows, bool) if experiment.reads_forced else None
     sums = jax.vmap(lambda b: tuple(map(empty_sums, experiment.estimators(b))))(bandwidths)
     begun: Any = cursor, rows, sums
-    (cursor, *_), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))
-    sound = cursor.status == 0
+    (cursor, rows, _), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))
+    status = final_status(model, begun[0], cursor, rows[0].reshape(n_rows, *cursor.state.shape))
+    sound = status == 0
     results = jax.tree.map(lambda a: jnp.where(sound, a.swapaxes(0, 1), jnp.nan), results)
     n_jumps = jnp.where(sound, cursor.n_made, 0)
-    return results | {"status": cursor.status, "stopped": cursor.stopped, "n_jumps": n_jumps}
+    return results | {"status": status, "stopped": cursor.stopped, "n_jumps": n_jumps}
 
 
 def _add(

@@ -115,9 +115,10 @@ class Study:
             raise ValueError("this study has no intervals; use monte_carlo(..., intervals=True)")
         check_level(level := self.level if level is None else level)
         old, new = (statistics.NormalDist().inv_cdf((1 + a) / 2) for a in (self.level, level))
-        q, centre, upper = self._truth(truth), self.interval.q, self.interval.upper
-        # The upper end solves (q̂ − q)² = z² u q, which gives u and so the interval for any z.
-        held = (centre - q) ** 2 * upper <= (new / old) ** 2 * (upper - centre) ** 2 * q
+        q, centre = self._truth(truth), self.interval.q
+        # In a score interval (q̂ − end)² / end is proportional to z², which gives it for any z.
+        end = np.where(q < centre, self.interval.lower, self.interval.upper)
+        held = (centre - q) ** 2 * end <= (new / old) ** 2 * (centre - end) ** 2 * q
         return _divide(held.sum(axis=0), np.sum(self.status == 0))
 
     def _truth(self, truth: Truth) -> np.ndarray:

@@ -16,17 +16,24 @@ from jaxpdmp.inference.flow_misfit import flow_misfit
 from jaxpdmp.inference.likelihood import row_terms, survey_rows, surveyed_terms
 from jaxpdmp.inference.observations import Observed, Rows, as_rows
 from jaxpdmp.inference.parameters import Free, free_parameters
+from jaxpdmp.inference.step_parameters import landmarks, suspects
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.jaxtools.derivatives import detached
+from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.stats.profile_likelihood import Likelihood, maximize_with_steps
 from jaxpdmp.stats.quasi_newton import Maximum, maximize
 
 _MAX_FREE = 1000  # numbers: each round costs as many gradients, and an eigendecomposition
 _MAX_FLOW_MISFIT = 0.1  # about what the spread of growth rates gives among bacteria
 _MAX_NAMED = 8  # parameters in one warning
 _MAX_PRINTED = 16  # and in the table
+_Z = 1.959964  # standard errors on either side, for 95%
+_NO_DERIVATIVE = (
+    "calibrate has no derivative in its data or its model; take differences, or differentiate "
+    "log_likelihood"
+)
 
 
 @pytree
@@ -36,13 +43,17 @@ class Calibration:
     Attributes:
         model: the model with the new `params`.
         stderr: keyed as `params` are: zero for a fixed parameter, inf for one that the data do not
-            identify, and NaN for one that ends on a bound or where the data turn impossible.
+            identify, and NaN for one that ends on a bound or where the data turn impossible, and
+            for all if they did not converge. For one that moves a step, it is such that 1.96 of
+            them on either side hold its interval.
         converged: whether no change of the free parameters could still raise the likelihood.
         log_likelihood: its value there.
         n_jumps: the number of jumps that were used.
         flow_misfit: how far the recorded `pre` lie from where the fitted flow leads, beyond what
             the standard errors allow, as a share of the flow's move; that of the worst axis. It is
             NaN if the data have no such states.
+        lower, upper: the ends of 95% intervals, keyed as `params` are. That of a parameter which
+            moves a step, such as a threshold, comes from its profile likelihood.
     """
 
     model: PDMP
@@ -52,6 +63,8 @@ class Calibration:
     n_jumps: Array
     _free: Free = static()
     flow_misfit: Array | float = np.nan
+    lower: Any = users_tree(default=None)
+    upper: Any = users_tree(default=None)
 
     @property
     def params(self) -> Any:
@@ -83,9 +96,11 @@ def calibrate(
 ) -> Calibration:
     """Fit a model's parameters by maximum likelihood, starting from its own `params`.
 
-    Standard errors come from the observed information. Outside `jit` and `vmap`, a warning names
-    each parameter that has none, and why. Another says if `flow_misfit` is above a tenth: the
-    likelihood sees the flow only through the waits, and does not compare it with `pre`.
+    Standard errors come from the observed information. A parameter that moves a step, such as a
+    threshold or a change point, is found by a scan, and has a profile interval. Outside `jit` and
+    `vmap`, a warning names each parameter that has no standard error, and why. Another says if
+    `flow_misfit` is above a tenth: the likelihood sees the flow only through the waits, and does
+    not compare it with `pre`.
 
     Args:
         model, path, waits_only: as in `log_likelihood`.
@@ -97,7 +112,8 @@ def calibrate(
         A `Calibration`, whose `params` and `stderr` are shaped like the model's `params`.
 
     Raises:
-        ValueError: if a name is unknown, or the data are impossible at the starting values.
+        ValueError: if a name is unknown, or the data are impossible at the starting values; and
+            under a derivative.
 
     Example:
         >>> import jax, jaxpdmp as pdmp
@@ -115,7 +131,9 @@ def calibrate(
             f"calibrate fits up to {_MAX_FREE:,} numbers; got {len(low):,}. For more, give "
             "jax.grad of log_likelihood to an optimizer"
         )
-    found, maximum = _calibrate(*detached((model, rows)), low, high, chosen, bool(waits_only))
+    refuse_derivative((model, rows), _NO_DERIVATIVE)
+    found, maximum = _calibrate(model, rows, low, high, chosen, bool(waits_only))
+    refuse_derivative(maximum, _NO_DERIVATIVE)  # through a value that the model closes over
     if is_concrete(maximum):
         if not np.isfinite(maximum.value):
             _check_start(row_terms(model, rows, bool(waits_only)), path)
@@ -157,16 +175,29 @@ def _calibrate(
         return jnp.add(*surveyed_terms(free.model(model, at), rows, waits_only, survey))
 
     start = jnp.clip(free.vector(model.params, low.dtype), low, high)
-    maximum, survey = maximize(survey_near, terms, start, low, high)
-    errors = jnp.where(maximum.is_flat, jnp.inf, jnp.sqrt(jnp.diag(maximum.covariance)))
-    errors = jnp.where(maximum.is_bounded | maximum.is_edge, jnp.nan, errors)
+    is_step, ends = jnp.zeros(len(start), bool), jnp.stack([start, start])
+    if len(entries := suspects(model, rows, free, waits_only or rows.is_first is not None)):
+        likelihood = Likelihood(survey_near, terms, low, high, entries, landmarks(model, rows))
+        maximum, survey, is_step, ends = maximize_with_steps(likelihood, start)
+        maximum = maximum._replace(
+            is_flat=maximum.is_flat | (is_step & jnp.isinf(ends).any(axis=0))
+        )
+    else:
+        maximum, survey = maximize(survey_near, terms, start, low, high)
+    errors = jnp.sqrt(jnp.diag(maximum.covariance))
+    errors = jnp.where(is_step, abs(ends - maximum.point[None]).max(axis=0) / _Z, errors)
+    errors = jnp.where(maximum.is_flat, jnp.inf, errors)
+    errors = jnp.where(maximum.is_bounded | maximum.is_edge | ~maximum.converged, jnp.nan, errors)
+    normal = jnp.stack([maximum.point - _Z * errors, maximum.point + _Z * errors])
+    ends = jnp.where((is_step & ~jnp.isnan(errors))[None], ends, normal)
     zeros = jax.tree.map(lambda a: jnp.zeros(jnp.shape(a), low.dtype), hide_static(model.params))
     fitted, stderr = free.model(model, maximum.point), free.placed(zeros, errors)
     misfit = flow_misfit(
         lambda at: free.model(model, at), maximum.point, maximum.covariance, rows, survey
     )
     summary = maximum.converged, maximum.value, rows.is_jump.sum()
-    return Calibration(fitted, stderr, *summary, free, misfit), maximum
+    lower, upper = (free.placed(model.params, end) for end in ends)
+    return Calibration(fitted, stderr, *summary, free, misfit, lower, upper), maximum
 
 
 def _warn(labels: list[str], maximum: Maximum) -> None:
@@ -189,4 +220,7 @@ def _warn(labels: list[str], maximum: Maximum) -> None:
             more = f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
             warn(f"{', '.join(names[:_MAX_NAMED])}{more} {verb} {reason.format(pronoun)}")
     if not maximum.converged:
-        warn("calibrate did not converge; start nearer, give bounds, or free fewer parameters")
+        warn(
+            "calibrate did not converge, so it gives no standard errors; start nearer, give "
+            "bounds, or free fewer parameters"
+        )

@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.checks import as_array, check_count, check_finite, check_key, warn
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.printing import print_fields
-from jaxpdmp.base.pytree import is_one_result, pytree, static
+from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static
 from jaxpdmp.density.description import describe, describe_problems
 from jaxpdmp.density.detection.options import Discrete, as_discrete
 from jaxpdmp.density.fit_and_update import Options, learn_law
-from jaxpdmp.density.learned_jump import extremes, reflect_into_range
+from jaxpdmp.density.learned_jump import draw_near_data, extremes
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import Rows
 from jaxpdmp.density.tuning_record import record_of
@@ -27,8 +27,10 @@ from jaxpdmp.inference.lineages import Cycles, as_cycles, part_names
 from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import epanechnikov
+from jaxpdmp.simulation.model.kinds import excursion
 from jaxpdmp.simulation.model.noise import uniform
-from jaxpdmp.simulation.running.path import Path
+from jaxpdmp.simulation.running.path import NO_JUMP, Path
+from jaxpdmp.simulation.status import SimulationError, Status, first_fault
 from jaxpdmp.stats.degeneracy import check_enough
 
 _N_ORIGINS = 256  # observed cycles that are kept, for paths to begin from
@@ -41,9 +43,8 @@ class Part(NamedTuple):
     observed_range: Array
 
     def draw(self, given: Array, levels: Array) -> tuple[Array, Array]:
-        """Return a draw, and whether it had to go beyond the data."""
-        values, spilled = reflect_into_range(self.observed_range, *self.law.draw(given, levels))
-        return values, spilled | ~self.law.covers(given)
+        """Return a draw, and how far it had to go beyond the data."""
+        return draw_near_data(self.law, self.observed_range, given, levels)
 
 
 @pytree
@@ -94,6 +95,9 @@ class Chain:
 
         Returns:
             A `Path` of `n_jumps` rows.
+
+        Raises:
+            SimulationError: if it leaves the data. Under `jit` and `vmap`, its `status` tells.
         """
         check_key(key)
         n_jumps, dim = check_count("n_jumps", n_jumps), math.prod(self._state_shape)
@@ -105,7 +109,12 @@ class Chain:
                     f"x0 must be one state, of shape {self._state_shape}; got {x0.shape}"
                 )
             check_finite("x0", x0)
-        return _simulate(self, key, x0, n_jumps)
+        path = _simulate(self, key, x0, n_jumps)
+        if is_concrete(path) and path.status:
+            raise SimulationError(
+                f"{Status.BEYOND_DATA.message} (after {path.mask.sum()} jumps)", path
+            )
+        return path
 
     def log_density(
         self,
@@ -156,36 +165,40 @@ def _simulate(chain: Chain, key: Array, x0: Any, n_jumps: int) -> Path:
         distances = jnp.abs(origins[:, :dim] - x0[None]) / cycle.law.spread[None, :dim]
         first = origins[jnp.argmin(distances.sum(axis=1))].at[:dim].set(x0)
 
-    def step(origin: Array, levels: list[Array]) -> tuple[Array, tuple[Array, ...]]:
+    def step(now: tuple[Array, Array], levels: list[Array]) -> tuple[Any, tuple[Array, ...]]:
+        origin, so_far = now
         drawn, beyond_data = cycle.draw(origin, levels[0])
         start, dwell, pre = origin[:dim], jnp.maximum(drawn[:1], 0), drawn[1:]
         post, beyond = jump.draw(jnp.concatenate([pre, *[dwell, origin] * chain.memory]), levels[1])
         following = jnp.concatenate([post, *[start, dwell, pre] * chain.memory])
-        return following, (start, pre, post, dwell[0], beyond_data | beyond)
+        distance = jnp.maximum(beyond_data, beyond)
+        so_far, has_left = excursion(so_far, distance)
+        return (following, so_far), (start, pre, post, dwell[0], distance > 0, has_left)
 
     noise = [
         uniform(own, n_jumps, jax.ShapeDtypeStruct((part.law.n_noises,), dtype))
         for own, part in zip(keys[1:], chain._parts, strict=True)
     ]
-    *states, dwell, extrapolated = lax.scan(step, first, noise)[1]
-    start, pre, post = (array.reshape(n_jumps, *shape) for array in states)
     zero, never = jnp.zeros((), dtype), jnp.zeros(n_jumps, bool)
+    *states, dwell, extrapolated, has_left = lax.scan(step, (first, zero), noise)[1]
+    mask = jnp.cumsum(has_left) == 0
+    start, pre, post = (jnp.where(mask[:, None], a, jnp.nan).reshape(-1, *shape) for a in states)
     return Path(
         start=start,
-        dwell=dwell,
+        dwell=jnp.where(mask, dwell, jnp.nan),
         pre=pre,
         post=post,
         forced=never,
-        mask=~never,
-        extrapolated=extrapolated,
-        status=jnp.int32(0),
+        mask=mask,
+        extrapolated=extrapolated & mask,
+        status=first_fault((~mask[-1], Status.BEYOND_DATA)),
         start_time=zero,
         end=post[-1],
-        end_time=dwell.sum(),
-        _origin=start[0],
+        end_time=dwell.sum(where=mask),
+        _origin=first[:dim].reshape(shape),
         _held=zero - 1,
         _tail=zero,
-        kind=never.astype(jnp.int8),
+        kind=jnp.where(mask, 0, NO_JUMP).astype(jnp.int8),
         stopped=never[0],
     )
 

@@ -1,6 +1,7 @@
 """The times of a process's jumps, when its states were not seen."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,12 @@ from jaxpdmp.base.checks import as_array, cast, check_finite, float_type
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.jaxtools.chunks import array_module
 
+# A wait of fewer ulps is off by several percent. A Poisson process in float32 has one such in
+# twenty by its 200,000th jump.
+_MIN_WAIT_ULPS = 4
+_WAITS_PER_BRIEF_ONE = 20
+_MIN_BRIEF_WAITS = 3
+
 
 @pytree
 class JumpTimes:
@@ -21,17 +28,20 @@ class JumpTimes:
     rebuilt from `x0` under the parameters that are being scored.
 
     Make it outside `jit`, from float64: the waits are then differenced before float32 rounds the
-    times. For several records, pad their times with NaN and make it under `jax.vmap`.
+    times. For several records, give a row each, and pad their times with NaN.
 
     Args:
-        x0: the state at time zero, a scalar or of shape (d,).
-        times: those of the jumps, of shape (N,) and in order. NaN at the end is padding.
+        x0: the state at time zero, a scalar or of shape (d,). For several records it is one
+            scalar, or has a row each.
+        times: those of the jumps, of shape (N,) or (records, N), and in order.
+            NaN at the end is padding.
         kind: for each jump, the place of its law in the model's `jump`, from 0, or −1 if the
             boundary forced it. A model with several kinds of jump, or a boundary, needs it.
         horizon: the time until which the process was watched; by default that of the last jump.
 
     Raises:
-        ValueError: if the times are out of order, negative or past the horizon.
+        ValueError: if the times are out of order, negative or past the horizon, or if they come in
+            a type too coarse for their waits. Under `jit` and `vmap` the likelihood is then NaN.
 
     Example:
         >>> import jax.numpy as jnp, jaxpdmp as pdmp
@@ -56,34 +66,62 @@ class JumpTimes:
         x0, times = as_array("x0", self.x0), as_array("times", self.times)
         kind = None if self.kind is None else as_array("kind", self.kind)
         horizon = None if self.horizon is None else as_array("horizon", self.horizon)
-        vars(self).update(x0=x0, times=times, kind=kind, horizon=horizon)
         _check_shapes(x0, times, kind, horizon)
         check_finite("x0", x0)
-        dtype = float_type(x0, times)
+        if records := times.shape[:-1]:
+            x0 = array_module(x0).broadcast_to(x0, x0.shape or records)
+            horizon = (
+                horizon if horizon is None else array_module(horizon).broadcast_to(horizon, records)
+            )
+        vars(self).update(x0=x0, times=times, kind=kind, horizon=horizon)
+        dtype, is_coarse = float_type(x0, times), _is_coarse(times)
         if is_concrete(times, horizon):
             times, horizon = jax.tree.map(lambda a: np.asarray(a, float), (times, horizon))
-            _check_times(times, horizon)
-        vars(self)["_dwell"] = cast(_waits(times, horizon), dtype)
+            for record in np.ndindex(records):
+                _check_times(times[record], None if horizon is None else horizon[record])
+            if is_coarse.any():
+                raise ValueError(
+                    f"times come in {self.times.dtype}, whose rounding is as long as many of their "  # type: ignore[union-attr]
+                    "waits; give them as a NumPy array of float64, from their source"
+                )
+        waits = cast(_waits(times, horizon), dtype)
+        vars(self)["_dwell"] = array_module(waits).where(is_coarse[..., None], np.nan, waits)
 
 
 def _waits(times: AnyArray, horizon: AnyArray | None) -> Array:
     lib = array_module(times, horizon)
-    last = lib.max(lib.where(lib.isnan(times), 0, times), initial=0)
-    return lib.append(lib.diff(times, prepend=0), 0 if horizon is None else horizon - last)
+    last = lib.max(lib.where(lib.isnan(times), 0, times), axis=-1, initial=0)
+    quiet = 0 * last if horizon is None else horizon - last
+    return lib.concatenate([lib.diff(times, prepend=0), quiet[..., None]], axis=-1)
+
+
+def _is_coarse(times: AnyArray) -> Any:
+    """Tell for each record whether float32 has rounded the times by as much as many waits last."""
+    if times.dtype.kind != "f" or times.dtype.itemsize == 8:
+        return np.zeros(times.shape[:-1], bool)
+    lib = array_module(times)
+    times = lib.asarray(times)
+    is_brief = lib.diff(times) < _MIN_WAIT_ULPS * float(np.finfo(times.dtype).eps) * times[..., 1:]
+    count = is_brief.sum(axis=-1)
+    return (count >= _MIN_BRIEF_WAITS) & (
+        count * _WAITS_PER_BRIEF_ONE > lib.isfinite(times).sum(axis=-1)
+    )
 
 
 def _check_shapes(
     x0: AnyArray, times: AnyArray, kind: AnyArray | None, horizon: AnyArray | None
 ) -> None:
-    several = "for several records, use jax.vmap(JumpTimes)"
-    if np.ndim(x0) > 1 or not x0.size:
-        raise ValueError(f"x0 must be one state, of shape () or (d,); got {x0!r}; {several}")
-    if np.ndim(times) != 1:
-        raise ValueError(f"times must have shape (N,); got {np.shape(times)}; {several}")
+    if times.ndim not in (1, 2):
+        raise ValueError(f"times must have shape (N,), or (records, N); got {times.shape}")
+    records = times.shape[:-1]
+    is_each = x0.shape[: len(records)] == records and x0.ndim <= len(records) + 1
+    if not x0.size or (x0.ndim and not is_each):
+        each = f"one scalar, or a state for each of {records[0]} records" if records else ""
+        raise ValueError(f"x0 must be {each or 'one state, of shape () or (d,)'}; got {x0!r}")
     if kind is not None and kind.shape != times.shape:
         raise ValueError(f"kind must have shape {times.shape}, a number a jump; got {kind.shape}")
-    if horizon is not None and horizon.ndim:
-        raise ValueError(f"horizon must be one time; got shape {horizon.shape}; {several}")
+    if horizon is not None and horizon.shape not in ((), records):
+        raise ValueError(f"horizon must be one time, or one a record; got shape {horizon.shape}")
 
 
 def _check_times(times: np.ndarray, horizon: np.ndarray | None) -> None:

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import as_array, as_flags, cast, check_finite, check_precision, float_type
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.inference import certain_laws
 from jaxpdmp.inference.jump_times import JumpTimes
 from jaxpdmp.inference.observed_kinds import check_kinds, kinds_of_pairs
@@ -122,8 +121,8 @@ def rows_of_columns(model: PDMP, pre: Any, post: Any, forced: Any, start: Any, d
     check_finite("pre", pre)
     check_finite("post", post)
     n, dtype = len(pre), float_type(pre, post)
-    if is_concrete(post) and (spread := np.std(post)):
-        check_precision("post", post.reshape(n, -1), dtype, spread)
+    for name, states in ("pre", pre), ("post", post):
+        check_precision(name, states.reshape(n, -1), dtype)
     rows = Rows(
         cast(pre, dtype), cast(post, dtype), as_flags("forced", forced, n), np.ones(n, bool)
     )

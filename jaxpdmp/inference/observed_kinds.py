@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.inference.certain_laws import is_certain, leads_to, possible_kinds
 from jaxpdmp.io.pairs import Pairs
@@ -49,17 +48,19 @@ def kinds_of_pairs(
     if kind is None:
         return None, possible_kinds(matches, certain, is_random)
     if is_concrete(matches):
-        _warn_if_contradicted(pairs, kind, np.asarray(matches), is_random & np.array(certain)[kind])
+        _refuse_contradictions(
+            pairs, kind, np.asarray(matches), is_random & np.array(certain)[kind]
+        )
     return kind, None
 
 
-def _warn_if_contradicted(
+def _refuse_contradictions(
     pairs: Pairs, kind: np.ndarray, matches: np.ndarray, is_checked: np.ndarray
 ) -> None:
     is_other = is_checked & matches.any(axis=1) & ~matches[np.arange(len(kind)), kind]
     if is_other.any():
         row = int(is_other.argmax())
-        warn(
+        raise ValueError(
             f"{is_other.sum()} jumps land where the law of another kind leads: the first, in "
             f"{pairs.origin(row)}, is of kind {kind[row]} and lands as kind "
             f"{matches[row].argmax()} does. Check the order of the model's jump against the kinds"

@@ -36,21 +36,26 @@ def _padded(array: AnyArray, length: int) -> np.ndarray:
     return array_module(array).pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
 
 
-def subsample_rows(mask: AnyArray) -> Any:
-    """Return at most `CHUNK_ROWS` rows, chosen by a hash of their numbers and so as if at random.
+def scrambled(numbers: Any) -> Any:
+    """Hash unsigned 32-bit integers, by the last steps of MurmurHash3."""
+    for multiplier in 0x85EBCA6B, 0xC2B2AE35:
+        numbers = (numbers ^ (numbers >> 16)) * np.uint32(multiplier)
+    return numbers ^ (numbers >> 16)
+
+
+def subsample_rows(mask: AnyArray, most: int = CHUNK_ROWS) -> Any:
+    """Return at `most` so many rows, chosen by a hash of their numbers and so as if at random.
 
     Those in `mask` are preferred.
     """
     lib = array_module(mask)
-    if len(mask) <= CHUNK_ROWS:
+    if len(mask) <= most:
         return np.arange(len(mask))
-    hashed = lib.arange(1, len(mask) + 1, dtype=np.uint32)
-    for multiplier in 0x85EBCA6B, 0xC2B2AE35:  # the last steps of MurmurHash3
-        hashed = (hashed ^ (hashed >> 16)) * np.uint32(multiplier)
-    priority = lib.where(mask, ((hashed ^ (hashed >> 16)) >> 1).astype(np.int32), -1)
+    hashed = scrambled(lib.arange(1, len(mask) + 1, dtype=np.uint32))
+    priority = lib.where(mask, (hashed >> 1).astype(np.int32), -1)
     if lib is np:
-        return np.sort(np.argpartition(priority, -CHUNK_ROWS)[-CHUNK_ROWS:])
-    return jnp.sort(lax.top_k(priority, CHUNK_ROWS)[1])
+        return np.sort(np.argpartition(priority, -most)[-most:])
+    return jnp.sort(lax.top_k(priority, most)[1])
 
 
 def subsample(*arrays: Any, padded: bool = True) -> list[Any]:

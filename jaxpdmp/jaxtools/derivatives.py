@@ -8,31 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import T
 
 # Up to so many inputs, forward mode is about as quick, and it passes loops and unused NaNs.
 _MAX_FORWARD_INPUTS = 32
 
 
-class GradientWarning(UserWarning):
-    """A derivative may miss a step: one between paths, or one that cannot be located in a rate."""
-
-
-def warn_if_differentiated(value: ArrayLike, reason: str) -> None:
-    """Warn if, and when, a derivative reaches this value."""
+def refuse_derivative(tree: object, reason: str) -> None:
+    """Raise a `ValueError` if, and when, a derivative reaches a leaf of this tree."""
 
     def rule(primals: Any, tangents: Any) -> Any:
-        if not isinstance(tangents[0], SymbolicZero):
-            warn(f"{reason}. For the gradient of a mean, use jaxpdmp.expectation", GradientWarning)
+        if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[0]):
+            raise ValueError(reason)
         return primals[0], tangents[0]
 
-    if isinstance(value, jax.core.Tracer):
-        alarm = jax.custom_jvp(lambda x: x)
-        alarm.defjvp(rule, symbolic_zeros=True)
-        alarm(value)
+    if traced := [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]:
+        guard = jax.custom_jvp(lambda leaves: leaves)
+        guard.defjvp(rule, symbolic_zeros=True)
+        guard(traced)
 
 
 def closure_convert(

@@ -11,14 +11,18 @@ from jaxpdmp.base import archive
 from jaxpdmp.base.archive import Record
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.atomic_write import File
-from jaxpdmp.base.checks import PrecisionWarning, warn
+from jaxpdmp.base.checks import FLOAT64, PrecisionWarning, warn
 from jaxpdmp.density.result import Fit
+from jaxpdmp.density.univariate.covariate_axes import Axis
+from jaxpdmp.density.univariate.standardization import ResponseTransform
+from jaxpdmp.estimation.recursive_sums import Estimator
 from jaxpdmp.experiments.study import Study
 from jaxpdmp.inference.chain import Chain
 from jaxpdmp.online import State
 from jaxpdmp.saving import fits, streams, studies, version_1, waits
 from jaxpdmp.survival.dwell import DwellFit
 from jaxpdmp.survival.rate import RateFit
+from jaxpdmp.survival.warped_lattice import WarpedLattice
 
 
 class _Kind(NamedTuple):
@@ -35,6 +39,17 @@ _KINDS = {
     "rate": _Kind(RateFit, waits.pack_rate, waits.unpack_rate),
     "study": _Kind(Study, studies.pack, studies.unpack),
 }
+# For the parts that hold states: how far those lie from zero, and the size of their detail.
+_SCALES: dict[type, Callable[[Any], tuple[Any, Any]]] = {
+    Axis: lambda axis: (axis.median * ~axis.is_log, axis.spread),
+    ResponseTransform: lambda transform: (transform.centre, transform.spread),
+    WarpedLattice: lambda nodes: (nodes.centre, nodes.spread),
+    Estimator: lambda estimator: (
+        max(np.abs(a).min(initial=np.inf) for a in jax.tree.leaves((estimator.x, estimator.y))),
+        np.minimum(estimator.bandwidth.w1, estimator.bandwidth.w1_post).max(),
+    ),
+}
+_MAX_ROUNDING_SHARE = 0.02
 
 
 def save(file: File, value: State | Fit | Chain | DwellFit | RateFit | Study) -> None:
@@ -98,19 +113,30 @@ def load(file: File) -> Any:
         value = _KINDS[kind].unpack(record)
     if isinstance(value, Study):
         return value
-    _check_types(file, [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, np.ndarray)])
+    _check_types(file, value)
     return jax.tree.map(_to_jax, value)
 
 
-def _check_types(file: File, arrays: list[np.ndarray]) -> None:
-    if jnp.result_type(float) == np.float32:
-        remedy = "call jax.config.update('jax_enable_x64', True) before loading it"
-        if any(a.dtype == np.int64 and np.any(a >= 2**31) for a in arrays):
-            raise ValueError(f"{file} counts more jumps than int32 can; {remedy}")
-        if any(a.dtype == np.float64 and a.size > 16 for a in arrays):
-            warn(
-                f"{file} is in float64, and will be rounded to float32; {remedy}", PrecisionWarning
-            )
+def _check_types(file: File, value: object) -> None:
+    if jnp.result_type(float) != np.float32:
+        return
+    arrays = [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, np.ndarray)]
+    if any(a.dtype == np.int64 and np.any(a >= 2**31) for a in arrays):
+        raise ValueError(f"{file} counts more jumps than int32 can; {FLOAT64}")
+    if any(a.dtype == np.float64 and a.size > 16 for a in arrays):
+        if any(map(_is_too_fine, jax.tree.leaves(value, lambda node: type(node) in _SCALES))):
+            raise ValueError(f"{file} has detail that float32 would round away; {FLOAT64}")
+        warn(
+            f"{file} is in float64, and is rounded to float32. To keep its digits, {FLOAT64}",
+            PrecisionWarning,
+        )
+
+
+def _is_too_fine(part: Any) -> bool:
+    if type(part) not in _SCALES:
+        return False
+    size, detail = _SCALES[type(part)](part)
+    return bool(np.any(np.abs(size) * np.finfo(np.float32).eps > _MAX_ROUNDING_SHARE * detail))
 
 
 def _to_jax(leaf: Any) -> AnyArray:

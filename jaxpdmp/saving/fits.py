@@ -3,8 +3,10 @@
 from typing import Any
 
 from jaxpdmp.base.archive import Record
+from jaxpdmp.density.fit_and_update import KeptPairs
 from jaxpdmp.density.input_checks import Shapes
 from jaxpdmp.density.learned_jump import LearnedJump
+from jaxpdmp.density.mixture_fitting import Rows
 from jaxpdmp.density.result import Fit
 from jaxpdmp.inference.chain import Chain, Part
 from jaxpdmp.kernels import BY_NAME
@@ -24,6 +26,8 @@ def pack_fit(fit: Fit) -> Record:
     record["random"] = laws.pack(jump.interior)
     if jump.on_boundary is not None:
         record["forced"] = laws.pack(jump.on_boundary)
+    if (kept := fit._kept) is not None:
+        record["kept"] = kept.rows._asdict() | parts.named(kept, "forced", "discrete")
     return record
 
 
@@ -33,7 +37,12 @@ def unpack_fit(record: Record) -> Fit:
     random = laws.unpack(record["random"], kernel)
     jump = LearnedJump(random, forced, record["walls"], record["landed"], record["is_flagged"])
     shapes = Shapes(record["state_shape"], record["post_shape"])
-    return Fit(record["n_jumps"], record["atom"], jump, shapes)
+    kept = record.get("kept")
+    if kept is not None:
+        kept = KeptPairs(
+            Rows(*(kept[name] for name in Rows._fields)), kept["forced"], kept["discrete"]
+        )
+    return Fit(record["n_jumps"], record["atom"], jump, shapes, kept)
 
 
 def pack_chain(chain: Chain) -> Record:

@@ -69,7 +69,7 @@ _GROUPS: dict[str, tuple[type, str]] = {
     "findings": (Diagnostics, "trend losses freedom:edf unexplained missed"),
     "tally": (SufficientStatistics, "counts n_pairs n_strays:n_outside"),
     "counts": (Counts, "cells n_beyond excess"),
-    "coverage": (DataSupport, "axes bins centre whitening radius"),
+    "coverage": (DataSupport, "axes bins centre whitening radius smeared"),
     "table": (Table, "heights below tail_masses tail_lengths"),
     "tuning": (Tuning, "widths history converged"),
     "trend": (Splines, "low high mean log_scale"),
@@ -107,5 +107,7 @@ def _unpack(entry: Any, name: str, **others: object) -> Any:
     cls = _GROUPS[name][0]
     if cls is Axis:  # before format version 3, every logarithm was taken from zero
         entry = {"origin": np.zeros_like(entry["median"])} | entry
+    if cls is DataSupport:  # before version 4, no bin was tested
+        entry = {"smeared": np.zeros_like(entry["bins"])} | entry
     fields = {field: _unpack(entry[key], key) for key, field in _FIELDS[cls].items()}
     return cls(**fields, **others)

@@ -1,5 +1,7 @@
 """The record of an online state."""
 
+import numpy as np
+
 from jaxpdmp.base.archive import Record
 from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums
 from jaxpdmp.kernels import BY_NAME
@@ -22,6 +24,8 @@ def pack(state: State) -> Record:
         "waiting": parts.named(state._queue, "pre", "post", "forced", "index"),
         "n_waiting": state._n_queued,
     }
+    if first.offsets is not None:
+        record["origins"] = first.offsets
     for use, estimator, sums in zip(USES, state._estimators, state._sums, strict=False):
         record[use] = parts.named(sums, "count", "n_forced", "total", "error")
         record[use]["bandwidth"] = parts.pack_bandwidth(estimator.bandwidth)
@@ -35,8 +39,12 @@ def unpack(record: Record) -> State:
     for use in USES if "intervals" in record else USES[:1]:
         saved = record[use]
         bandwidth = parts.unpack_bandwidth(saved["bandwidth"])
-        estimators.append(Estimator(x, y, bandwidth, kernel, method, moments=use == "intervals"))
-        sums.append(Sums(saved["count"], saved["n_forced"], saved["total"], saved["error"]))
+        estimator = Estimator(
+            x, y, bandwidth, kernel, method, use == "intervals", record.get("origins")
+        )
+        total, error = (_with_moments(estimator, saved[part]) for part in ("total", "error"))
+        estimators.append(estimator)
+        sums.append(Sums(saved["count"], saved["n_forced"], total, error))
     return State(
         offset=record["offset"],
         last=record["last"],
@@ -46,3 +54,10 @@ def unpack(record: Record) -> State:
         _n_queued=record["n_waiting"],
         _state_shape=record["state_shape"],
     )
+
+
+def _with_moments(estimator: Estimator, sums: Record) -> Record:
+    """Before format version 4 intervals had no first moments, as if every window were level."""
+    axes = range(estimator.bandwidth.v1.shape[-1] if estimator.moments else 0)
+    names = [f"{name}{axis}" for name in ("Bx", "Ax", "Ay") for axis in axes]
+    return {name: np.zeros_like(sums[name[0]]) for name in names} | sums

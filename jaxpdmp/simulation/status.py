@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
     OVERFLOW = 13
     INVALID_TIMES = 14
     NAN_CONDITION = 15
+    ROUNDED_AWAY = 16
+    BEYOND_DATA = 17
 
     @property
     def message(self) -> str:
@@ -68,6 +70,10 @@ _MESSAGES = {
     Status.INVALID_TIMES: "the times of an event or of the snapshots are negative, NaN or out of "
     "order, or an event's period is not positive",
     Status.NAN_CONDITION: "an event's condition is NaN",
+    Status.ROUNDED_AWAY: "between two jumps the flow moves an axis so little that rounding loses "
+    "the move; turn on jax_enable_x64, or keep a slow axis or a clock near zero",
+    Status.BEYOND_DATA: "the path has left the data of a learned law, or needs one that the data "
+    "were too few for; learn from data that cover it, or write the law for such states",
 }
 
 

@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import Jumps, as_jumps
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import xp
@@ -27,6 +26,7 @@ class FitStatus(enum.IntEnum):
     CONSTANT = 3
     DETERMINISTIC = 4
     STRUCTURE = 5
+    OUT_OF_RANGE = 6
 
 
 def check_dimension(dim: int) -> None:
@@ -53,29 +53,7 @@ def check_memory_for_rows(what: str, states: Array | np.ndarray) -> None:
     )
 
 
-def tunable_jumps(
-    pre: ArrayLike, post: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
-) -> tuple[Jumps, tuple[int, ...]]:
-    """Check pairs as `as_jumps` does, and refuse too few of them or a constant column."""
-    jumps, shape = as_jumps(pre, post, forced, mask)
-    check_dimension(jumps.pre.shape[1])
-    check_enough("pairs", len(jumps.pre))
-    if is_concrete(jumps):
-        kept = np.ones(len(jumps.pre), bool) if jumps.mask is None else np.asarray(jumps.mask)
-        if jumps.forced is not None:
-            kept = kept & ~np.asarray(jumps.forced)
-        check_enough("pairs" if jumps.forced is None else "unforced pairs", kept.sum())
-        for name, data in (("pre", jumps.pre), ("post", jumps.post)):
-            rows = np.asarray(data)[kept]
-            for axis in np.flatnonzero(np.ptp(rows, axis=0) == 0):
-                raise ValueError(
-                    f"{_column(name, axis, shape)} is constant (always {rows[0, axis]:g}), so it "
-                    "has no density to estimate; check that it is the right column"
-                )
-    return jumps, shape
-
-
-def _column(name: str, axis: int | np.integer, shape: tuple[int, ...]) -> str:
+def column_name(name: str, axis: int | np.integer, shape: tuple[int, ...]) -> str:
     return f"{name}[:, {axis}]" if shape else name
 
 
@@ -133,6 +111,6 @@ def refuse_deterministic(statuses: Array, shape: tuple[int, ...]) -> None:
     if is_concrete(statuses):
         for axis in np.flatnonzero(np.asarray(statuses) == FitStatus.DETERMINISTIC):
             raise ValueError(
-                f"the jump is deterministic: {_column('post', axis, shape)} is a function of pre, "
-                "up to rounding, so it has no transition density to estimate"
+                f"the jump is deterministic: {column_name('post', axis, shape)} is a function of "
+                "pre, up to rounding, so it has no transition density to estimate"
             )

@@ -3,15 +3,15 @@
 import numpy as np
 from jax import Array
 
-from jaxpdmp.base.checks import Jumps, warn
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import xp
+from jaxpdmp.jaxtools.chunks import scrambled, subsample_rows
 
 _MIN_SORTED_SHARE = 0.97  # of the steps, in one direction; unsorted rows have about a half
 # Of a value with itself, for each with its next value, at the coarsest rounding (heuristic).
 _MAX_ROUNDING_TIES = 3
 _MIN_DISTINCT_VALUES = 16  # among fewer, rows tie whether or not any was copied
-_MAX_SILENT_MULTIPLICITY = 1.1  # a resample has about 2, and distinct rows 1
+_MAX_HARMLESS_COPIES = 0.1  # of the typical row; a resample has about one
+_SAMPLE_ROWS = 2048
 
 
 def typical_multiplicity(pre: Array, post: Array, mask: Array) -> Array:
@@ -39,29 +39,26 @@ def typical_multiplicity(pre: Array, post: Array, mask: Array) -> Array:
     return xp.where(of_post.max() < _MIN_DISTINCT_VALUES, 1, xp.maximum(copies, 1))
 
 
-def warn_about_order(jumps: Jumps) -> None:
-    """Warn of what misleads a loss whose folds are blocks of consecutive, distinct pairs."""
-    if not is_concrete(jumps):
-        return
-    kept = np.ones(len(jumps.pre), bool) if jumps.mask is None else np.asarray(jumps.mask)
-    pre, post = np.asarray(jumps.pre)[kept], np.asarray(jumps.post)[kept]
-    for name, states in ("pre", pre), ("post", post):
-        steps = np.diff(states, axis=0)
-        rising, falling = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
-        if (np.maximum(rising, falling) > _MIN_SORTED_SHARE * (rising + falling) + 2).any():
-            warn(
-                f"the rows are sorted by {name}, so each held-out block is unlike the rest, and "
-                "the bandwidth will be too wide; restore the order of time, or use fit"
-            )
-            break
-    (_, x), (_, y) = (np.unique(a, axis=0, return_inverse=True) for a in (pre, post))
-    keys, counts = np.unique(x.ravel() * (len(y) + 2) + y.ravel(), return_counts=True)
-    by_rounding = np.sum(counts[1:] * counts[:-1] * (np.diff(keys) == 1))
-    is_atom = counts > 0.02 * len(y) + 10
-    copies = (np.sum(counts[~is_atom] ** 2) - _MAX_ROUNDING_TIES * by_rounding) / len(y)
-    if copies > _MAX_SILENT_MULTIPLICITY:
-        warn(
-            f"rows are repeated: the typical one occurs {copies:.1f} times, as in a resample. A "
-            "held-out pair then has a twin among the rest, and the bandwidth will be too narrow; "
-            "drop the duplicates, or use fit"
-        )
+def defeats_blocks(pre: Array, post: Array, mask: Array) -> Array:
+    """Tell whether folds of consecutive rows would mislead: if rows are sorted, or repeat.
+
+    A block of sorted rows is unlike the rest, and a held-out row may have its twin among the rest.
+    """
+    rows = subsample_rows(mask, _SAMPLE_ROWS)
+    share = mask[rows].sum() / xp.maximum(mask.sum(), 1)
+    pre, post, mask = xp.stop_gradient((pre[rows], post[rows], mask[rows]))
+    steps = xp.diff(xp.concatenate([pre, post], axis=1), axis=0) * (mask[1:] & mask[:-1])[:, None]
+    rising, falling = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    is_sorted = xp.maximum(rising, falling) > _MIN_SORTED_SHARE * (rising + falling) + 2
+    # Two copies of a row meet in the sample only as often as it holds either.
+    copies = typical_multiplicity(pre, post, mask) - 1
+    return is_sorted.any() | (copies > _MAX_HARMLESS_COPIES * share)
+
+
+def hash_rows(pre: Array, post: Array) -> Array:
+    """Return a number for each row that looks random, and is the same for rows that are."""
+    mantissas = xp.frexp(xp.stop_gradient(xp.concatenate([pre, post], axis=1)))[0]
+    hashed = xp.zeros(len(pre), np.uint32)
+    for digits in (xp.abs(mantissas) * 2**24).astype(np.uint32).T:
+        hashed = scrambled(hashed + digits)
+    return hashed

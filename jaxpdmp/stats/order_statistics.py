@@ -5,15 +5,15 @@ from jax import Array
 from jaxpdmp.jaxtools import xp
 
 # So that the cost does not grow with N; a median is then good to 2% of a sd.
-_MAX_SORTED_ROWS = 4096
+THIN_ROWS = 4096
 
 
 def thin_rows(mask: Array) -> tuple[Array, Array]:
     """Return evenly spaced rows among those in `mask`, and which of them are real."""
-    if len(mask) <= _MAX_SORTED_ROWS:
+    if len(mask) <= THIN_ROWS:
         return xp.arange(len(mask)), mask
-    rank, slots = xp.cumsum(mask), xp.arange(_MAX_SORTED_ROWS)
-    stride = xp.maximum(rank[-1] / _MAX_SORTED_ROWS, 1)
+    rank, slots = xp.cumsum(mask), xp.arange(THIN_ROWS)
+    stride = xp.maximum(rank[-1] / THIN_ROWS, 1)
     rows = xp.searchsorted(rank, (slots * stride).astype(rank.dtype) + 1)
     return xp.minimum(rows, len(mask) - 1), slots < rank[-1]
 

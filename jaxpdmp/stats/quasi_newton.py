@@ -222,7 +222,7 @@ def _examiner(
     plain = jnp.where(point != 0, jnp.abs(point), finite_or_zero(1 / jnp.abs(slope)))
     scale = jnp.where(has_curvature, curvature**-0.5, jnp.where(slope != 0, plain, 0))
 
-    is_bounded = ((point <= low) & (slope < 0)) | ((point >= high) & (slope > 0))
+    is_bounded = ((point <= low) & (slope < 0)) | ((point >= high) & (slope > 0)) | (low == high)
     nudges = jnp.maximum(_PROBE_DISTANCE * scale, 16 * jnp.finfo(point.dtype).eps * jnp.abs(point))
     probes = jnp.clip(point[None] + jnp.diag(jnp.sign(slope) * nudges), low[None], high[None])
     return probes, functools.partial(_examine, point, value, slope, information, scale, is_bounded)

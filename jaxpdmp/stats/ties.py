@@ -7,7 +7,7 @@ import numpy as np
 MAX_LEVELS = 16  # of a categorical column, each of which may get a stratum of its own
 # Distinct values on either side, whose counts tell what rounding alone gives (heuristic).
 _NEIGHBOURS = 10
-_MIN_ATOM_SHARE = 1e-3  # of the rows: ten in a subsample
+MIN_ATOM_SHARE = 1e-3  # of the rows: ten in a subsample
 _MAX_LATTICE_OFFSET = 0.2  # of a step, as when pixels of 0.065 are written with two decimals
 _MIN_PIXELS_FROM_ZERO = 8  # from which three even levels are the pixels of a size (heuristic)
 _MAX_DISTINCT_COUNTS = 200  # beyond which whole numbers are taken for measurements (heuristic)
@@ -67,7 +67,7 @@ def atoms(values: np.ndarray, slack: float = 0) -> np.ndarray:
 
     fullest = np.argsort(-counts, kind="stable")[: 2 * MAX_LEVELS]
     return levels[
-        [i for i in fullest if counts[i] >= max(6, _MIN_ATOM_SHARE * len(values)) and is_atom(i)]
+        [i for i in fullest if counts[i] >= max(6, MIN_ATOM_SHARE * len(values)) and is_atom(i)]
     ]
 
 

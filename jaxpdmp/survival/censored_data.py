@@ -7,13 +7,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type, warn
+from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jaxtools.chunks import to_host
+from jaxpdmp.jaxtools.chunks import array_module, to_host
+from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, check_dimension, check_enough, check_memory_for_rows
 
-_MIN_SISTER_SHARE = 0.25  # of the rows, for a warning; a whole tree has a half
+_ROWS_PER_SISTER = 4  # at most, for repeated rows to count as sisters; a whole tree has two
+NO_DERIVATIVE = (
+    "fit_dwell and fit_rate have no derivative in their data or their flow, since they choose a "
+    "model from them; take differences, or differentiate log_likelihood"
+)
 
 
 class Waits(NamedTuple):
@@ -46,10 +51,20 @@ def as_waits(
     return Waits(as_column("start", states, dtype, kept), times, cut, kept), states.shape[1:]
 
 
-def check_learnable(waits: Waits) -> None:
-    """Refuse waits that say nothing about random jumps."""
-    check_dimension(waits.start.shape[1])
+def learnable_waits(
+    start: ArrayLike, dwell: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
+) -> tuple[Waits, tuple[int, ...]]:
+    """As `as_waits`, for a fit: each wait counts once, and they must tell of random jumps."""
+    waits, shape = as_waits(start, dwell, forced, mask)
+    refuse_derivative(waits, NO_DERIVATIVE)
     check_enough("waits", len(waits.dwell))
+    waits = _without_sisters(waits)
+    _check_learnable(waits)
+    return waits, shape
+
+
+def _check_learnable(waits: Waits) -> None:
+    check_dimension(waits.start.shape[1])
     check_memory_for_rows("waits", waits.start)
     if is_concrete(waits):
         random = np.asarray(waits.dwell)[np.asarray(waits.mask & ~waits.forced)]
@@ -58,18 +73,25 @@ def check_learnable(waits: Waits) -> None:
         check_enough("uncensored waits", len(random))
         if np.ptp(random) == 0:
             raise ValueError(f"dwell is constant (always {random[0]:g}), so it has no hazard")
-        _warn_of_sisters(np.column_stack([waits.start, waits.dwell])[np.asarray(waits.mask)])
 
 
-def _warn_of_sisters(rows: np.ndarray) -> None:
-    """Ties by chance, or in sorted rows, also come two rows apart; those of sisters do not."""
-    next_door, further = ((rows[lag:] == rows[:-lag]).all(axis=1).mean() for lag in (1, 2))
-    if next_door > _MIN_SISTER_SHARE and further < next_door / 10:
-        warn(
-            f"{next_door:.0%} of the waits repeat the row before, as a mother's does for her "
-            "second daughter, so the intervals will be too narrow; count each once, with "
-            "pairs.first_of_cycle in the mask"
-        )
+def _without_sisters(waits: Waits) -> Waits:
+    """Mask the second of two rows that hold one wait, as a mother's stands in both her daughters'.
+
+    Ties by chance come in threes too, and those of sisters do not. Known rows may be in any order.
+    """
+    lib = array_module(waits)
+    rows, mask = lib.column_stack([waits.start, waits.dwell, waits.forced]), lib.asarray(waits.mask)
+    orders = [lib.argsort(~mask, stable=True)]
+    if lib is np:
+        orders.append(np.lexsort((*rows.T, ~mask)))
+    for order in orders:
+        own, kept = rows[order], mask[order]
+        next_door, further = (kept[lag:] & (own[lag:] == own[:-lag]).all(axis=1) for lag in (1, 2))
+        count = next_door.sum()
+        has_sisters = (_ROWS_PER_SISTER * count > kept.sum()) & (10 * further.sum() < count)
+        mask = mask & ~lib.append(False, next_door & has_sisters)[lib.argsort(order)]
+    return waits._replace(mask=mask)
 
 
 def summarize(waits: Waits) -> tuple[Waits, ColumnSummary, Array]:

@@ -1,7 +1,5 @@
 """The law of the time to the next random jump, given the landing state."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +12,7 @@ from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
-from jaxpdmp.survival.censored_data import as_waits, check_learnable
+from jaxpdmp.survival.censored_data import learnable_waits
 from jaxpdmp.survival.event_counts import RiskCounts
 from jaxpdmp.survival.hazard_fitting import learn_waits
 from jaxpdmp.survival.piecewise_hazard import HazardTable
@@ -24,7 +22,10 @@ from jaxpdmp.survival.wilson_intervals import survival_interval
 
 @pytree
 class DwellFit:
-    """A learned law of waits. Its methods have z's axes, then t's, and are NaN far from any start.
+    """A learned law of waits. Its methods have z's axes, then t's.
+
+    They are NaN far from any start, and past the follow-up near that start. Only where no wait
+    was left to outlast it does the survival go on there, since it is then about zero.
 
     Attributes:
         n_waits: the number of waits, censored ones included.
@@ -55,7 +56,7 @@ class DwellFit:
 
         Times at which waits pile up are not in it; `survival` falls by a step there.
         """
-        return jnp.multiply(*self._at(z, t))
+        return self._at(z, t)[2]
 
     def interval(self, z: PointsLike, t: PointsLike, level: ArrayLike = 0.95) -> Interval:
         """Return pointwise confidence intervals for `survival`, which hold the estimate."""
@@ -101,11 +102,13 @@ class DwellFit:
             raise ValueError(f"a fit from format version 1 kept no counts, so it has no {wanted}")
 
     def _follow_up(self, z: Array) -> FollowUp:
-        assert self._risks is not None
+        if self._risks is None:
+            end = self._table.edges[-1:]
+            return FollowUp(end[0], self._table.at(z, end)[1][0])
         return follow_up(self._table, self._risks, self.n_waits, z)
 
-    def _at(self, z: PointsLike, t: PointsLike) -> tuple[Array, Array]:
-        return _at(self._table, *self._points(z, t))
+    def _at(self, z: PointsLike, t: PointsLike) -> tuple[Array, Array, Array]:
+        return _at(self, *self._points(z, t))
 
     def _points(self, z: PointsLike, t: PointsLike) -> tuple[Points, Points]:
         if jnp.ndim(self.n_waits):
@@ -123,17 +126,30 @@ class DwellFit:
 
 
 @compiled(fast_compile=True)
-def _at(table: HazardTable, z: Points, t: Points) -> tuple[Array, Array]:
-    dtype = table.edges.dtype
-    both = jax.vmap(table.at, (0, None))(flat(z, dtype), flat(t, dtype)[:, 0])
-    return jax.tree.map(lambda values: values.reshape(z.shape + t.shape), both)
+def _at(fit: DwellFit, z: Points, t: Points) -> tuple[Array, Array, Array]:
+    """Return the hazard, the survival and the density."""
+    dtype = fit._table.edges.dtype
+    times = flat(t, dtype)[:, 0]
+
+    def at(start: Array) -> tuple[Array, ...]:
+        (hazard, survival), seen = fit._table.at(start, times), fit._follow_up(start)
+        survival = jnp.where(seen.hides(times), jnp.nan, survival)
+        return jnp.where(times > seen.end, jnp.nan, hazard), survival, hazard * survival
+
+    return jax.tree.map(lambda a: a.reshape(z.shape + t.shape), jax.vmap(at)(flat(z, dtype)))
 
 
 @compiled(fast_compile=True)
 def _interval(fit: DwellFit, z: Points, t: Points, level: Array) -> Interval:
     dtype = fit._table.edges.dtype
-    at = functools.partial(survival_interval, fit._table, fit._risks, fit.n_waits, level)  # type: ignore[arg-type]
-    return jax.vmap(at, (0, None))(flat(z, dtype), flat(t, dtype)[:, 0])
+    times = flat(t, dtype)[:, 0]
+
+    def at(start: Array) -> Interval:
+        found = survival_interval(fit._table, fit._risks, fit.n_waits, level, start, times)  # type: ignore[arg-type]
+        is_hidden = fit._follow_up(start).hides(times)
+        return found._mapped(lambda value: jnp.where(is_hidden, jnp.nan, value))
+
+    return jax.vmap(at)(flat(z, dtype))
 
 
 @compiled(fast_compile=True)
@@ -173,7 +189,8 @@ def fit_dwell(
         A `DwellFit`, whose methods have the axes of the starts and then of the times.
 
     Raises:
-        ValueError: if a wait is negative or not finite, or too few end in a random jump.
+        ValueError: if a wait is negative or not finite, or too few end in a random jump; and
+            under a derivative in the waits, since the choice of the model has none.
 
     Example:
         >>> import jaxpdmp as pdmp, numpy as np
@@ -183,7 +200,6 @@ def fit_dwell(
         >>> round(float(waits.hazard(2.0, 0.5)))
         2
     """
-    waits, shape = as_waits(start, dwell, forced, mask)
-    check_learnable(waits)
+    waits, shape = learnable_waits(start, dwell, forced, mask)
     *fields, risks = learn_waits(waits, as_kernel(kernel))
     return DwellFit(*fields, shape, risks)  # type: ignore[call-arg,arg-type]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import chunks, xp
@@ -47,15 +47,13 @@ class Learned(NamedTuple):
 
 
 def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
-    """Learn from checked waits. Derivatives in the data are zero."""
+    """Learn from checked waits."""
     return (_learn if is_concrete(waits) else _learn_traced)(waits, kernel)
 
 
 def _learn(waits: Waits, kernel: Kernel) -> Learned:
     lib, known = chunks.array_module(waits), is_concrete(waits)
-    start, dwell, forced, mask = (
-        waits if known else lax.stop_gradient(jax.tree.map(jnp.asarray, waits))
-    )
+    start, dwell, forced, mask = waits if known else jax.tree.map(jnp.asarray, waits)
     is_valid = lib.isfinite(start).all(axis=1) & (dwell >= 0) & (dwell < np.inf)
     sound = (is_valid | ~mask).all() & (lib.sum(mask & ~forced) >= MIN_JUMPS)
     mask = mask & is_valid

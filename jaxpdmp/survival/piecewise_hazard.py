@@ -6,11 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.base.pytree import pytree
+from jaxpdmp.simulation.model.kinds import MAX_EXCURSION
 from jaxpdmp.simulation.model.law import Sampler
 from jaxpdmp.survival.warped_lattice import WarpedLattice
 
 # Of the integrated hazard, at an atom that none outlasts: e⁻⁸⁰ is still a float32.
 _MAX_INCREMENT = 80.0
+# Of the law, that may lie past the longest wait and follow the last hazard. Chance alone leaves
+# less than this among the fewest waits that are fitted.
+_MAX_GUESSED_SHARE = 0.25
 
 
 def is_on(times: Array, atom_times: Array) -> Array:
@@ -95,7 +99,8 @@ class HazardTable(Sampler):
     def log_survival(self, x: Array, t: Array, params: object) -> Array:
         row = self.row(x.ravel().astype(self.edges.dtype))
         total = self.integrated(row, t) + jnp.sum(self.passed(t[None])[0] * row.increments)
-        return jnp.where(row.covered, -total, jnp.nan)
+        is_known = row.covered & (self._unseen(row, t) < _MAX_GUESSED_SHARE)
+        return jnp.where(is_known, -total, jnp.nan)
 
     def randomized_cdf(self, z: Array, t: Array, censored: Array, noise: Array) -> Array:
         """Return the distribution function at one wait, `noise` placing it within its step."""
@@ -108,9 +113,7 @@ class HazardTable(Sampler):
         left = jnp.where(censored, 0, jnp.exp(-jnp.sum(row.increments * is_own)))
         return jnp.where(row.covered, 1 - before * (left + noise * (1 - left)), jnp.nan)
 
-    def _draw(
-        self, noise: Array, x: Array, params: object, forced: object
-    ) -> tuple[Array, Array | bool]:
+    def _draw(self, noise: Array, x: Array, params: object, forced: object) -> tuple[Array, float]:
         if x.size != len(self.nodes.centre):
             raise ValueError(
                 f"the waits have states of size {len(self.nodes.centre)}; got {x.shape}"
@@ -122,4 +125,13 @@ class HazardTable(Sampler):
         k = jnp.sum(row.integral[1:] < threshold)
         time = self.edges[k] + (threshold - row.integral[k]) / row.hazard[k]
         time = jnp.minimum(time, jnp.min(self.atom_times, where=~is_past, initial=jnp.inf))
-        return time, ~row.covered | (time > self.edges[-1])
+        return time, 0.0
+
+    def _unseen(self, row: Row, t: Array) -> Array:
+        """Return the survival at the longest wait if t is past that, or else zero."""
+        total = self.integrated(row, self.edges[-1]) + row.increments.sum(where=self.atom_times < t)
+        return jnp.where(t > self.edges[-1], jnp.maximum(jnp.exp(-total), 1e-9), 0)
+
+    def _distance_from_data(self, x: Array, time: Array) -> Array:
+        row = self.row(x.ravel().astype(self.edges.dtype))
+        return ~row.covered + self._unseen(row, time) * (MAX_EXCURSION / _MAX_GUESSED_SHARE)

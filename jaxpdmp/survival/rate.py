@@ -15,13 +15,14 @@ from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.simulation.model.law import Law, OfTwoArrays
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.path import flow_map
 from jaxpdmp.stats.column_summary import summarize_columns
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
-from jaxpdmp.survival.censored_data import Waits, as_waits, check_learnable, summarize
+from jaxpdmp.survival.censored_data import NO_DERIVATIVE, Waits, learnable_waits, summarize
 from jaxpdmp.survival.local_likelihood import add_by_fold, learn_rate
 from jaxpdmp.survival.warped_lattice import WarpedLattice, lattice_over
 
@@ -97,8 +98,7 @@ def fit_rate(
             "flow must be a function of (x, t, params), or a PDMP, which may have a vector_field; "
             f"got {flow!r}"
         )
-    waits, shape = as_waits(start, dwell, forced, mask)
-    check_learnable(waits)
+    waits, shape = learnable_waits(start, dwell, forced, mask)
     model = flow if isinstance(flow, PDMP) else PDMP(flow=flow, jump=_STAYING)
     if model.state_shape not in (None, shape):
         raise ValueError(f"the model has states of shape {model.state_shape}; start has {shape}")
@@ -111,7 +111,6 @@ def fit_rate(
 
 @compiled(2, 3, fast_compile=True)
 def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...]) -> RateFit:
-    waits, model = lax.stop_gradient((waits, model))
     (start, dwell, forced, mask), _, sound = summarize(waits)
     start = jnp.where(mask[:, None], start, start[jnp.argmax(mask)][None])
     carry = flow_map(model, start[0].reshape(shape))
@@ -122,6 +121,7 @@ def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...])
 
     phase = low_discrepancy_points(len(dwell), 1, dwell.dtype)[:, 0]
     pre, passing = lax.map(lambda t: move(start, t), jnp.stack([dwell, phase * dwell]))
+    refuse_derivative(pre, NO_DERIVATIVE)
     sound &= jnp.isfinite(pre).all(where=mask[:, None])
     summary = summarize_columns(passing, pre, mask)[0]
     ends = jnp.concatenate([start, pre]), jnp.tile(mask, 2)

@@ -21,6 +21,10 @@ class FollowUp(NamedTuple):
     end: Array
     unseen: Array
 
+    def hides(self, times: Array) -> Array:
+        """Tell at which times the survival is unknown."""
+        return (times > self.end) & (self.unseen > _MAX_UNSEEN)
+
 
 def follow_up(table: HazardTable, risks: RiskCounts, n_waits: Array, z: Array) -> FollowUp:
     """Bound what is unseen by the survival at any time, times the share that is then censored."""
@@ -52,5 +56,5 @@ def wait_quantiles(table: HazardTable, seen: FollowUp, z: Array, levels: Array) 
     left = jnp.maximum(1 - levels, 1e-30)
     times = jax.vmap(lambda share: table._draw(share, z, None, None)[0])(left)
     is_known = table.row(z).covered & (levels >= 0) & (levels <= 1)
-    is_seen = (left >= seen.unseen - 1e-4) & ((times <= seen.end) | (seen.unseen <= _MAX_UNSEEN))
+    is_seen = (left >= seen.unseen - 1e-4) & ~seen.hides(times)
     return jnp.where(is_known & is_seen, times, jnp.nan)

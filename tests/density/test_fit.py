@@ -181,7 +181,7 @@ def test_forced_jumps_without_a_density_or_too_few():
     with pytest.warns(UserWarning, match="only 3 jumps are forced"):
         few = pdmp.fit(PRE, POST, forced=np.arange(N) < 3)
     assert np.isfinite(jax.grad(lambda x: few.density(x, 1.0))(2.0))
-    assert few.density(2.0, 1.0, forced=True) == few.density(2.0, 1.0)
+    assert np.isnan([few.density(2.0, 1.0, forced=True), few.sample(KEY, 2.0, forced=True)]).all()
 
 
 @pytest.mark.slow
@@ -229,21 +229,78 @@ def test_hopeless_data_get_their_cause(learn, pre, post, message):
 
 
 @pytest.mark.slow
-def test_derivative_in_the_data():
-    def median(shift):
-        return pdmp.fit(PRE, POST + shift).quantile(1.5, 0.5)
+def test_an_atom_that_would_be_found_outside_jit_is_a_status_inside():
+    def status(n_resets):
+        return jax.jit(pdmp.fit)(
+            PRE[:2000], np.where(np.arange(2000) < n_resets, 0, POST[:2000])
+        ).status
 
-    assert jax.jvp(median, (0.0,), (1.0,))[1] == approx(1, rel=1e-3)
+    assert (status(0), status(12)) == (0, 5)
 
 
-@pytest.mark.slow
-def test_a_wider_noise_moves_the_hard_edges_of_a_fit_and_its_gradient_knows(x64):
-    path = pdmp.simulate(jax.random.key(0), pdmp.models.cell_growth(), 1.0, 2000)
+@pytest.mark.slow_but_in_ci
+def test_a_missed_trend_gives_nan_just_where_the_density_is_smeared():
+    rng = np.random.default_rng(1)
+    pre, x = rng.uniform(0, 3000, 6000), np.linspace(100, 2900, 300)
 
-    @jax.jit
-    def densities(scale):
-        post = path.pre / 2 + scale * (path.post - path.pre / 2)
-        return pdmp.fit(path.pre, post).density(1.5, np.array([0.75, 0.8]))
+    def trend(x):
+        return np.where(x < 1500, 0, np.sin(x / 9))
 
-    right = (densities(1.001) - densities(0.999)) / 0.002
-    np.testing.assert_allclose(jax.jacrev(densities)(1.0), right, rtol=0.01)
+    with pytest.warns(UserWarning, match="NaN where its density is smeared"):
+        fit = pdmp.fit(pre, rng.normal(trend(pre), 0.1))
+    shares = np.exp(fit.log_density(x, trend(x))) * 0.1 * np.sqrt(2 * np.pi)
+    assert "missed trend" in fit.problems
+    assert np.isnan(shares[x > 1600]).all()
+    assert np.mean(abs(shares[x < 1200] - 1) < 0.25) > 0.9
+
+
+@pytest.mark.slow_but_in_ci
+def test_a_rare_group_never_gets_the_law_of_another():
+    group = np.repeat([0, 1, 2], [990, 998, 12])
+    pre, post = (
+        PRE[:2000],
+        (POST[:2000] - PRE[:2000] / 2) * np.array([1, 9, 1])[group] + 9 * (group == 2),
+    )
+    with pytest.raises(ValueError, match="12 jumps are of a kind or sort that lands unlike"):
+        pdmp.fit(pre, post, kind=group)
+    assert pdmp.fit(pre, post - 9 * (group == 2), kind=group).mean(1.5) == approx(0, abs=0.1)
+    by_mode = pdmp.fit(np.column_stack([pre, group]), post)
+    means = by_mode.mean([[1.5, 0], [1.5, 1], [1.5, 2]])
+    assert means[:2] == approx([0, 0], abs=0.15)
+    assert np.isnan(means[2]) or means[2] == approx(9, abs=0.3)
+
+
+@pytest.mark.parametrize(("step", "noise"), [(1.0, 0.1), (-0.05, 0.02)])
+@pytest.mark.slow_but_in_ci
+def test_a_learned_walk_keeps_its_pace_until_its_path_fails(step, noise):
+    rng = np.random.default_rng(0)
+    pre = rng.uniform(0, 20, 2000)
+    walk = pdmp.PDMP(rate=lambda x, _: 1.0, jump=pdmp.fit(pre, rng.normal(pre + step, noise)))
+    with pytest.raises(pdmp.SimulationError, match="BEYOND_DATA") as caught:
+        pdmp.simulate(KEY, walk, 10.0, 1000)
+    path = caught.value.path
+    assert np.isnan(path.end)
+    assert path.extrapolated[path.mask][-7:].all()
+    assert abs(path.post - path.pre - step)[path.mask].max() < 10 * noise
+    with pytest.raises(pdmp.SimulationError, match="after 0 jumps"):
+        pdmp.simulate(KEY, walk, 500.0, 1)
+
+
+def test_states_that_float32_would_blur_are_refused():
+    for learn in pdmp.fit, pdmp.fit_dwell:
+        with pytest.raises(ValueError, match=r"too coarse for their spread.*Subtract an offset"):
+            learn(np.float64(PRE) + 1e7, abs(np.float64(POST)))
+
+
+@pytest.mark.slow_but_in_ci
+def test_intervals_are_wide_just_beside_a_step_or_an_edge():
+    rng = np.random.default_rng(3)
+    pre, burst = rng.uniform(1, 3, 8000), rng.exponential(0.5, 8000)
+    gaps = np.array([-0.3, -0.002, 0.002, 0.3])
+    on_noise = np.where(rng.random(8000) < 0.5, rng.normal(0, 0.5, 8000), burst)
+    exact = (gaps > 0) * 2 * np.exp(-2 * gaps)
+    smooth = np.exp(-2 * gaps**2) * np.sqrt(2 / np.pi)
+    for rise, right in (burst, exact), (on_noise, (exact + smooth) / 2):
+        found = pdmp.fit(pre, pre + rise).interval(2.0, 2 + gaps, 0.999)
+        assert ((found.lower <= right) & (right <= found.upper)).all()
+        assert (found.upper - found.lower)[-1] < right[-1]

@@ -123,13 +123,15 @@ def test_extreme_units_give_the_same_bandwidth(unit):
     assert scaled.converged
 
 
-def test_sorted_and_repeated_rows_are_named_and_rounded_ones_are_not():
+@pytest.mark.parametrize("select", [pdmp.select_bandwidth, jax.jit(pdmp.select_bandwidth)])
+def test_sorted_and_repeated_rows_get_about_the_bandwidth_of_the_plain_ones(select):
     pre, post = halving()
-    resample = np.random.default_rng(0).integers(len(pre), size=len(pre))
-    for rows, cause in (np.argsort(-post), "sorted by post"), (resample, "rows are repeated"):
-        with pytest.warns(UserWarning, match=cause):
-            pdmp.select_bandwidth(pre[rows], post[rows])
-    assert pdmp.select_bandwidth(pre.round(1), post.round(1)).converged
+    plain = select(pre, post).bandwidth.w1
+    rng = np.random.default_rng(0)
+    twins = rng.permutation(np.arange(len(pre)) // 2)  # half the data: wider by 2^(1/6)
+    for rows in np.argsort(pre), np.argsort(-post), twins, rng.integers(len(pre), size=len(pre)):
+        assert 0.8 < select(pre[rows], post[rows]).bandwidth.w1 / plain < 1.45
+    assert select(pre.round(1), post.round(1)).converged
 
 
 def widths(scale, pre, post, **options):

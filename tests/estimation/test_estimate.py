@@ -130,12 +130,6 @@ def test_results_follow_the_dtype(x64):
     assert pdmp.estimate(pre.astype(int), post.astype(int), X, Y, PAPER).q.dtype == np.float64
 
 
-def test_float64_input_that_float32_would_ruin_is_flagged():
-    pre, post = (z + 1e6 for z in halving(50))
-    with pytest.warns(pdmp.PrecisionWarning, match="Subtract an offset.*jax_enable_x64"):
-        pdmp.estimate(pre, post, 1e6, 1e6, PAPER)
-
-
 def test_traced_bad_input_poisons_the_result():
     pre, post = halving(50)
     run = jax.jit(lambda pre, w1: pdmp.estimate(pre, post, X, Y, Bandwidth(0.1, 0.1, w1, 0.1)).h)

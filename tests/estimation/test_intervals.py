@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -80,3 +81,43 @@ def test_tiny_units_in_two_dimensions_do_not_overflow():
         )
 
     assert interval(1e-6).upper * 1e-12 == approx(jax.device_get(interval(1.0).upper), rel=1e-3)
+
+
+STEPS = {  # how a uniform number lands from a state, points beside a step, and the density there
+    "a slanting edge": (lambda u, x: x + u, 2.0, [1.99, 2.002, 2.02], [0, 1, 1]),
+    "a step in y": (lambda u, x: jnp.maximum(u / 3, 2 * u - 1.25), 2.0, [0.248, 0.26], [3, 0.5]),
+    "a step in x": (lambda u, x: u * jnp.where(x < 2, 0.4, 2), [1.998, 2.01], 0.2, [2.5, 0.5]),
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_intervals_hold_beside_a_step_and_would_not_unless_widened(name):
+    land, x, y, right = STEPS[name]
+
+    def one(key):
+        pre, u = jax.random.uniform(key, (2, 20_000))
+        pre = 1 + 2 * pre
+        return pdmp.confidence_interval(
+            pre, land(u, pre), x, y, pdmp.Bandwidth(0.3, 0.125, 0.3, 0.1)
+        )
+
+    found = jax.device_get(jax.lax.map(one, jax.random.split(jax.random.key(0), 100)))
+    held = (found.lower <= right) & (right <= found.upper)
+    assert held.mean(axis=0).min() > 0.95 - 3 * (0.0475 / 100) ** 0.5
+    assert np.mean(abs(found.q - right) < 2 * found.stderr) < 0.2
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_the_first_moments_are_the_same_by_windows_and_by_products(dim):
+    pre = np.random.default_rng(0).uniform(1, 2, (3000, dim))
+    post, grid = (
+        pre + np.random.default_rng(1).exponential(0.3, pre.shape),
+        pdmp.Grid([1.2] * dim, 1.8, 5),
+    )
+    wide = pdmp.Bandwidth(0.5, 0.05, 0.5, 0.05)
+    ours, plain = (
+        pdmp.confidence_interval(pre, post, grid, grid, wide, method=m)
+        for m in ("window", "matmul")
+    )
+    assert np.mean(~np.isclose(ours.upper, plain.upper, rtol=1e-3)) < 0.01
+    assert np.mean(ours.upper * ours.lower < 0.9 * ours.q**2) > 0.05  # some were widened

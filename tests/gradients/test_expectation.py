@@ -1,7 +1,6 @@
 """Means and their gradients, beside closed forms."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -125,11 +124,9 @@ def slope(make, x0=1.0, horizon=None):
         (models.insurer_surplus,),
     ],
 )
-def test_a_misleading_derivative_of_a_path_warns_once(arguments):
-    with pytest.warns(pdmp.GradientWarning, match="expectation") as caught:
+def test_a_misleading_derivative_of_a_path_is_refused(arguments):
+    with pytest.raises(ValueError, match="expectation"):
         slope(*arguments)
-    assert len(caught) == 1
-    assert caught[0].filename == __file__
 
 
 def closed_over(chance):
@@ -139,33 +136,31 @@ def closed_over(chance):
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("make", [mixture, by_hand, closed_over])
-def test_a_derivative_that_is_nothing_but_steps_warns_outside_jit(make, derivative):
-    with pytest.warns(pdmp.GradientWarning, match="expectation") as caught:
-        found = derivative(lambda value: pdmp.simulate(KEY, make(value), 1.0, 8).end)(0.5)
-    assert (found, len(caught)) == (0, 1)
+def test_a_derivative_that_is_nothing_but_steps_is_refused_outside_jit(make, derivative):
+    with pytest.raises(ValueError, match="expectation"):
+        derivative(lambda value: pdmp.simulate(KEY, make(value), 1.0, 8).end)(0.5)
 
 
 @pytest.mark.slow
-def test_the_derivative_of_a_study_warns_too():
+def test_the_derivative_of_a_study_is_refused_too():
     def study(weight):
         bandwidth = pdmp.Bandwidth(0.3, 0.125, 0.3, 0.1)
         return pdmp.monte_carlo(KEY, mixture(weight), 1.0, 1.0, 2.0, bandwidth, [100], 2).q
 
-    with pytest.warns(pdmp.GradientWarning, match="expectation"):
+    with pytest.raises(ValueError, match="expectation"):
         jax.make_jaxpr(jax.jacfwd(study))(0.5)
-    with pytest.warns(pdmp.GradientWarning, match="expectation"):
+    with pytest.raises(ValueError, match="expectation"):
         jax.jacfwd(study)(0.5)
 
 
-def test_a_sound_derivative_is_quiet_unless_an_estimate_reads_the_forced_flags():
+def test_a_sound_derivative_is_given_unless_an_estimate_reads_the_forced_flags():
     def near_wall(growth):
         path = pdmp.simulate(KEY, models.cell_growth(growth), 1.0, 8)
         bandwidth = pdmp.Bandwidth(0.3, 0.125, 0.3, 0.1)
         return pdmp.estimate(path.pre, path.post, 2.9, 1.5, bandwidth, forced=path.forced).p
 
-    with warnings.catch_warnings(action="error"):
-        slope(models.bursty_gene)
-        slope(models.cell_growth)
-        slope(lambda burst: models.bursty_gene(burst=burst), 1.0, 2.0)
-    with pytest.warns(pdmp.GradientWarning, match="turn forced"):
+    slope(models.bursty_gene)
+    slope(models.cell_growth)
+    slope(lambda burst: models.bursty_gene(burst=burst), 1.0, 2.0)
+    with pytest.raises(ValueError, match="turn forced"):
         jax.make_jaxpr(jax.grad(near_wall))(0.9)

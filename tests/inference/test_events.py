@@ -126,10 +126,9 @@ def test_the_derivative_of_a_path_follows_the_condition_that_was_met():
             Event(lambda k, x, _: x / 2, condition=lambda x, p, i=i: p[i] - x) for i in (0, 1)
         ]
         model = PDMP(flow=lambda x, t, _: x * jnp.exp(t), events=events, params=levels)
-        return pdmp.simulate(KEY, model, 1.0, 2).end_time
+        return pdmp.simulate(KEY, model, 1.0, 2, pathwise=True).end_time
 
-    with pytest.warns(pdmp.GradientWarning):
-        assert jax.grad(time)(jnp.array([5.0, 4.0])) == approx([0, 1 / 4], abs=1e-5)
+    assert jax.grad(time)(jnp.array([5.0, 4.0])) == approx([0, 1 / 4], abs=1e-5)
 
 
 @pytest.mark.slow_but_in_ci

@@ -119,7 +119,9 @@ def test_forced_jumps_and_a_stop():
         ((0.0, [-1.0, 2.0]), "x0 is the state at time 0"),
         ((0.0, [1.0, 2.0], None, 1.5), "not before the last jump, at 2"),
         ((0.0, [1.0, 2.0], [0]), r"kind must have shape \(2,\)"),
-        ((0.0, [[1.0, 2.0]]), "jax.vmap"),
+        ((0.0, [[[1.0, 2.0]]]), r"or \(records, N\)"),
+        (([0.0, 1.0], [[1.0, 2.0]]), "a state for each of 1 records"),
+        ((0.0, [[1.0, 2.0], [2.0, 1.0]]), "out of order"),
         ((0.0, []), "give the horizon"),
         ((np.nan, [1.0]), "x0 is nan"),
     ],
@@ -178,3 +180,21 @@ def test_scores_and_checks_follow_a_parameter_of_the_flow_too():
     seen = {"pre": path.pre, "post": path.post, "start": path.start, "dwell": path.dwell}
     assert pdmp.check_fit(KEY, exciting(3.0), **seen).passed
     assert not pdmp.check_fit(KEY, exciting(1.0), **seen).passed
+
+
+def test_a_batch_of_records_keeps_the_waits_that_float32_times_would_lose():
+    echo = pdmp.PDMP(
+        flow=lambda x, t, _: x * jnp.exp(-500 * t),
+        rate=lambda x, _: 0.001 + x,
+        jump=lambda key, x, _: x + 250,
+    )
+    first = np.random.default_rng(0).uniform(1e4, 1e5, (2, 20))
+    times = np.sort(np.hstack([first, first + 0.002]))
+    times[1, -5:], starts, horizons = np.nan, [0.0, 9.0], [1e5, 2e5]
+    each = [pdmp.JumpTimes(x, t, None, h) for x, t, h in zip(starts, times, horizons, strict=True)]
+    right = sum(pdmp.log_likelihood(echo, seen) for seen in each)
+    found = pdmp.log_likelihood(echo, pdmp.JumpTimes(starts, times, horizon=horizons))
+    assert found == pytest.approx(float(right), rel=1e-6)
+    assert np.isnan(pdmp.log_likelihood(echo, jax.vmap(lambda t: pdmp.JumpTimes(0.0, t))(times)))
+    with pytest.raises(ValueError, match="times come in float32"):
+        pdmp.JumpTimes(0.0, np.float32(times))

@@ -220,7 +220,7 @@ def test_words_are_matched_to_laws_by_kinds_or_by_their_landings():
     assert rates_read(certain, unlisted) == rates_read(random, listed) == [1, 2, 1]
     with pytest.raises(ValueError, match=r"kinds are words, down, up; .* kinds="):
         rates_read(random, unlisted)
-    with pytest.warns(UserWarning, match="3 jumps land where the law of another kind leads"):
+    with pytest.raises(ValueError, match="3 jumps land where the law of another kind leads"):
         rates_read(certain, reactions(steps, labels=words, kind="r", kinds=["down", "up"]))
     with pytest.raises(ValueError, match=r"kind is 2 at row 1 .* kinds=\[1, 2\]"):
         rates_read(certain, reactions(steps, labels=[1, 2, 1], kind="r"))

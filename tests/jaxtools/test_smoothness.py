@@ -139,8 +139,8 @@ def test_the_integral_of_a_shifted_rate_moves_by_its_ends(name):
 
 @pytest.mark.parametrize("step", [in_a_while_loop, lambda x: jnp.log(jnp.exp(1j * x)).imag])
 @pytest.mark.slow_after(1)
-def test_a_step_with_no_level_warns_if_a_parameter_moves_it(step):
-    with pytest.warns(pdmp.GradientWarning, match="(while_loop|log), which may have a step"):
+def test_a_step_with_no_level_is_refused_if_a_parameter_moves_it(step):
+    with pytest.raises(ValueError, match=r"(while_loop|log), which may have a step"):
         jax.eval_shape(jax.grad(lambda phase: score(step, phase)), 0.1)
 
     def scaled(scale):

@@ -49,7 +49,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     other = dataclasses.replace(settings[1], jump=pdmp.transitions.RandomFraction())
     with pytest.raises(ValueError, match=r"other settings \(model\)"):
         pdmp.monte_carlo(KEY, other, *settings[2:], intervals=True, checkpoint=file)
-    with pytest.warns(UserWarning, match="format version 1.*only by a probe"):
+    with pytest.warns(UserWarning, match="format version 1.*no more could be compared"):
         study = pdmp.monte_carlo(*settings, intervals=True, checkpoint=file)
     assert_same(study.q[:2], pdmp.load(VERSION_1 / "study.npz").q)
     with pytest.raises(ValueError, match="is a checkpoint"):
@@ -152,8 +152,8 @@ def test_foreign_and_newer_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not saved by jaxpdmp"):
             pdmp.load(file)
-    np.savez(file, jaxpdmp=np.frombuffer(b'{"version": 4}', np.uint8))
-    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
+    np.savez(file, jaxpdmp=np.frombuffer(b'{"version": 5}', np.uint8))
+    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
         pdmp.load(file)
 
 

@@ -64,7 +64,7 @@ def test_a_fit_goes_on_from_its_counts(folder):
     np.testing.assert_allclose(ANSWERS["modes"](more), ANSWERS["modes"](fit), atol=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:.*only by a probe")  # as it does under another JAX
+@pytest.mark.filterwarnings("ignore:.*no more could be compared")  # as it does under another JAX
 def test_a_checkpoint_resumes(folder, tmp_path):
     file = tmp_path / "checkpoint.npz"
     file.write_bytes((folder / "checkpoint.npz").read_bytes())

@@ -7,6 +7,7 @@ import pytest
 
 import jaxpdmp as pdmp
 from benchmarks.wait_laws import LAWS, band_ratio, draw
+from jaxpdmp.survival.censored_data import learnable_waits
 from tests.reference import KEY, N, approx, assert_same
 
 
@@ -71,9 +72,61 @@ def test_a_model_with_an_ode_gives_its_flow():
     np.testing.assert_allclose(pdmp.fit_rate(model, path.start, path.dwell)(x), x**2 / 2, rtol=0.1)
 
 
-def test_waits_that_sisters_share_are_pointed_out():
+def test_a_wait_that_sisters_share_counts_once_in_any_order_and_under_jit():
     start, dwell = np.random.default_rng(0).gamma(9, size=(2, 200))
-    with pytest.warns(UserWarning, match="50% of the waits repeat.*first_of_cycle"):
-        doubled = pdmp.fit_dwell(start.repeat(2), dwell.repeat(2))
-    once = pdmp.fit_dwell(start.repeat(2), dwell.repeat(2), mask=np.arange(400) % 2 == 0)
-    assert (doubled.n_waits, once.n_waits) == (400, 200)
+    once, twice = pdmp.fit_dwell(start, dwell), np.arange(400) // 2
+    for rows in twice, np.random.default_rng(1).permutation(twice):
+        doubled = pdmp.fit_dwell(start[rows], dwell[rows])
+        assert doubled.n_waits == 200
+        assert doubled.interval(9.0, 9.0).stderr == pytest.approx(
+            float(once.interval(9.0, 9.0).stderr), 0.05
+        )
+    count = jax.jit(lambda *rows: learnable_waits(*rows, None, None)[0].mask.sum())
+    assert (count(start[twice], dwell[twice]), count(start, dwell)) == (200, 200)
+
+
+def test_waits_that_tie_by_rounding_all_count():
+    rows = np.random.default_rng(0).gamma(9, size=(2, 600)).round()
+    for own in rows, rows[:, np.lexsort(rows)], (2 * rows).round(-1), rows[:, :100]:
+        assert learnable_waits(*own, None, None)[0].mask.all()
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-6])
+def test_no_survival_is_invented_past_all_follow_up(unit):
+    rng = np.random.default_rng(0)
+    start, wait = rng.uniform(1, 3, 2000), unit * rng.weibull(3, 2000)
+    cut = unit * np.where(start < 2, 0.8, 9.0)  # so the later starts are followed to the end
+    waits = pdmp.fit_dwell(start, np.minimum(wait, cut), forced=wait > cut)
+    times = unit * np.array([0.7, 1.2, 5.0])
+    for found in waits.survival, waits.density, lambda *at: waits.interval(*at).upper:
+        assert np.isnan(found([1.2, 2.7], times)).tolist() == [[0, 1, 1], [0, 0, 0]]
+    assert np.isnan(waits.hazard([1.2, 2.7], times)).tolist() == [[0, 1, 1], [0, 0, 1]]
+    assert waits.survival(2.7, times) == pytest.approx(np.exp(-((times / unit) ** 3)), abs=0.05)
+
+
+def test_a_learned_wait_fails_its_path_where_censoring_hid_most_of_its_law():
+    rng = np.random.default_rng(0)
+    start, wait = rng.uniform(1, 3, 2000), rng.weibull(3, 2000)
+
+    def statuses(cut, horizon):
+        waits = pdmp.fit_dwell(start, np.minimum(wait, cut), forced=wait > cut)
+        model = pdmp.PDMP(dwell=waits, jump=lambda key, x, _: x)
+        keys = jax.random.split(KEY, 50)
+        return set(
+            jax.vmap(lambda k: pdmp.snapshots(k, model, 2.0, [horizon]).status)(keys).tolist()
+        )
+
+    assert statuses(0.8, 0.7) == statuses(9.0, 500.0) == {0}
+    assert statuses(0.8, 50.0) == {pdmp.Status.BEYOND_DATA}
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, lambda f: jax.grad(jax.jit(f))])
+def test_the_fits_of_waits_refuse_a_derivative(derivative):
+    start, dwell = np.random.default_rng(0).gamma(9, size=(2, 200))
+    for fitted in (
+        lambda c: pdmp.fit_dwell(start, c * dwell).mean(9.0),
+        lambda c: pdmp.fit_rate(lambda x, t, _: x + t, c * start, dwell)(15.0),
+        lambda c: pdmp.fit_rate(lambda x, t, _: x + c * t, start, dwell)(15.0),
+    ):
+        with pytest.raises(ValueError, match="have no derivative"):
+            jax.eval_shape(derivative(fitted), 1.0)

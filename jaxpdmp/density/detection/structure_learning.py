@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxpdmp.base.checks import warn
 from jaxpdmp.density import mixture_fitting
@@ -16,17 +14,15 @@ from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import Assignment, Rows
 from jaxpdmp.density.mixture_weights import learn_weights
 from jaxpdmp.density.structure import Structure
-from jaxpdmp.density.univariate.column_law import TabulatedLaw
-from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.chunks import subsample_rows
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.degeneracy import MAX_DIM, MIN_JUMPS
-from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
 
 # Of fitting a column and testing whether those left out matter after all (heuristic).
 _MAX_ROUNDS = 3
 # Of a column's rows, which may lack a stratum without a warning (heuristic).
 _MAX_BORROWING_SHARE = 0.02
+_MIN_LEVEL = 0.025  # of a borrowed law, beyond which a jump is unlike it
 
 
 class TooFewError(ValueError):
@@ -131,26 +127,41 @@ def _learn_column(
             or np.any(column.laws.preprocessing.status)
         ):
             break
-        sample = jax.tree.map(lambda a: a[at] if np.ndim(a) else a, table)
-        levels = mixture_fitting.each_row(_probability_transform, sample, j, column, column.laws)
+        levels = mixture_fitting.probability_transforms(table, at, j, column)
         wider = variable_selection.select_variables(
             variable_selection.shape_of(variable_selection.normal_scores(levels)), terms, chosen
         )
         if len(wider) == len(chosen):
             break
         chosen = wider
+    if n_borrowing:
+        _check_borrowers(structure, table, j, column, names.post[j])
     if n_borrowing > _MAX_BORROWING_SHARE * is_free.sum():
         warn(
             f"the law of {names.post[j]} differs between modes or sorts of jump, but {n_borrowing} "
-            f"jumps are of sorts too rare to have their own, which takes {MIN_JUMPS}; they borrow "
-            "that of the most similar sort"
+            f"jumps are of sorts too rare to have their own, which takes {MIN_JUMPS}; the fit "
+            "gives NaN at states where those are common"
         )
     return column
 
 
-@chunks.OfRows
-def _probability_transform(law: TabulatedLaw, x: Array, y: Array) -> Array:
-    standardization = law.preprocessing.standardization
-    y = y + (low_discrepancy_points(len(y), 1, y.dtype)[:, 0] - 0.5) * law.preprocessing.step
-    local_scales = standardization.at(list(x.T))
-    return law.table.cdf(local_scales.row, standardization.place(local_scales, y)[0])
+def _check_borrowers(
+    structure: Structure, table: Assignment, j: int, column: Column, name: str
+) -> None:
+    """Refuse a sort of jump that is too rare for its own law, and unlike the one it borrows.
+
+    A rare mode of `pre` is no reason to refuse, since the law is unknown there alone.
+    """
+    given = column.predictors
+    labels = np.column_stack([table.labels[i] for i in given.labels])
+    is_mode = np.array(given.labels) < len(structure.is_mode)
+    own, rare = np.split(given.keys, [given.n_strata])
+    for key in rare[(rare[:, None] == own[None])[..., is_mode].all(axis=2).any(axis=1)]:
+        at = np.flatnonzero(table.is_free[:, j] & (labels == key[None]).all(axis=1))
+        levels = mixture_fitting.probability_transforms(table, at, j, column)
+        if np.mean(np.minimum(levels, 1 - levels) < _MIN_LEVEL) > 0.5 + 1 / len(at):
+            raise TooFewError(
+                f"{len(at)} jumps are of a kind or sort that lands unlike any other in {name}, and "
+                f"is too rare to have a law of its own, which takes {MIN_JUMPS} and a place among "
+                f"the {given.n_strata} commonest; mask them, or gather more"
+            )

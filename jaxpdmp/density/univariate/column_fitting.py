@@ -5,13 +5,11 @@ one fixed length, so they are compiled once for all data.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.placement import to_host_if_cheap
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.univariate.binned_density import Counts, Table, count, make_table
 from jaxpdmp.density.univariate.column_law import (
     Preprocessing,
@@ -29,10 +27,8 @@ from jaxpdmp.density.univariate.standardization import (
     Standardization,
     fit_standardization,
 )
-from jaxpdmp.density.univariate.standardization_derivative import following_data
 from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.jaxtools.derivatives import detached
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.column_summary import share_on_atoms, summarize_columns
@@ -51,11 +47,6 @@ def learn(x: AnyArray, y: AnyArray, mask: AnyArray, kernel: Kernel) -> Tabulated
     ends, none = np.zeros(2, x.dtype), np.zeros((), jax.dtypes.canonicalize_dtype(int))
     counts = Counts(np.zeros((ROWS, COLUMNS), x.dtype), ends, ends)  # type: ignore[arg-type]
     statistics = SufficientStatistics(counts, none, none)  # type: ignore[arg-type]
-    if not is_concrete(x, y):
-        rows = chunks.subsample_rows(mask)
-        sample = (jnp.asarray(a)[rows] for a in (x, y, mask))
-        following = following_data(preprocessing.standardization, *sample)
-        preprocessing = preprocessing._replace(standardization=following)
     law = extend(preprocessing, statistics, x, y, mask, kernel)
     # These pairs chose the standardization, so new ones will lie farther from it (Akaike, 1970).
     chosen, n_distinct = preprocessing.standardization, mask.sum().astype(x.dtype)
@@ -76,7 +67,7 @@ def extend(
     """Add the rows in `mask` to the sufficient statistics, and learn its law anew."""
     statistics = chunks.fold(_add, preprocessing, statistics, x, y, mask)
     # Without its surface this has one shape for any number of columns, and so one program.
-    standardization = detached(preprocessing.standardization._replace(surface=None))  # type: ignore[arg-type]
+    standardization = preprocessing.standardization._replace(surface=None)  # type: ignore[arg-type]
     counts = jax.tree.map(
         lambda a: to_host_if_cheap(a) / to_host_if_cheap(preprocessing.multiplicity),
         statistics.counts,

@@ -74,7 +74,16 @@ def leave_one_out_loss(counts: Array, kernel: Kernel, widths: Array) -> Array:
 
 def local_sums(counts: Array, probabilities: Array, kernel: Kernel, widths: Array) -> LocalSums:
     """Compare the counts around each node with those that a law leads one to expect."""
+    return _sums(counts, probabilities, *_taps(kernel, widths))
+
+
+def local_tilts(counts: Array, probabilities: Array, kernel: Kernel, widths: Array) -> LocalSums:
+    """As `local_sums`, for first moments along the residual: with u K(u) in place of K(u)."""
     across, along = _taps(kernel, widths)
+    return _sums(counts, probabilities, across, along * offsets(COLUMNS, widths.dtype) / widths[1])
+
+
+def _sums(counts: Array, probabilities: Array, across: Array, along: Array) -> LocalSums:
     in_row = counts.sum(axis=1)
     mean, square = _along(probabilities, along, 1), _along(probabilities, along**2, 1)
     near, spread = _along(in_row, across), _along(in_row, across**2)

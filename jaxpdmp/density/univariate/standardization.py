@@ -127,7 +127,7 @@ class Standardization(NamedTuple):
         z = xp.clip((value - local_scale.location) / (local_scale.scale * BEND), -1e18, 1e18)
         slope -= xp.log(local_scale.scale * BEND * self.step) + xp.log1p(z**2) / 2
         place = (xp.arcsinh(z) - self.ends[0]) / self.step
-        end, inward, half = self._nearer_end(place)
+        end, inward, half = self.nearer_end(place)
         depth = inward * (place - end) + half
         ramp = xp.clip(depth / xp.maximum(2 * half, 1e-9), 0, 1)
         eased = end + inward * xp.where(depth > 0, depth * ramp / 2, depth)
@@ -135,7 +135,7 @@ class Standardization(NamedTuple):
         easing = xp.where(is_eased & (depth > 0), xp.maximum(ramp, 1e-6), 1)
         return xp.where(is_eased, eased, place), slope + xp.log(easing)
 
-    def _nearer_end(self, place: Array) -> tuple[Array, Array, Array]:
+    def nearer_end(self, place: Array) -> tuple[Array, Array, Array]:
         """Return the nearer end, the way inwards from it, and the half-width of its ramp.
 
         An edge is known only so well, and the density falls to zero across that error.
@@ -151,7 +151,7 @@ class Standardization(NamedTuple):
 
     def value(self, local_scale: LocationScale, place: Array) -> Array:
         """Invert `place`."""
-        end, inward, half = self._nearer_end(place)
+        end, inward, half = self.nearer_end(place)
         eased = inward * (place - end)
         depth = xp.where(eased > 0, 2 * xp.sqrt(xp.maximum(eased * half, 1e-18)), eased)
         place = xp.where(eased < half, end + inward * (depth - half), place)

@@ -25,9 +25,9 @@ from jaxpdmp.simulation.event_detection.sensitivity import (
     Ending,
     PerturbedProblem,
     chain_rule,
+    refuse_unlocated_steps,
     shift_to_end,
     sizes_of,
-    warn_of_unlocated_steps,
 )
 
 # Up to so many numbers, forward sensitivities cost no more than the adjoint, and each has its own
@@ -74,7 +74,7 @@ def _tangent(
         at, factor = AugmentedState(time, problem.start, jnp.zeros_like(time)), jnp.ones_like(time)
         sensitivities = jacobian(lambda _: at, perturbed.origin)
     else:
-        warn_of_unlocated_steps(free)
+        refuse_unlocated_steps(free)
         if inputs.n_perturbed > _MAX_FORWARD_SENSITIVITIES:
             return adjoint_tangent(close, inputs, settings, ending, tangents)
         goal, done = fixed_time.integrate_to_time(

@@ -13,9 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.base.checks import warn
 from jaxpdmp.jaxtools.derivatives import (
-    GradientWarning,
     contract,
     finite_or_zero,
     jacobian,
@@ -104,8 +102,8 @@ def _formulas(problem: EventProblem, at: Array) -> list[Array]:
     return [function(x) for function in (dynamics.field, dynamics.rate) if function is not None]
 
 
-def warn_of_unlocated_steps(perturbed: PerturbedProblem) -> None:
-    """Warn if the inputs may move a step whose place is unknown."""
+def refuse_unlocated_steps(perturbed: PerturbedProblem) -> None:
+    """Raise if the inputs may move a step whose place is unknown."""
 
     def formulas(time: Array, shift: Array) -> list[Array]:
         problem = perturbed.problem(shift)
@@ -114,11 +112,10 @@ def warn_of_unlocated_steps(perturbed: PerturbedProblem) -> None:
         return _formulas(problem, problem.start + time * field(problem.start))
 
     if names := unlocated_steps(formulas, perturbed.sizes[0], perturbed.origin):
-        warn(
+        raise ValueError(
             f"the model's rate or dynamics use {', '.join(names)}, which may have a step that a "
-            "parameter moves. The derivative takes that step to stay where it is. Write it with "
-            "jnp.where and a comparison; or, if there is none, give the function a jax.custom_jvp",
-            GradientWarning,
+            "parameter moves, and a derivative would miss that. Write it with jnp.where and a "
+            "comparison; or, if it has no step, give the function a jax.custom_jvp"
         )
 
 

@@ -34,6 +34,7 @@ _MAX_STEP_FOR_FIELD = 1.5  # the stages of an ODE solver are up to 0.6 apart
 _OVERSHOOT = 16  # windows go this far past the last time that matters, to see a pulse there end
 _MIN_CROSSING_DEPTH = 1e-3  # of the boundary function's size: the tolerance of a coarse solution
 PROBES_FOR_SCALES = 8
+_MAX_INTEGRAL_BEFORE_GAP = 16  # which one wait in ten million outlasts
 
 
 class Plan(NamedTuple):
@@ -67,7 +68,9 @@ class _Scan(NamedTuple):
 def empty_survey(x: Array) -> Survey:
     """Return the survey that knows no scale."""
     unseen = jnp.full((), jnp.inf, x.dtype)
-    return Survey(unseen, unseen, jnp.zeros_like(unseen), unseen, jnp.zeros_like(x))
+    return Survey(
+        unseen, unseen, jnp.zeros_like(unseen), unseen, jnp.zeros_like(x), jnp.zeros((), bool)
+    )
 
 
 def may_have_pulses(dynamics: Dynamics, x: Array) -> bool:
@@ -160,6 +163,11 @@ def _scan(
             max_step=jnp.minimum(old.max_step, pulse.max_step),
             last_pulse=jnp.fmax(old.last_pulse, seen_at),
         )
+    if seeks_pulses and dynamics.rate is not None:
+        closing = first((rates == 0) & (times > first(rates > 0)))
+        is_reached = integrals.sum(where=times < closing) < _MAX_INTEGRAL_BEFORE_GAP
+        reopens = first((rates > 0) & (times > closing)) < boundary_time
+        found = found._replace(has_gap=old.has_gap | (is_reached & reopens))
     # The trial wait ends at the last probe before its jump, or before the flow is lost.
     wait = jnp.minimum(jnp.minimum(due, boundary_time), lost)
     before = (times < wait) | (times == 0)

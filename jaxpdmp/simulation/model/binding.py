@@ -43,6 +43,10 @@ def has_kinds(model: Characteristics) -> bool:
     return n_kinds(model) > 1
 
 
+def has_random_jumps(model: Characteristics) -> bool:
+    return any(part is not None for part in (model.rate, model.inverse_hazard, model.dwell))
+
+
 def is_resting(model: Characteristics) -> bool:
     """Tell whether the state stays where it is between jumps."""
     return model.flow is None and model.vector_field is None
@@ -136,7 +140,7 @@ def event_dynamics(model: Characteristics, like: Array) -> Dynamics:
 
 def is_inside(model: Characteristics, x: Array, level: Array | int = 0) -> Array:
     """Tell whether x is a state of the model: `boundary` is at least `level`, up to rounding."""
-    finite = jnp.isfinite(x).all()
+    finite = (x != np.iinfo(x.dtype).min if overflow.is_integer(x) else jnp.isfinite(x)).all()
     if (boundary := bind(model, "boundary", x)) is not None:
         return finite & (boundary(x) >= level - boundary_error(boundary, x))
     exit_time = bind(model, "exit_time", x)

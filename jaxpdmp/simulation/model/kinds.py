@@ -22,6 +22,9 @@ from jaxpdmp.simulation.model.noise import uniform
 from jaxpdmp.simulation.status import Status, first_fault
 
 FORCED = -1
+# A path may stray from the data of a learned law by so much in a row: one for each jump, or its
+# distance in spreads if that is more. A chain that the data describe comes back sooner (heuristic).
+MAX_EXCURSION = 8.0
 
 
 class JumpNoise(NamedTuple):
@@ -40,6 +43,17 @@ def laws(model: Characteristics) -> list[Sampler]:
 def all_laws(model: Characteristics) -> list[Sampler]:
     """Return the `laws`, and then those of the events."""
     return laws(model) + [as_sampler("jump", event.jump) for event in model.events]
+
+
+def has_learned_laws(model: Characteristics) -> bool:
+    waits = [] if model.dwell is None else [as_sampler("dwell", model.dwell)]
+    return any(law._is_learned for law in all_laws(model) + waits)
+
+
+def excursion(so_far: Array, distance: Array) -> tuple[Array, Array]:
+    """Add a jump to a path's excursion from the data, and tell whether that has gone too far."""
+    total = jnp.where(distance > 0, so_far + lax.stop_gradient(distance), 0).astype(so_far.dtype)
+    return total, total >= MAX_EXCURSION
 
 
 def law_number(model: Characteristics, kind: Array, event: Array | None) -> Array:
@@ -105,7 +119,7 @@ def _categorical(weights: Array, uniform: Array) -> Array:
 def land(
     model: Characteristics, noise: JumpNoise, pre: Array, kind: Array, event: Array | None = None
 ) -> tuple[Array, Any]:
-    """Return the landing state, and whether a learned law had to go beyond its data for it."""
+    """Return the landing state, and how far a learned law had to go beyond its data for it."""
     noises = dict(zip(_families(model), noise.families, strict=True))
 
     def by(law: Sampler) -> Callable[[], tuple[Array, Array]]:
@@ -116,7 +130,7 @@ def land(
             post = shaped("jump", post, pre.shape, pre.dtype)
             if has_overflowed is not None:  # at its limit, a count is a failure
                 post = jnp.where(has_overflowed, jnp.iinfo(pre.dtype).max, post)
-            return post, jnp.asarray(beyond_data)
+            return post, jnp.asarray(beyond_data, float_type(pre))
 
         return draw
 

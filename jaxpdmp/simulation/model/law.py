@@ -79,9 +79,13 @@ class Sampler:
 
     def _draw(
         self, noise: Array, x: Array, params: object, forced: ArrayLike
-    ) -> tuple[Array, Array | bool]:
-        """Return the value, and whether a learned law had to go beyond its data for it."""
-        return self._apply(noise, x, params), False
+    ) -> tuple[Array, ArrayLike]:
+        """Return the value, and how far beyond its data a learned jump went, for `excursion`."""
+        return self._apply(noise, x, params), 0.0
+
+    def _distance_from_data(self, x: Array, time: Array) -> Array | float:
+        """Return the same for a learned wait that has lasted so long."""
+        return 0.0
 
     def _boundary(self) -> OfState | None:
         """Return the boundary that a learned law saw in its data, if any."""

@@ -2,18 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import float_type
-from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.dependence import dependence
-from jaxpdmp.jaxtools.derivatives import closure_convert, warn_if_differentiated
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.model import counts, kinds
 from jaxpdmp.simulation.model.binding import (
@@ -21,6 +17,7 @@ from jaxpdmp.simulation.model.binding import (
     bind_conditions,
     has_conditions,
     has_kinds,
+    has_random_jumps,
     is_resting,
     rates_by_kind,
 )
@@ -56,7 +53,7 @@ def abstract_jumps(
     drawn = wait.draw_noise(model, key, 1, weight.dtype), kinds.draw_noise(model, key, 1, x0)
     wait_noise, jump_noise = jax.tree.map(lambda a: a[0], drawn)
     for _ in range(2):
-        clock = wait.draw_clock(model, wait_noise, x)[0]
+        clock = wait.draw_clock(model, wait_noise, x)
         with contextlib.nullcontext() if is_strict else assume_continuous():
             dwell, pre, forced = _wait(model, x, clock, uses_score)
         if model.events:
@@ -72,17 +69,20 @@ def abstract_jumps(
             weight += bind(model, "rate", x)(pre)
         x = x + post
     # What comes on a schedule alone crosses a horizon at isolated parameters only.
-    is_scheduled = _n_clocks(model) == 0 and not has_conditions(model)
-    goes_on = jnp.array(True) if horizon is None or is_scheduled else dwell < horizon
+    goes_on = jnp.array(True) if horizon is None or is_scheduled(model) else dwell < horizon
     if model.stop is not None:
         goes_on &= ~jnp.any(model.stop(x, kind, model.params))
     return AbstractJump(dwell, pre, x, forced, goes_on, weight)
 
 
+def is_scheduled(model: PDMP) -> bool:
+    """Tell whether every jump of a model comes at a time that is given."""
+    return _n_clocks(model) == 0 and not has_conditions(model)
+
+
 def _n_clocks(model: PDMP) -> int:
     """Return how many of these a model has: random jumps, and a boundary."""
-    is_random = any(part is not None for part in (model.rate, model.inverse_hazard, model.dwell))
-    return is_random + (model.boundary is not None or model.exit_time is not None)
+    return has_random_jumps(model) + (model.boundary is not None or model.exit_time is not None)
 
 
 def _with_events(model: PDMP, x: Array, dwell: Array, pre: Array) -> tuple[Array, Array]:
@@ -92,14 +92,15 @@ def _with_events(model: PDMP, x: Array, dwell: Array, pre: Array) -> tuple[Array
         times = [schedule.due(event, one, dwell.dtype).time for event in model.events]
         levels = bind_conditions(model, x)(pre).sum()
         time = sum(times, levels)
-        moved = _carried(model, x, time)
-    if _n_clocks(model) == 0 and not has_conditions(model):
+        moved = carried(model, x, time)
+    if is_scheduled(model):
         return time, moved
     is_first = time < dwell
     return jnp.where(is_first, time, dwell), jnp.where(is_first, moved, pre)
 
 
-def _carried(model: PDMP, x: Array, time: Array) -> Array:
+def carried(model: PDMP, x: Array, time: Array) -> Array:
+    """Outline the flow: for an ODE, by one of Euler's steps."""
     flow, field = (bind(model, name, x) for name in ("flow", "vector_field"))
     return x + time * field(x) if flow is None else flow(x, time)
 
@@ -108,14 +109,14 @@ def _wait(model: PDMP, x: Array, clock: Array, uses_score: bool) -> tuple[Array,
     rate, inverse, boundary, exit_time = (
         bind(model, name, x) for name in ("rate", "inverse_hazard", "boundary", "exit_time")
     )
-    carried = functools.partial(_carried, model, x)
+    after = functools.partial(carried, model, x)
     boundary_time = jnp.full_like(clock, jnp.inf)
     if exit_time is not None:
         boundary_time = exit_time(x)
     elif (
         boundary is not None
     ):  # the time of a crossing is discontinuous where the flow grazes the boundary
-        boundary_time = jnp.floor(boundary(carried(clock)))
+        boundary_time = jnp.floor(boundary(after(clock)))
     if uses_score:
         time, boundary_time = clock, jnp.floor(boundary_time)
     elif inverse is not None:
@@ -125,50 +126,13 @@ def _wait(model: PDMP, x: Array, clock: Array, uses_score: bool) -> tuple[Array,
     elif (
         not is_resting(model) and dependence(rate, x).inputs
     ):  # so is a jump's, if the rate is ever nil
-        time = jnp.floor(rate(carried(clock)))
+        time = jnp.floor(rate(after(clock)))
     else:
         time = clock / rate(x)
     dwell = jnp.minimum(time, boundary_time)
     is_race = time is not boundary_time and (exit_time is not None or boundary is not None)
     return (
         dwell,
-        carried(dwell),
+        after(dwell),
         boundary_time <= time if is_race else jnp.array(time is boundary_time),
     )
-
-
-def warn_if_discontinuous(
-    model: PDMP, x0: Array, horizon: ArrayLike | None, reads_forced: bool = False
-) -> None:
-    """Have a derivative of this path warn, if a step in the path would hide part of the mean's."""
-    # The path cannot tell: it stays concrete under a derivative that reaches it by steps alone.
-    if not is_transformed():
-        return
-    warn_if_differentiated(
-        _sum_of_discontinuous_inputs(model, x0, horizon, bool(reads_forced)),
-        "this path's derivative is right for its own noise, but a mean of such derivatives is not "
-        "the derivative of the mean: it misses the jumps that cross a horizon or a stop, and the "
-        "discrete choices that change",
-    )
-
-
-@compiled(3)
-def _sum_of_discontinuous_inputs(
-    model: PDMP, x0: Array, horizon: Array | None, reads_forced: bool
-) -> Array:
-    """Return a number that depends on just those inputs which can make a path discontinuous."""
-    values, closures = closure_convert((lambda: _observables(model, x0, horizon, reads_forced),))
-    post, goes_on, weight, branch = dependence(lambda *inputs: closures(inputs)[0](), *values)
-    flagged = sorted(
-        post.discontinuous_in | goes_on.discontinuous_in | weight.inputs | branch.inputs
-    )
-    reals = [values[i] for i in flagged if jnp.issubdtype(values[i].dtype, jnp.floating)]
-    return sum((value.sum().astype(float) for value in reals), jnp.zeros(()))
-
-
-def _observables(
-    model: PDMP, x0: Array, horizon: Array | None, reads_forced: bool
-) -> Sequence[Array]:
-    found = abstract_jumps(model, x0, horizon, is_strict=False)
-    has_branches = reads_forced or (model.forced_jump is not None and model.jump is not None)
-    return found.post, found.goes_on, found.weight, found.dwell if has_branches else jnp.zeros(())

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxpdmp.jaxtools.batching import batch_min
 from jaxpdmp.simulation.running.driver import Steps
 from jaxpdmp.simulation.running.path import missing
-from jaxpdmp.simulation.stepping.cursor import Record, recorded_time
+from jaxpdmp.simulation.stepping.cursor import Record, recorded
 
 
 def blanked(rows: Record, is_made: Array) -> Record:
@@ -37,22 +37,22 @@ class Rows(NamedTuple):
         def column(entry: Array) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((self.length, *entry.shape), entry.dtype)
 
-        return jax.tree.map(column, row._replace(time=None) if row.event is None else row)
+        return jax.tree.map(column, row._replace(instant=None) if row.event is None else row)
 
     def begin(self, arrays: Record) -> Record:
         return arrays
 
     def add(self, kept: Record, steps: Steps) -> Record:
-        rows = steps.rows._replace(time=None) if kept.time is None else steps.rows
+        rows = steps.rows._replace(instant=None) if kept.instant is None else steps.rows
         index = steps.first - self.skipped + jnp.arange(len(rows.dwell))
         return jax.tree.map(lambda a, new: _put(a, index, new), kept, blanked(rows, steps.is_made))
 
 
 class Landings(NamedTuple):
-    """For each time that a later jump has passed: the last landing by then, and when it was."""
+    """For each time that a later jump has passed: the last landing by then, and the time since."""
 
     states: Array
-    landed_at: Array
+    elapsed: Array
     n_passed: Array
     next_time: Array
 
@@ -73,11 +73,14 @@ class AtTimes(NamedTuple):
         return Landings(*arrays, jnp.int32(0), self._time(jnp.int32(0)))
 
     def add(self, kept: Landings, steps: Steps) -> Landings:
-        before, rows, now = steps.before, steps.rows, recorded_time(steps.after)
-        made_at = rows.time
-        assert made_at is not None
-        states = jnp.concatenate([before.state[None], rows.post[:-1]])
-        landed_at = jnp.concatenate([recorded_time(before)[None], made_at[:-1]])
+        before, rows, now = steps.before, steps.rows, recorded(steps.after).time
+        assert rows.instant is not None
+        made_at = rows.instant.time
+        states, landed_at = jax.tree.map(
+            lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),
+            (before.state, recorded(before)),
+            (rows.post, rows.instant),
+        )
 
         def add_time(kept: Landings) -> Landings:
             is_passed = kept.next_time < now
@@ -85,7 +88,11 @@ class AtTimes(NamedTuple):
             index, count = jnp.where(is_passed, kept.n_passed, -1)[None], kept.n_passed + is_passed
             return Landings(
                 _put(kept.states, index, states[last]),
-                _put(kept.landed_at, index, landed_at[last]),
+                _put(
+                    kept.elapsed,
+                    index,
+                    (kept.next_time - landed_at.time[last]) - landed_at.error[last],
+                ),
                 count,
                 self._time(count),
             )

@@ -18,10 +18,12 @@ from jaxpdmp.native.call import kernel_call
 from jaxpdmp.simulation.event_detection.problem import EventProblem
 from jaxpdmp.simulation.model.binding import flow_dynamics
 from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.running.discontinuities import is_scheduled
+from jaxpdmp.simulation.running.pathwise import refuse_steps
 from jaxpdmp.simulation.status import Status
 from jaxpdmp.simulation.stepping.event_queue import NO_EVENT, Queue
 from jaxpdmp.simulation.stepping.pilot import survey_model
-from jaxpdmp.simulation.stepping.schedule import latest
+from jaxpdmp.simulation.stepping.schedule import Instant, with_events
 from jaxpdmp.simulation.stepping.wait import follow
 from jaxpdmp.stats import compensated
 
@@ -32,7 +34,7 @@ class Events(NamedTuple):
     """What a path keeps of events: each row's, its time, and the `queue` at the end."""
 
     event: Array
-    times: Array
+    instants: Instant
     queue: Queue
 
 
@@ -58,7 +60,8 @@ class Path:
         extrapolated: whether a learned law had to go beyond its data for it.
         status: a `Status` code, zero when all went well.
         start_time: the time of `start[0]`: zero, or the `end_time` of the path that this continues.
-        end, end_time: the state and time at the horizon, or else at the last landing.
+        end, end_time: the state and time at the horizon, or else at the last landing. A path
+            that has a `status` has no `end`, and its `end_time` is how far it came.
         kind: the index of the jump's law in the model's `jump`; −1 if forced, −2 if masked.
         stopped: whether the model's `stop` ended the path. Its `end` is then the last landing.
     """
@@ -82,6 +85,8 @@ class Path:
     _begun: Any = None  # the landing that began the first wait, and the time from it to the start
     _horizon: Array | None = None
     _events: Events | None = None
+    _timing: Any = 0.0  # as in `pathwise.Markers`
+    _has_gap: Any = False  # as in `Survey`
 
     def __repr__(self) -> str:
         shown = {name: getattr(self, name) for name in ("dwell", "pre", "post", "end", "end_time")}
@@ -95,9 +100,20 @@ class Path:
     @property
     def times(self) -> Array:
         """The time of each jump."""
+        return self._instants.time
+
+    @property
+    def _instants(self) -> Instant:
         if self._events is not None:
-            return self._events.times
-        return _times(self.start_time, self.dwell)
+            return self._events.instants
+        return _instants(self.start_time, self.dwell)
+
+    @property
+    def _last_state(self) -> Array:
+        """The state from which one path goes on, even if it failed."""
+        n_made = self.mask.sum()
+        landing = jnp.where(n_made > 0, self.post[jnp.maximum(n_made - 1, 0)], self._origin)
+        return jnp.where(self.status == 0, self.end, landing)
 
     @property
     def event(self) -> Array:
@@ -108,8 +124,10 @@ class Path:
 
 
 @jax.jit
-def _times(start_time: Array, dwell: Array) -> Array:
-    return compensated.cumsum(jnp.concatenate([start_time[..., None], dwell], axis=-1))[0][..., 1:]
+def _instants(start_time: Array, dwell: Array) -> Instant:
+    start = start_time[..., None]
+    sums = Instant(*(a[..., 1:] for a in compensated.cumsum(jnp.concatenate([start, dwell], -1))))
+    return sums.recorded(start, lax.broadcasted_iota(int, dwell.shape, dwell.ndim - 1) + 1)
 
 
 def clock_starts(path: Path) -> tuple[Array, Array]:
@@ -134,7 +152,7 @@ def clock_starts(path: Path) -> tuple[Array, Array]:
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), rows, last)
 
 
-def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
+def state_at(model: PDMP, path: Path, times: ArrayLike, *, pathwise: bool = False) -> Array:
     """Read a path at any times. At the time of a jump the state is the landing state.
 
     Args:
@@ -142,6 +160,7 @@ def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
         path: one path of it.
         times: of any shape, from the path's `start_time` to its `end_time`. A path that has stopped
             holds its last state up to its horizon, or for ever if it had none.
+        pathwise: as in `simulate`.
 
     Returns:
         The states, with the axes of `times` and then those of a state.
@@ -161,6 +180,8 @@ def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
     times = as_array("times", times)
     check_table(path.dwell.dtype, times, path.end, arrays=4)
     times = jnp.asarray(times, path.dwell.dtype)
+    if not pathwise:
+        refuse_steps((path._timing, None if is_scheduled(model) else times))
     states, covered = _state_at(model, path, times.ravel())
     if is_concrete(covered) and not covered.all():
         raise ValueError(
@@ -172,7 +193,9 @@ def state_at(model: PDMP, path: Path, times: ArrayLike) -> Array:
 
 @compiled()
 def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
-    landed_at = jnp.append(path.start_time, jnp.where(path.mask, path.times, jnp.inf))
+    instants = path._instants
+    landed_at = jnp.append(path.start_time, jnp.where(path.mask, instants.time, jnp.inf))
+    errors = jnp.append(0, instants.error)
     landings = jnp.concatenate([path._origin[None], path.post])
     # The slack admits an end time that the user summed in another order.
     slack = 1 + 8 * jnp.finfo(times.dtype).eps
@@ -183,11 +206,11 @@ def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
     carry = flow_map(model, path._origin)
 
     def at(time: Array, wanted: Array) -> Array:
-        j = jnp.searchsorted(landed_at, latest(time) if path._events else time, side="right") - 1
+        j = jnp.searchsorted(landed_at, with_events(model.events, time), side="right") - 1
         has_stopped = path.stopped & (time >= path.end_time)
         j = jnp.where(has_stopped, path.mask.sum(), jnp.minimum(j, path.mask.sum()))
         is_held = (path.stopped & (j == path.mask.sum())) | (time < landed_at[j])
-        elapsed = jnp.where(is_held, 0, time - landed_at[j])
+        elapsed = jnp.where(is_held, 0, (time - landed_at[j]) - errors[j])
         return carry(landings[j], jnp.where(wanted, elapsed, -1))
 
     return jax.vmap(at)(times, covered), covered

@@ -1,5 +1,7 @@
 """Simulate one path."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,21 +10,26 @@ from jax.typing import ArrayLike
 from jaxpdmp.base.checks import check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.simulation.model import counts
+from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.simulation.model.pdmp import PDMP, as_start
-from jaxpdmp.simulation.running.discontinuities import warn_if_discontinuous
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.parallel_in_time import count_segments, run_rows
-from jaxpdmp.simulation.running.path import NO_JUMP, Events, Path, clock_starts
+from jaxpdmp.simulation.running.path import NO_JUMP, Events, Path, clock_starts, missing
+from jaxpdmp.simulation.running.pathwise import guarded, markers
 from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.blocks import BLOCK
-from jaxpdmp.simulation.stepping.cursor import Cursor, begin, with_timer
+from jaxpdmp.simulation.stepping.cursor import Cursor, begin, final_status, with_timer
 
 
 def simulate(
-    key: Array, model: PDMP, x0: ArrayLike | Path, n_jumps: int, *, horizon: ArrayLike | None = None
+    key: Array,
+    model: PDMP,
+    x0: ArrayLike | Path,
+    n_jumps: int,
+    *,
+    horizon: ArrayLike | None = None,
+    pathwise: bool = False,
 ) -> Path:
     """Simulate `n_jumps` jumps, or all those up to time `horizon` with `n_jumps` as the cap.
 
@@ -34,12 +41,15 @@ def simulate(
             other parameters; `horizon` counts from the very beginning.
         n_jumps: the length of the path's arrays; static under `jit`.
         horizon: the time at which to stop. `Path.mask` marks the jumps before it.
+        pathwise: give the derivative of this path with its noise held, even where a mean of such
+            derivatives would not be the derivative of the mean. For that, use `expectation`.
 
     Returns:
         A `Path`, whose states have shape (n_jumps,) or (n_jumps, d).
 
     Raises:
         SimulationError: if the path fails. Under `jit` and `vmap`, `Path.status` tells instead.
+        ValueError: under a derivative that misses steps between paths, unless it is `pathwise`.
 
     Example:
         >>> import jax, jaxpdmp as pdmp
@@ -50,7 +60,7 @@ def simulate(
     """
     check_key(key)
     n_jumps = check_count("n_jumps", n_jumps)
-    state = as_start(model, x0.end if isinstance(x0, Path) else x0, keeps_integers=True)
+    state = start_of(model, x0)
     check_path(key, model, state, n_jumps, horizon)
     if isinstance(x0, Path) and horizon is not None:
         now = x0.end_time
@@ -59,8 +69,19 @@ def simulate(
     path = run_path(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
     if is_concrete(path):
         _report(model, path)
-    warn_if_discontinuous(model, state, horizon)
-    return path
+    if not is_transformed():
+        return path
+    marked = markers(model, state, horizon, False)
+    timing = marked.timing + (x0._timing if isinstance(x0, Path) else 0)
+    path = dataclasses.replace(path, _timing=timing)
+    return path if pathwise else guarded(path, model, state, marked, path._has_gap)
+
+
+def start_of(model: PDMP, x0: ArrayLike | Path) -> Array:
+    """Check the state at which a path begins."""
+    if isinstance(x0, Path) and x0.dwell.ndim != 1:
+        raise ValueError("x0 must be one path; to go on from a batch of them, use jax.vmap")
+    return as_start(model, x0._last_state if isinstance(x0, Path) else x0, keeps_integers=True)
 
 
 def check_path(
@@ -78,14 +99,14 @@ def check_path(
 
 def _report(model: PDMP, path: Path) -> None:
     if status := Status(int(path.status)):
-        where = f"after {int(path.mask.sum())} jumps, from state {path.end}"
+        where = f"after {int(path.mask.sum())} jumps, from state {path._last_state}"
         raise SimulationError(f"{explain(status, model)} ({status.name}, {where})", path)
 
 
 def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> Cursor:
     """Return the cursor at which the path begins."""
     if isinstance(x0, Path):
-        state, queue = as_start(model, x0.end, keeps_integers=True), x0._events and x0._events.queue
+        state, queue = start_of(model, x0), x0._events and x0._events.queue
         cursor, held = begin(model, state, n_steps == 1, x0.end_time, queue), x0._held
         earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
         # A path that has stopped stays so, wherever it landed.
@@ -112,7 +133,7 @@ def _wait_in_hand(path: Path, like: Array) -> tuple[Array, Array]:
 def run_path(
     key: Array, model: PDMP, x0: Array | Path, n_jumps: int, horizon: ArrayLike | None
 ) -> Path:
-    """As `simulate`, with no check and no warning."""
+    """As `simulate`, with no check, and with the pathwise derivative."""
     state = x0.end if isinstance(x0, Path) else x0
     n_segments = count_segments(model, key, n_jumps, n_copies(key, model, state, horizon))
     return _run_path(key, model, x0, n_jumps, horizon, n_segments)
@@ -149,19 +170,18 @@ def _run_path(
     mask = jnp.arange(n_jumps) < last.n_made
     kind = -columns["forced"].astype(jnp.int8) if rows.kind is None else rows.kind
     columns["kind"] = jnp.where(mask, kind, NO_JUMP)
-    events, event, times = None, columns.pop("event"), columns.pop("time")
+    events, event, times = None, columns.pop("event"), columns.pop("instant")
     if last.queue is not None:
         queue = event_queue.handed_on(model, last.queue, end_time)
         events = Events(jnp.where(mask, event, event_queue.NO_EVENT), times, queue)
-    # An event may have reset a count that had grown too large.
-    is_lost = counts.loses_steps(model, rows.pre if model.events else last.state[None])
+    status = final_status(model, first, last, rows.pre)
     begun = _wait_in_hand(x0, end) if isinstance(x0, Path) else (first.state, jnp.zeros_like(time))
     return Path(
         **columns,
         mask=mask,
-        status=first_fault((last.status != 0, last.status), (is_lost, Status.OVERFLOW)),
+        status=status,
         start_time=first.time,
-        end=end,
+        end=jnp.where(status == 0, end, missing(end)),
         end_time=end_time,
         _origin=first.state,
         _held=held,
@@ -170,4 +190,6 @@ def _run_path(
         _begun=begun,
         _horizon=None if horizon is None else jnp.asarray(horizon, time.dtype),
         _events=events,
+        _timing=jnp.zeros_like(time),
+        _has_gap=jnp.zeros((), bool) if first.survey is None else first.survey.has_gap,
     )

@@ -9,18 +9,17 @@ from jaxpdmp.base.checks import check_key, float_type
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
-from jaxpdmp.jaxtools.derivatives import by_forward_mode
-from jaxpdmp.simulation.model import counts
+from jaxpdmp.jaxtools.derivatives import by_forward_mode, perturbation
 from jaxpdmp.simulation.model.event import as_times
-from jaxpdmp.simulation.model.pdmp import PDMP, as_start
-from jaxpdmp.simulation.running.discontinuities import warn_if_discontinuous
+from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.observers import AtTimes
 from jaxpdmp.simulation.running.path import Path, flow_map
-from jaxpdmp.simulation.running.simulate import resume
+from jaxpdmp.simulation.running.pathwise import markers, refuse_steps
+from jaxpdmp.simulation.running.simulate import resume, start_of
 from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
 from jaxpdmp.simulation.stepping import schedule
-from jaxpdmp.simulation.stepping.cursor import recorded_time
+from jaxpdmp.simulation.stepping.cursor import final_status, recorded
 
 
 @pytree
@@ -36,21 +35,23 @@ class Snapshots:
     status: Array
 
 
-def snapshots(key: Array, model: PDMP, x0: ArrayLike | Path, times: ArrayLike) -> Snapshots:
+def snapshots(
+    key: Array, model: PDMP, x0: ArrayLike | Path, times: ArrayLike, *, pathwise: bool = False
+) -> Snapshots:
     """Simulate a path, and keep only its states at given times. It needs no cap on the jumps.
 
     The path is the one that `simulate` gives for this key, and the states are those of `state_at`:
     at the time of an event, the one after it; and once the path has stopped, its last.
 
     Args:
-        key, model, x0: as in `simulate`. For an ensemble, `vmap` over keys.
+        key, model, x0, pathwise: as in `simulate`. For an ensemble, `vmap` over keys.
         times: of shape (T,), in ascending order.
 
     Returns:
         `Snapshots`, whose `states` have shape (T,) or (T, d).
 
     Raises:
-        ValueError: if the times are negative, not finite or out of order.
+        ValueError: if the times are negative, not finite or out of order; or as in `simulate`.
         SimulationError: if the path fails. Under `jit` and `vmap`, `status` tells instead.
 
     Example:
@@ -62,7 +63,7 @@ def snapshots(key: Array, model: PDMP, x0: ArrayLike | Path, times: ArrayLike) -
         [1.0, 5.0]
     """
     check_key(key)
-    state = as_start(model, x0.end if isinstance(x0, Path) else x0, keeps_integers=True)
+    state = start_of(model, x0)
     wanted = as_times("times", times)
     needed = 4 * len(wanted) * (state.size + 1) * state.dtype.itemsize
     remedy = "ask for fewer, or for fewer paths at once"
@@ -70,10 +71,11 @@ def snapshots(key: Array, model: PDMP, x0: ArrayLike | Path, times: ArrayLike) -
     if isinstance(x0, Path) and is_concrete(x0, wanted) and (wanted < x0.end_time).any():
         raise ValueError(f"time {wanted[0]:g} is before the path's end, at time {x0.end_time:g}")
     start = x0 if isinstance(x0, Path) else state
+    if is_transformed() and not pathwise:
+        refuse_steps(markers(model, state, wanted.max(initial=0), False).steps)
     found = _snapshots(key, model, start, wanted, is_transformed())
     if is_concrete(found.status) and (status := Status(int(found.status))):
         raise SimulationError(f"{explain(status, model)} ({status.name})", found)
-    warn_if_discontinuous(model, state, 1.0)
     return found
 
 
@@ -99,22 +101,22 @@ def _run(key: Array, model: PDMP, x0: Array | Path, times: Array) -> tuple[Array
     )
 
     first = first._replace(status=status)
-    observer = AtTimes(schedule.latest(times) if model.events else times)
+    read_at = jax.vmap(lambda time: schedule.with_events(model.events, time))(times)
+    observer = AtTimes(read_at)
     last, kept = Driver(model, key).run(first, observer, jnp.iinfo(first.n_made.dtype).max)
     is_passed = jnp.arange(len(times)) < kept.n_passed
     landings = jnp.where(
         is_passed.reshape(-1, *[1] * last.state.ndim), kept.states, last.state[None]
     )
-    landed_at = jnp.where(is_passed, kept.landed_at, recorded_time(last))
+    now = recorded(last)
+    since_passed = kept.elapsed + perturbation(times) - jax.lax.stop_gradient(read_at - times)
+    elapsed = jnp.where(is_passed, since_passed, (times - now.time) - now.error)
+    elapsed = jnp.where((last.stopped & ~is_passed) | (elapsed < 0), 0, elapsed)
 
-    is_held = last.stopped & (landed_at >= last.time)
-    elapsed = jnp.where(is_held | (times < landed_at), 0, times - landed_at)
-    is_known = (last.status == 0) | ((status == 0) & (times < last.time))
+    ending = final_status(
+        model, first, last, jnp.concatenate([first.state[None], landings, last.state[None]])
+    )
+    is_known = (ending == 0) | ((status == 0) & (last.status != 0) & (times < last.time))
     carry = flow_map(model, first.state, first.survey)
     states = jax.vmap(carry)(landings, jnp.where(is_known, elapsed, -1))
-    status = first_fault(
-        (last.status != 0, last.status),
-        (counts.loses_steps(model, jnp.concatenate([landings, last.state[None]])), Status.OVERFLOW),
-        (~jnp.isfinite(states).all(), Status.BLOW_UP),
-    )
-    return states, status
+    return states, first_fault((ending != 0, ending), (~jnp.isfinite(states).all(), Status.BLOW_UP))

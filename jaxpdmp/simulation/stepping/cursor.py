@@ -9,12 +9,14 @@ from jaxpdmp.base.checks import float_type
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.model import counts
 from jaxpdmp.simulation.model.binding import is_inside
+from jaxpdmp.simulation.model.kinds import has_learned_laws
 from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.model.rounding import loses_flow
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.event_queue import Queue
 from jaxpdmp.simulation.stepping.pilot import survey_model
-from jaxpdmp.simulation.stepping.schedule import Stamp, stamp_at
+from jaxpdmp.simulation.stepping.schedule import Instant, Stamp, stamp_at
 from jaxpdmp.stats import compensated
 
 
@@ -43,6 +45,7 @@ class Cursor(NamedTuple):
     timer: Timer | None = None
     queue: Queue | None = None  # of the model's events, which need a timer and a stamp too
     stamp: Stamp | None = None
+    beyond_data: Array | None = None  # how far learned laws have gone past theirs, of late
 
 
 class Record(NamedTuple):
@@ -56,7 +59,7 @@ class Record(NamedTuple):
     kind: Array | None  # None if `forced` tells it
     extrapolated: Array | None
     event: Array | None
-    time: Array | None  # left out of a path whose waits add up to it
+    instant: Instant | None  # as recorded; left out of a path whose waits add up to it
 
 
 def begin(
@@ -73,6 +76,8 @@ def begin(
     zero = jnp.zeros((), float_type(x0))
     time = zero if time is None else time
     cursor = Cursor(x0, jnp.zeros((), int), status, jnp.zeros((), bool), time, zero, survey)
+    if has_learned_laws(model):
+        cursor = cursor._replace(beyond_data=zero)
     if not model.events:
         return cursor
     queue, fault = event_queue.first_queue(model, x0, time, queue)
@@ -99,6 +104,21 @@ def is_over(cursor: Cursor) -> Array:
     return (cursor.status != 0) | cursor.stopped | (cursor.timer is not None and cursor.timer.over)
 
 
-def recorded_time(cursor: Cursor) -> Array:
-    """Return the time of the last landing, as the path's `times` give it."""
-    return (cursor.stamp or cursor).time
+def final_status(model: PDMP, first: Cursor, last: Cursor, states: Array) -> Array:
+    """Return the status of a path, with the faults that show only in some of its `states`."""
+    # An event may have reset a count that had grown too large.
+    is_lost = counts.loses_steps(model, states if model.events else last.state[None])
+    is_stalled = loses_flow(model, states, last.time - first.time, last.n_made)
+    return first_fault(
+        (last.status != 0, last.status),
+        (is_lost, Status.OVERFLOW),
+        (is_stalled, Status.ROUNDED_AWAY),
+    )
+
+
+def recorded(cursor: Cursor) -> Instant:
+    """Return when the last landing was, as the path's `times` give it."""
+    if cursor.stamp is not None:
+        return cursor.stamp.instant
+    now = Instant(cursor.time, cursor.time_error)
+    return now if cursor.timer is None else now.recorded(cursor.timer.start_time, cursor.n_made)

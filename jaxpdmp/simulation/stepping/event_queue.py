@@ -4,6 +4,7 @@ An event becomes due when its time comes, or when its condition is met while it 
 are due then take a row each, with no time between them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -47,6 +48,7 @@ class Turn(NamedTuple):
     queue: Queue
     is_exact: Array
     instant: Instant
+    scheduled_at: Array  # which is that time, unless it was moved on to the horizon
 
 
 def first_queue(model: PDMP, x0: Array, time: Array, earlier: Queue | None) -> tuple[Queue, Array]:
@@ -91,6 +93,7 @@ def take_turn(
     queue: Queue,
     now: Instant,
     horizon: Array,
+    is_by_horizon: Callable[[Array], Array],
 ) -> Turn:
     """Wait for the next jump or event, but not past the horizon."""
     upcoming, is_pending = _upcoming(model, queue, now.time), queue.is_due.any()
@@ -105,7 +108,7 @@ def take_turn(
         active & ~is_pending,
         left,
         queue.is_armed,
-        lambda dwell: ~is_in_time & now.is_by(horizon, dwell),
+        lambda dwell: ~is_in_time & is_by_horizon(dwell),
     )
 
     arrives = waited.cut & is_in_time & ~is_pending
@@ -129,7 +132,10 @@ def take_turn(
     time = next_one.time + jax.lax.stop_gradient(
         jnp.where(is_last & is_in_time, horizon - next_one.time, 0)
     )
-    return Turn(waited, event, queue, arrives, Instant(time, jnp.where(is_last, 0, next_one.error)))
+    instant = Instant(time, jnp.where(is_last, 0, next_one.error))
+    return Turn(
+        waited, event, queue, arrives, instant, jnp.where(time < next_one.time, time, next_one.time)
+    )
 
 
 def _flowed(

@@ -60,7 +60,7 @@ def survey_model(
     def add_wait(i: Array, carry: tuple[Array, Survey, Array]) -> tuple[Array, Survey, Array]:
         x, known, n_waits = carry
         wait_noise, jump_noise = jax.tree.map(lambda a: a[i], noise)
-        clock = wait.draw_clock(model, wait_noise, x)[0]
+        clock = wait.draw_clock(model, wait_noise, x)
         spans = jnp.array([[_EARLIEST_FROM_X0, _REACH_FROM_X0], [_EARLIEST, _REACH]], x.dtype)
         earliest, reach = spans[jnp.minimum(i, 1)]
         until = jnp.array(ends, x.dtype)[jnp.minimum(i, 1)]
@@ -108,4 +108,5 @@ def _merged(known: Survey, found: Survey, waited: Array, n_waits: Array) -> Surv
         last_pulse=jnp.maximum(known.last_pulse, found.last_pulse),
         ode_step=jnp.where(found.ode_step < jnp.inf, found.ode_step, known.ode_step),
         span=jnp.where(found.span > 0, found.span, known.span),
+        has_gap=known.has_gap | found.has_gap,
     )

@@ -3,17 +3,19 @@
 Times are double-word numbers (Dekker, 1971): a rounded value, and what rounding has left out.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpdmp.jaxtools.derivatives import finite_or_zero, perturbation
+from jaxpdmp.jaxtools.derivatives import detached, finite_or_zero, perturbation
 from jaxpdmp.simulation.model.event import Event
 from jaxpdmp.stats import compensated
 
 _SAME_TIME_ULPS = 4  # within which two times differ by rounding alone, as 3 × 0.1 and 0.3 do
+_NEGLIGIBLE = 2.0**-8  # of the mean wait: a time may be recorded so wrongly
 
 
 class Instant(NamedTuple):
@@ -25,9 +27,19 @@ class Instant(NamedTuple):
         gap = (later.time - self.time) + (later.error - self.error)
         return jnp.where(gap < 0, 0, gap)  # at a tie, `maximum` would halve the derivative
 
-    def is_by(self, horizon: Array, dwell: Array) -> Array:
-        """Tell whether a wait from now ends by the horizon, once its time is rounded."""
-        return compensated.add(self.time, self.error, dwell)[0] <= horizon
+    def after(self, dwell: Array) -> "Instant":
+        return Instant(*compensated.add(self.time, self.error, dwell))
+
+    def recorded(self, start: Array, n_jumps: Array) -> "Instant":
+        """Return the time that is recorded for a jump, so many after the `start`, and its error.
+
+        Once rounding matters beside a wait, it goes upward. So a jump has come by any time just
+        if its recorded time has. Until then the error is left out.
+        """
+        time, error = lax.stop_gradient(self)
+        matters = abs(error) * n_jumps.astype(time.dtype) > _NEGLIGIBLE * (time - start)
+        rise = jnp.where(matters & (error > 0), jnp.nextafter(time, jnp.inf) - time, 0)
+        return Instant(self.time + rise, jnp.where(matters, error - rise, 0))
 
 
 def latest(time: Array) -> Array:
@@ -35,27 +47,48 @@ def latest(time: Array) -> Array:
     return time * (1 + _SAME_TIME_ULPS * float(jnp.finfo(time.dtype).eps))
 
 
+def with_events(events: Sequence[Event], time: Array) -> Array:
+    """Move a time on to any scheduled event that only rounding puts after it."""
+    moved = fixed = lax.stop_gradient(time)
+    for event in detached(events):
+        if event.condition is None:
+            count = count_before(event, latest(latest(fixed)))
+            near = due(event, jnp.maximum(count - 1, 0), time.dtype)
+            moved = jnp.maximum(moved, jnp.where(count > 0, near.time, 0))
+    return time + (moved - fixed)
+
+
 class Stamp(NamedTuple):
-    """The time that is recorded for a path's last row, and the least for one after a wait.
+    """The instant that is recorded for a path's last row, and the least time for one after a wait.
 
     A jump just after an event is recorded as clearly later, so that reading a path at the event's
     time never takes in that jump.
     """
 
-    time: Array
+    instant: Instant
     least: Array
 
-    def following(self, time: Array, dwell: Array, is_scheduled: Array) -> "Stamp":
-        """Return the stamp of the next row, which comes at this time after this wait."""
-        floor = jnp.where(
-            is_scheduled | (dwell == 0), self.time, jnp.maximum(self.time, self.least)
-        )
+    def following(
+        self, now: Instant, start: Array, n_jumps: Array, dwell: Array, is_scheduled: Array
+    ) -> "Stamp":
+        """Return the stamp of the next row, which comes `now` after this wait."""
+        own, last = now.recorded(start, n_jumps), self.instant.time
+        time = jnp.where(is_scheduled, now.time, own.time)
+        floor = jnp.where(is_scheduled | (dwell == 0), last, jnp.maximum(last, self.least))
         time = time + lax.stop_gradient(jnp.maximum(floor - time, 0))
-        return Stamp(time, jnp.where(is_scheduled, stamp_at(time).least, self.least))
+        fixed = lax.stop_gradient(time)
+        slack = _NEGLIGIBLE * (fixed - start) / n_jumps.astype(time.dtype)
+        least = jnp.maximum(
+            jnp.nextafter(fixed, jnp.inf), jnp.fmin(stamp_at(fixed).least, fixed + slack)
+        )
+        return Stamp(
+            Instant(time, jnp.where(is_scheduled, 0, own.error)),
+            jnp.where(is_scheduled, least, self.least),
+        )
 
 
 def stamp_at(time: Array) -> Stamp:
-    return Stamp(time, latest(latest(latest(time))))
+    return Stamp(Instant(time, jnp.zeros_like(time)), latest(latest(latest(time))))
 
 
 def due(event: Event, count: Array, dtype: np.dtype) -> Instant:
@@ -73,7 +106,9 @@ def count_before(event: Event, time: Array) -> Array:
     """Return how many of an event's times come before this one, by more than rounding."""
     if event.every is None:
         times = jnp.asarray([] if event.times is None else event.times, time.dtype)
-        return jnp.sum(latest(times) < time, dtype=int)
+        return (
+            jnp.searchsorted(latest(times), time).astype(int) if len(times) else jnp.zeros((), int)
+        )
     first, period = lax.stop_gradient(_first_and_period(event, time.dtype))
     nearly = jnp.floor((time * (1 - 16 * jnp.finfo(time.dtype).eps) - first) / period)
     nearly = jnp.clip(jnp.nan_to_num(nearly), 0, 2.0**30)

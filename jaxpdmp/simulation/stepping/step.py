@@ -1,6 +1,5 @@
 """One step of any model: a wait, a landing, and the first fault in either."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxpdmp.simulation.model.law import as_sampler
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import event_queue, zeno
-from jaxpdmp.simulation.stepping.cursor import Cursor, Record, advance, recorded_time
+from jaxpdmp.simulation.stepping.cursor import Cursor, Record, advance, recorded
 from jaxpdmp.simulation.stepping.schedule import Instant
 from jaxpdmp.simulation.stepping.wait import Wait, draw_clock, wait
 
@@ -26,7 +25,7 @@ def take_step(
     """Wait, and land, unless the path is over or has made its `n_jumps`."""
     x, timer = cursor.state, cursor.timer
     allowed, is_live = cursor.n_made < n_jumps, (cursor.status == 0) & ~cursor.stopped
-    clock, beyond_data = draw_clock(model, wait_noise, x)
+    clock = draw_clock(model, wait_noise, x)
     if timer is None:
         active, left = allowed & is_live, None
     else:
@@ -36,13 +35,17 @@ def take_step(
         clock = jnp.where(timer.held < 0, clock, timer.held)
     turn = event = None
     now = Instant(cursor.time, cursor.time_error)
+
+    def is_in_time(dwell: Array) -> Array:
+        assert timer is not None
+        return now.after(dwell).recorded(timer.start_time, cursor.n_made + 1).time <= timer.horizon
+
     if timer is None:
         waited = wait(model, cursor.survey, x, clock, active)
     elif cursor.queue is None:
-        is_in_time = functools.partial(now.is_by, timer.horizon)
         waited = wait(model, cursor.survey, x, clock, active, left, is_in_time=is_in_time)
     else:
-        when = now, timer.horizon
+        when = now, timer.horizon, is_in_time
         turn = event_queue.take_turn(model, cursor.survey, x, clock, active, cursor.queue, *when)
         waited, event = turn.waited, turn.event
     kind, no_kind = kinds.choose(
@@ -51,9 +54,15 @@ def take_step(
     post, beyond = kinds.land(model, jump_noise, waited.pre, kind, event)
     stops = is_stop(model, post, kind)
     queue, no_queue = (None, 0) if turn is None else event_queue.after_landing(model, turn, post)
+    extrapolated, beyond_data, has_left = None, cursor.beyond_data, jnp.zeros((), bool)
+    if beyond_data is not None:
+        distance = _distance_from_data(model, x, waited) + jnp.where(waited.cut, 0, beyond)
+        beyond_data, has_left = kinds.excursion(beyond_data, distance)
+        extrapolated = distance > 0
 
     fault = first_fault(
         (waited.status != 0, waited.status),
+        (has_left, Status.BEYOND_DATA),
         (waited.cut, Status.OK),
         (~allowed, Status.TOO_MANY_JUMPS),
         (no_kind != 0, no_kind),
@@ -79,21 +88,28 @@ def take_step(
         status=jnp.where(active, fault, cursor.status),
         stopped=cursor.stopped if model.stop is None else cursor.stopped | (jumped & stops),
         timer=timer,
+        beyond_data=_either(jumped, beyond_data, cursor.beyond_data),
     )
-    if turn is not None and cursor.stamp is not None:
-        time, error = _either(
-            jumped & turn.is_exact, turn.instant, Instant(after.time, after.time_error)
-        )
+    if turn is not None and timer is not None and cursor.stamp is not None:
+        now = _either(jumped & turn.is_exact, turn.instant, Instant(after.time, after.time_error))
         queue = _either(jumped, queue, _either(cut, turn.queue, cursor.queue))
-        stamp = _either(
-            jumped, cursor.stamp.following(time, waited.dwell, turn.is_exact), cursor.stamp
+        made_at = now._replace(time=jnp.where(turn.is_exact, turn.scheduled_at, now.time))
+        stamp = cursor.stamp.following(
+            made_at, timer.start_time, after.n_made, waited.dwell, turn.is_exact
         )
-        after = after._replace(time=time, time_error=error, queue=queue, stamp=stamp)
-    extrapolated = (beyond_data & ~waited.forced) | beyond if has_learned_laws(model) else None
-    recorded = kind if has_kinds(model) else None
+        stamp = _either(jumped, stamp, cursor.stamp)
+        after = after._replace(time=now.time, time_error=now.error, queue=queue, stamp=stamp)
     landing = x, waited.dwell, waited.pre, post, waited.forced
-    row = Record(*landing, recorded, extrapolated, event, recorded_time(after))
+    row = Record(*landing, kind if has_kinds(model) else None, extrapolated, event, recorded(after))
     return zeno.checked(model, after, row, jumped), row
+
+
+def _distance_from_data(model: PDMP, x: Array, waited: Wait) -> Array | float:
+    if model.dwell is None:
+        return 0.0
+    # A wait that something else ended needed its law only at its start.
+    time = jnp.where(waited.forced, 0, waited.dwell)
+    return as_sampler("dwell", model.dwell)._distance_from_data(x, time)
 
 
 def _either(flag: Array, first: T, second: T) -> T:
@@ -105,11 +121,6 @@ def _boundary_level(model: PDMP, waited: Wait) -> Array | int:
     if model.exit_time is not None or (boundary := bind(model, "boundary", waited.pre)) is None:
         return 0
     return jnp.fmin(boundary(waited.pre), 0)
-
-
-def has_learned_laws(model: PDMP) -> bool:
-    waits = [] if model.dwell is None else [as_sampler("dwell", model.dwell)]
-    return any(law._is_learned for law in kinds.all_laws(model) + waits)
 
 
 def is_stop(model: PDMP, post: Array, kind: Array) -> Array:

@@ -56,12 +56,12 @@ def draw_noise(model: PDMP, key: Array, n: int, dtype: np.dtype) -> Any:
     return as_sampler("dwell", model.dwell)._noise(key, n, scalar)
 
 
-def draw_clock(model: PDMP, noise: Any, x: Array) -> tuple[Array, Array | bool]:
-    """Return the `clock` of a wait from x, and whether a learned law went beyond its data."""
+def draw_clock(model: PDMP, noise: Any, x: Array) -> Array:
+    """Return the `clock` of a wait from x."""
     if model.dwell is None:
-        return noise, False
-    time, beyond_data = as_sampler("dwell", model.dwell)._draw(noise, x, model.params, False)
-    return shaped("dwell", time, (), float_type(x)), beyond_data
+        return noise
+    time = as_sampler("dwell", model.dwell)._draw(noise, x, model.params, False)[0]
+    return shaped("dwell", time, (), float_type(x))
 
 
 def known_times(model: PDMP, x: Array, clock: Array) -> tuple[Array, Array]:

@@ -1,0 +1,49 @@
+"""Flows that move an axis so little between two jumps that rounding loses the move."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdmp.jaxtools.derivatives import detached
+from jaxpdmp.simulation.event_detection.problem import lazy_cond, ulp
+from jaxpdmp.simulation.model.binding import bind, has_random_jumps, is_resting
+from jaxpdmp.simulation.model.pdmp import PDMP
+
+# Rounding takes 1/(24 m²) from moves of m ulps that are spread exponentially, and up to 1/(2m) from
+# equal ones. These keep that near 1%.
+_MIN_RANDOM_MOVE = 2
+_MIN_EQUAL_MOVE = 32
+_N_WAITS = 512  # over which an axis must be slow, so that a turning point does not count
+_MIN_LOSS = 512  # ulps over a whole path, below which a lost move does not matter
+_N_STATES = 8
+
+
+def loses_flow(model: PDMP, states: Array, duration: Array, n_jumps: Array) -> Array:
+    """Tell whether rounding stalls an axis at any of a long path's states. NaN rows are ignored."""
+    no = jnp.zeros((), bool)
+    if is_resting(model):
+        return no
+    model, states, duration = detached((model, states, duration))
+    flow, field = (bind(model, name, states[0]) for name in ("flow", "vector_field"))
+    least = _MIN_RANDOM_MOVE if has_random_jumps(model) else _MIN_EQUAL_MOVE
+    span = _N_WAITS * duration / jnp.maximum(n_jumps, 1).astype(duration.dtype)
+
+    def is_stalled(x: Array) -> Array:
+        slight, loss = least * _N_WAITS * ulp(x), _MIN_LOSS * ulp(x)
+        if flow is not None:
+            moves = jnp.stack([flow(x, span / 3), flow(x, span)]) - x[None]
+            return (abs(moves).max(axis=0) < slight) & (abs(flow(x, duration) - x) > loss)
+        speed = field(x)
+        is_slow = abs(speed) * span < slight
+        # Near a steady state the field turns round within the loss that matters.
+        ahead = field(x + jnp.where(is_slow, jnp.sign(speed) * loss, 0))
+        later = field(x + jnp.where(abs(speed) * span < abs(x), speed * span, 0))
+        is_slow &= (abs(later) * span < slight) & (jnp.sign(ahead) == jnp.sign(speed))
+        return is_slow & (abs(speed) * duration > loss)
+
+    def at_some() -> Array:
+        count = jnp.isfinite(states).reshape(len(states), -1).all(axis=1).sum()
+        places = count - 1 - jnp.arange(_N_STATES) * jnp.maximum(count // _N_STATES, 1)
+        return jax.vmap(is_stalled)(states[jnp.maximum(places, 0)]).any()
+
+    return lazy_cond(n_jumps > 2 * _MIN_LOSS, at_some, no)

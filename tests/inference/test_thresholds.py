@@ -1,0 +1,123 @@
+"""Parameters that move a step of the rate, beside their likelihood written out."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpdmp as pdmp
+
+pytestmark = pytest.mark.slow_but_in_ci
+approx = pytest.approx
+KEY = jax.random.key(0)
+
+
+def ageing(rate, **params):
+    return pdmp.PDMP(
+        flow=lambda x, t, p: x + p.get("pace", 1) * t,
+        rate=rate,
+        jump=lambda key, x, p: 0 * x,
+        params=params,
+    )
+
+
+def stepping(x, p):
+    return jnp.where(x > p["level"], p["high"], p["low"])
+
+
+def waits(seed, n=300):
+    e = np.random.default_rng(seed).exponential(size=n)
+    return np.where(e < 0.8, e / 0.4, 2 + (e - 0.8) / 2)
+
+
+def profile(waits, level):
+    """At each level, the best rates are the jumps over the time on either side."""
+    counts = np.sum(waits <= level), np.sum(waits > level)
+    times = np.minimum(waits, level).sum(), np.maximum(waits - level, 0).sum()
+    return sum(n * np.log(n / t) - n for n, t in zip(counts, times, strict=True))
+
+
+@jax.jit
+def calibrated(times, level, unit=1.0):
+    model = ageing(stepping, level=level * unit, low=1 / unit, high=1.5 / unit)
+    return pdmp.calibrate(model, pdmp.JumpTimes(0.0, times * unit))
+
+
+@pytest.mark.parametrize(("start", "unit"), [(3.0, 1.0), (0.2, 1e-5), (40.0, 1e4)])
+def test_a_threshold_and_its_interval_are_those_of_the_profile(start, unit):
+    seen, levels = waits(0), np.linspace(1, 3, 8001)
+    heights = np.array([profile(seen, level) for level in levels])
+    likely = levels[heights > heights.max() - 3.676]
+    found = calibrated(np.cumsum(seen), start, unit)
+    assert found.converged
+    assert found.log_likelihood + 300 * np.log(unit) == approx(heights.max(), abs=0.2)
+    ends = [end["level"] / unit for end in (found.lower, found.upper)]
+    assert ends == approx(likely[[0, -1]], abs=0.2 * np.ptp(likely))
+    assert found.stderr["high"] == approx(
+        float(found.params["high"]) / np.sum(seen > 2) ** 0.5, rel=0.1
+    )
+
+
+@pytest.mark.slow
+def test_its_intervals_cover_under_vmap():
+    times = np.cumsum([waits(seed) for seed in range(40)], axis=1)
+    found = jax.vmap(calibrated, (0, None))(times, 3.0)
+    low, high = (end["level"] for end in (found.lower, found.upper))
+    assert found.converged.all()
+    assert np.mean((low <= 2) & (high >= 2)) > 0.95 - 3 * (0.0475 / 40) ** 0.5
+    assert np.median(high - low) < 0.15
+
+
+@pytest.mark.slow
+def test_two_change_points_of_a_clock_in_float64(x64):
+    def season(start, end, high):
+        return pdmp.PDMP(
+            flow=lambda x, t, p: x + t,
+            rate=lambda x, p: 1 + p["high"] * ((x > p["ends"][0]) & (x < p["ends"][1])),
+            jump=lambda key, x, p: x,
+            params={"ends": jnp.array([start, end]), "high": high},
+        )
+
+    path = pdmp.simulate(KEY, season(2030.0, 2060.0, 4.0), 2000.0, 400, horizon=100.0)
+    found = pdmp.calibrate(season(2010.0, 2090.0, 1.0), path, waits_only=True)
+    low, high = (end["ends"] for end in (found.lower, found.upper))
+    assert ((low < np.array([2030, 2060])) & (np.array([2030, 2060]) < high)).all()
+    assert (high - low < 6).all()
+
+
+@pytest.mark.slow
+def test_a_threshold_that_another_parameter_can_make_up_for_is_not_identified():
+    model = ageing(stepping, level=3.0, pace=1.0, low=0.4, high=2.0)
+    with pytest.warns(UserWarning, match="level, pace are not identified"):
+        found = pdmp.calibrate(model, pdmp.JumpTimes(0.0, np.cumsum(waits(0))), ["level", "pace"])
+    assert found.params["level"] / found.params["pace"] == approx(2, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_kink_that_is_written_with_where_keeps_its_standard_error():
+    seen = pdmp.JumpTimes(0.0, np.cumsum(waits(0)))
+    rates = (
+        lambda x, p: p["low"] + jnp.where(x > p["level"], x - p["level"], 0),
+        lambda x, p: p["low"] + jnp.maximum(x - p["level"], 0),
+    )
+    ours, plain = (pdmp.calibrate(ageing(rate, level=1.0, low=0.4), seen) for rate in rates)
+    assert ours.params == approx(plain.params, abs=0.03)
+    assert ours.stderr == approx(plain.stderr, rel=0.1)
+
+
+def test_an_estimate_that_did_not_converge_has_no_standard_error(monkeypatch):
+    monkeypatch.setattr("jaxpdmp.stats.quasi_newton._MAX_ROUNDS", 1)
+    model = pdmp.PDMP(rate=lambda x, p: p**3 + p**5, jump=lambda key, x, p: x, params=40.0)
+    with pytest.warns(UserWarning, match="did not converge"):
+        found = pdmp.calibrate(model, pdmp.JumpTimes(0.0, np.cumsum(waits(0))))
+    assert np.isnan([found.stderr, found.lower, found.upper]).all()
+
+
+def test_calibrate_refuses_a_derivative():
+    def rate(stretch, scale):
+        model = pdmp.PDMP(rate=lambda x, p: scale * p, jump=lambda key, x, p: x, params=1.0)
+        return pdmp.calibrate(model, pdmp.JumpTimes(0.0, stretch * np.arange(1.0, 9))).params
+
+    for argument in 0, 1:
+        with pytest.raises(ValueError, match="calibrate has no derivative"):
+            jax.eval_shape(jax.grad(rate, argument), 1.0, 1.0)
