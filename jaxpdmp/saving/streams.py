@@ -57,7 +57,7 @@ def unpack(record: Record) -> State:
 
 
 def _with_moments(estimator: Estimator, sums: Record) -> Record:
-    """Before format version 4 intervals had no first moments, as if every window were level."""
+    """Before format version 4 a stream kept no first moments. Unknown ones widen no interval."""
     axes = range(estimator.bandwidth.v1.shape[-1] if estimator.moments else 0)
     names = [f"{name}{axis}" for name in ("Bx", "Ax", "Ay") for axis in axes]
-    return {name: np.zeros_like(sums[name[0]]) for name in names} | sums
+    return {name: np.full_like(sums[name[0]], np.nan) for name in names} | sums

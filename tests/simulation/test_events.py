@@ -251,13 +251,13 @@ def test_a_study_has_the_events_of_simulate_and_its_checkpoint_knows_them(tmp_pa
     def study(period, count):
         file = tmp_path / "study.npz"
         return pdmp.monte_carlo(
-            KEY, cell(period), 1.0, 1.0, 0.8, PAPER, 3000, count, checkpoint=file
+            KEY, cell(period), 1.0, 1.0, 0.5, PAPER, 3000, count, checkpoint=file
         )
 
     study(1.0, 2)
     path = pdmp.simulate(jax.random.fold_in(KEY, 2), cell(1.0), 1.0, 3000)
-    wanted = pdmp.estimate(path.pre, path.post, 1.0, 0.8, PAPER).q
-    assert study(1.0, 3).q[2, 0, 0] == approx(wanted, rel=1e-3)
+    wanted = pdmp.estimate(path.pre, path.post, 1.0, 0.5, PAPER, forced=path.forced).q
+    assert study(1.0, 3).q[2, 0, 0] == approx(wanted, rel=1e-3) != 0
     with pytest.raises(ValueError, match="model"):
         study(1.5, 3)
 

@@ -72,9 +72,10 @@ def simulate(
     if not is_transformed():
         return path
     marked = markers(model, state, horizon, False)
-    timing = marked.timing + (x0._timing if isinstance(x0, Path) else 0)
-    path = dataclasses.replace(path, _timing=timing)
-    return path if pathwise else guarded(path, model, state, marked, path._has_gap)
+    if not pathwise:
+        path = guarded(path, model, state, marked, path._has_gap)
+    earlier = x0._timing if isinstance(x0, Path) else 0
+    return dataclasses.replace(path, _timing=marked.timing + earlier)
 
 
 def start_of(model: PDMP, x0: ArrayLike | Path) -> Array:
