@@ -21,8 +21,12 @@ from jaxpdmp.stats.degeneracy import FitStatus
 LearnedLaw = MixtureLaw | Version1Density
 
 _BOUNDARY_TOLERANCE = 1e-5  # of an axis's scale: about a hundred ulps in float32
-_MAX_SPILLED_SHARE = 0.05  # of a law, and of its range (heuristic)
-_SPILL_DISTANCE = 0.01  # which marks a jump as extrapolated, and no more
+_MAX_SPILLED_SHARE = 0.05  # of a law, for a spill to be from its tail (heuristic)
+_MAX_SLIGHT_SHARE = 0.004  # of the range, for it to be slight
+_MAX_SHARE_FROM_ZERO = 0.25  # of the range, for an end to be taken as held by zero (heuristic)
+# Each spread past the data counts for one more jump, up to so many. Real outliers lie some twenty
+# out, so beyond that it takes as many spreads (heuristic).
+_NEAR_SPREADS = 3
 
 
 def extremes(states: AnyArray, mask: AnyArray) -> np.ndarray:
@@ -33,22 +37,27 @@ def extremes(states: AnyArray, mask: AnyArray) -> np.ndarray:
 
 
 def draw_near_data(
-    law: LearnedLaw, observed_range: Array, x: Array, uniforms: Array
+    law: LearnedLaw, observed_range: Array, x: Array, uniforms: Array, may_drift: bool = True
 ) -> tuple[Array, Array]:
     """Return a landing, and how far beyond the data it went, as `kinds.excursion` counts.
 
     Smoothing spills over edges that the process may never cross, such as zero for a size, and that
-    is mirrored back. But an end of the landings may only be where the states ended. So from a state
-    past those, only a slight spill from the law's own tail is mirrored.
+    is mirrored back. But if the process `may_drift`, an end of the landings may only be where the
+    states ended. From a state past those, a spill is then mirrored only if it is slight and from
+    the law's tail, or towards zero.
     """
     (y, is_smoothed), excess = law.draw(x, uniforms), law.excess(x)
     (low, high), levels = observed_range, uniforms[: len(y)]
     spill = jnp.maximum(low - y, y - high)
     is_tail = jnp.where(y < low, levels, 1 - levels) < _MAX_SPILLED_SHARE
-    is_slight = is_tail & (spill < _MAX_SPILLED_SHARE * (high - low))
+    is_slight = is_tail & (spill < _MAX_SLIGHT_SHARE * (high - low))
+    margin = _MAX_SHARE_FROM_ZERO * (high - low)
+    faces_zero = jnp.where(y < low, (low >= 0) & (low < margin), (high <= 0) & (high > -margin))
     is_outside = is_smoothed & (spill > 0)
-    y = jnp.where(is_outside & ((excess == 0) | is_slight), reflected(y, low, high), y)
-    distance = jnp.where(law.covers(x), is_outside.any() * _SPILL_DISTANCE, jnp.maximum(excess, 1))
+    is_held = (excess == 0) | is_slight | faces_zero | (not may_drift)
+    y = jnp.where(is_outside & is_held, reflected(y, low, high), y)
+    far = jnp.maximum(jnp.minimum(excess, _NEAR_SPREADS), excess / _NEAR_SPREADS)
+    distance = jnp.where(law.covers(x), is_outside.any(), 1 + far)
     return y, distance.astype(y.dtype)
 
 

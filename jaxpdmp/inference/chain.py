@@ -44,7 +44,7 @@ class Part(NamedTuple):
 
     def draw(self, given: Array, levels: Array) -> tuple[Array, Array]:
         """Return a draw, and how far it had to go beyond the data."""
-        return draw_near_data(self.law, self.observed_range, given, levels)
+        return draw_near_data(self.law, self.observed_range, given, levels, may_drift=False)
 
 
 @pytree

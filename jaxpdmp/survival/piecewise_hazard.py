@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.base.pytree import pytree
-from jaxpdmp.simulation.model.kinds import MAX_EXCURSION
 from jaxpdmp.simulation.model.law import Sampler
 from jaxpdmp.survival.warped_lattice import WarpedLattice
 
@@ -130,8 +129,9 @@ class HazardTable(Sampler):
     def _unseen(self, row: Row, t: Array) -> Array:
         """Return the survival at the longest wait if t is past that, or else zero."""
         total = self.integrated(row, self.edges[-1]) + row.increments.sum(where=self.atom_times < t)
-        return jnp.where(t > self.edges[-1], jnp.maximum(jnp.exp(-total), 1e-9), 0)
+        return jnp.where(t > self.edges[-1], jnp.exp(-total), 0)
 
     def _distance_from_data(self, x: Array, time: Array) -> Array:
         row = self.row(x.ravel().astype(self.edges.dtype))
-        return ~row.covered + self._unseen(row, time) * (MAX_EXCURSION / _MAX_GUESSED_SHARE)
+        is_guessed = self._unseen(row, time) >= _MAX_GUESSED_SHARE
+        return jnp.where(is_guessed, jnp.inf, ~row.covered | (time > self.edges[-1]))

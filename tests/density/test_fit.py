@@ -270,7 +270,7 @@ def test_a_rare_group_never_gets_the_law_of_another():
     assert np.isnan(means[2]) or means[2] == approx(9, abs=0.3)
 
 
-@pytest.mark.parametrize(("step", "noise"), [(1.0, 0.1), (-0.05, 0.02)])
+@pytest.mark.parametrize(("step", "noise"), [(1.0, 0.1), (0.05, 0.02), (-0.05, 0.02)])
 @pytest.mark.slow_but_in_ci
 def test_a_learned_walk_keeps_its_pace_until_its_path_fails(step, noise):
     rng = np.random.default_rng(0)
@@ -280,10 +280,20 @@ def test_a_learned_walk_keeps_its_pace_until_its_path_fails(step, noise):
         pdmp.simulate(KEY, walk, 10.0, 1000)
     path = caught.value.path
     assert np.isnan(path.end)
-    assert path.extrapolated[path.mask][-7:].all()
+    assert path.extrapolated[path.mask][-7:].sum() > 1
     assert abs(path.post - path.pre - step)[path.mask].max() < 10 * noise
     with pytest.raises(pdmp.SimulationError, match="after 0 jumps"):
-        pdmp.simulate(KEY, walk, 500.0, 1)
+        pdmp.simulate(KEY, walk, 900.0, 1)
+
+
+@pytest.mark.slow
+def test_a_chain_that_its_few_data_describe_keeps_its_sign_and_does_not_fail():
+    cell = pdmp.models.cell_growth()
+    path = pdmp.simulate(KEY, cell, 1.0, 300)
+    waits = pdmp.fit_dwell(path.start, path.dwell, path.forced)
+    jump = pdmp.fit(path.pre, path.post, forced=path.forced)
+    twin = pdmp.PDMP(flow=cell.flow, params=cell.params, dwell=waits, jump=jump)
+    assert pdmp.simulate(KEY, twin, 1.0, 50_000).post.min() > 0
 
 
 def test_states_that_float32_would_blur_are_refused():

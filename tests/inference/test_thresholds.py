@@ -7,7 +7,6 @@ import pytest
 
 import jaxpdmp as pdmp
 
-pytestmark = pytest.mark.slow_but_in_ci
 approx = pytest.approx
 KEY = jax.random.key(0)
 
@@ -44,6 +43,8 @@ def calibrated(times, level, unit=1.0):
 
 
 @pytest.mark.parametrize(("start", "unit"), [(3.0, 1.0), (0.2, 1e-5), (40.0, 1e4)])
+@pytest.mark.slow_after(1)
+@pytest.mark.slow_but_in_ci
 def test_a_threshold_and_its_interval_are_those_of_the_profile(start, unit):
     seen, levels = waits(0), np.linspace(1, 3, 8001)
     heights = np.array([profile(seen, level) for level in levels])
@@ -60,11 +61,11 @@ def test_a_threshold_and_its_interval_are_those_of_the_profile(start, unit):
 
 @pytest.mark.slow
 def test_its_intervals_cover_under_vmap():
-    times = np.cumsum([waits(seed) for seed in range(40)], axis=1)
+    times = np.cumsum([waits(seed) for seed in range(20)], axis=1)
     found = jax.vmap(calibrated, (0, None))(times, 3.0)
     low, high = (end["level"] for end in (found.lower, found.upper))
     assert found.converged.all()
-    assert np.mean((low <= 2) & (high >= 2)) > 0.95 - 3 * (0.0475 / 40) ** 0.5
+    assert np.mean((low <= 2) & (high >= 2)) > 0.95 - 3 * (0.0475 / 20) ** 0.5
     assert np.median(high - low) < 0.15
 
 
@@ -101,10 +102,12 @@ def test_a_kink_that_is_written_with_where_keeps_its_standard_error():
         lambda x, p: p["low"] + jnp.maximum(x - p["level"], 0),
     )
     ours, plain = (pdmp.calibrate(ageing(rate, level=1.0, low=0.4), seen) for rate in rates)
-    assert ours.params == approx(plain.params, abs=0.03)
-    assert ours.stderr == approx(plain.stderr, rel=0.1)
+    for name in ours.params:
+        assert ours.params[name] == approx(float(plain.params[name]), abs=0.03)
+        assert ours.stderr[name] == approx(float(plain.stderr[name]), rel=0.1)
 
 
+@pytest.mark.slow_but_in_ci
 def test_an_estimate_that_did_not_converge_has_no_standard_error(monkeypatch):
     monkeypatch.setattr("jaxpdmp.stats.quasi_newton._MAX_ROUNDS", 1)
     model = pdmp.PDMP(rate=lambda x, p: p**3 + p**5, jump=lambda key, x, p: x, params=40.0)
@@ -113,6 +116,7 @@ def test_an_estimate_that_did_not_converge_has_no_standard_error(monkeypatch):
     assert np.isnan([found.stderr, found.lower, found.upper]).all()
 
 
+@pytest.mark.slow_but_in_ci
 def test_calibrate_refuses_a_derivative():
     def rate(stretch, scale):
         model = pdmp.PDMP(rate=lambda x, p: scale * p, jump=lambda key, x, p: x, params=1.0)

@@ -110,7 +110,7 @@ def test_leaving_the_data_shows_in_the_path(cell):
     unbounded = dataclasses.replace(cell[1], exit_time=lambda x, _: jnp.inf)
     with pytest.raises(pdmp.SimulationError, match="BEYOND_DATA"):
         pdmp.simulate(KEY, unbounded, 50.0, 20)
-    path = pdmp.simulate(KEY, unbounded, 3.0, 20)
+    path = pdmp.simulate(KEY, cell[1], 2.9, 20)
     assert path.extrapolated[0]
     assert np.isfinite(path.post).all()
     with pytest.raises(TypeError, match="is a dwell law, not a jump"):

@@ -22,9 +22,10 @@ from jaxpdmp.simulation.model.noise import uniform
 from jaxpdmp.simulation.status import Status, first_fault
 
 FORCED = -1
-# A path may stray from the data of a learned law by so much in a row: one for each jump, or its
-# distance in spreads if that is more. A chain that the data describe comes back sooner (heuristic).
-MAX_EXCURSION = 8.0
+# Jumps beyond the data of a learned law are summed with a fading memory. The limit is reached by
+# 26 in a row, or by 40% of all; a chain that the data describe has about 1% (heuristic).
+_MAX_EXCURSION = 20.0
+_MEMORY = 0.98
 
 
 class JumpNoise(NamedTuple):
@@ -51,9 +52,9 @@ def has_learned_laws(model: Characteristics) -> bool:
 
 
 def excursion(so_far: Array, distance: Array) -> tuple[Array, Array]:
-    """Add a jump to a path's excursion from the data, and tell whether that has gone too far."""
-    total = jnp.where(distance > 0, so_far + lax.stop_gradient(distance), 0).astype(so_far.dtype)
-    return total, total >= MAX_EXCURSION
+    """Add a jump, which counts one or more if it left the data, and tell if that is too often."""
+    total = (_MEMORY * so_far + lax.stop_gradient(distance)).astype(so_far.dtype)
+    return total, total >= _MAX_EXCURSION
 
 
 def law_number(model: Characteristics, kind: Array, event: Array | None) -> Array:

@@ -112,7 +112,7 @@ def _speculate(
     elapsed = compensated.cumsum(jnp.append(jnp.zeros_like(cursor.time), durations))
     if cursor.timer is not None:  # in a block where time stands still, jumps may be piling up
         is_plain &= durations > zeno.INSTANT * BLOCK * (cursor.time + elapsed[0][1:])
-    if rows.extrapolated is not None:  # an excursion from the data may go on into the next block
+    if rows.extrapolated is not None:  # an excursion from the data may go on in the next block
         is_plain &= ~rows.extrapolated[BLOCK - 1 :: BLOCK][:n_blocks]
     is_joined = (ends[:-1] == starts[1:]).reshape(n_blocks - 1, -1).all(axis=1)
     doubt = jnp.where(is_plain, jnp.where(jnp.append(is_joined, False), n_blocks, block + 1), block)
