@@ -126,9 +126,9 @@ def read_estimate(estimator: Estimator, sums: Sums) -> Estimate:
     count, n_forced = sums.count.astype(a.dtype), sums.n_forced.astype(a.dtype)
     return Estimate(
         q=as_q(bandwidth, ratio(a, b[:, None])).reshape(x + y),
-        h=in_units(ratio(a, count), (bandwidth.w1, bandwidth.w1_post)).reshape(x + y),
-        p=in_units(ratio(b, count), (bandwidth.v1,)).reshape(x),
+        h=in_units(ratio(a, count), bandwidth.w1, bandwidth.w1_post).reshape(x + y),
+        p=in_units(ratio(b, count), bandwidth.v1).reshape(x),
         atom=ratio(n_forced, count),
-        q_forced=in_units(ratio(sums["F"], n_forced), (bandwidth.w1_post,)).reshape(y),
+        q_forced=in_units(ratio(sums["F"], n_forced), bandwidth.w1_post).reshape(y),
         n_jumps=sums.count,
     )

@@ -129,8 +129,10 @@ def _folds(jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, settings: Set
     y = Lattice(of_y.low - of_y.step / 2, of_y.high + of_y.step / 2, settings.resolution[1])
     n_folds, n_x, n_y = settings.n_folds, int(np.prod(x.shape)), int(np.prod(y.shape))
     (x_node, x_share), (y_node, y_share) = x.corners(pre), y.corners(post)
-    by_value = (hash_rows(pre, jumps.post) % np.uint32(n_folds)).astype(np.int32)
-    fold = xp.where(defeats_blocks(pre, jumps.post, used), by_value, fold_of(pre, mask, n_folds))
+    fold, is_defeated = fold_of(pre, mask, n_folds), defeats_blocks(pre, jumps.post, used)
+    if not is_concrete(is_defeated) or is_defeated:
+        by_value = (hash_rows(pre, jumps.post) % np.uint32(n_folds)).astype(np.int32)
+        fold = xp.where(is_defeated, by_value, fold)
     x_node = fold[:, None] * n_x + x_node
     x_share = xp.where((used & x.holds(pre))[:, None], x_share, 0)
     y_share = xp.where(y.holds(post)[:, None], y_share, 0)

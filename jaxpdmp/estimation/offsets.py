@@ -44,9 +44,12 @@ def recentred(name: str, points: PointsLike, width: Any) -> tuple[PointsLike, np
     if not values.size:
         return points, none
     rows = np.broadcast_to(values.reshape(2, -1), (2, dim)) if is_grid else values.reshape(-1, dim)
+    is_known, eps = is_concrete(width), np.finfo(dtype).eps
+    if is_known and abs(rows).max() * eps <= _NEGLIGIBLE_STEP * np.min(width):
+        return points, none
     offset = np.clip(0, rows.min(axis=0), rows.max(axis=0)).astype(dtype)
-    if is_concrete(width):
-        offset *= abs(offset) * np.finfo(dtype).eps > _NEGLIGIBLE_STEP * np.asarray(width)
+    if is_known:
+        offset *= abs(offset) * eps > _NEGLIGIBLE_STEP * np.asarray(width)
         sizes = np.sort(abs(rows - offset[None]), axis=0)
         typical = sizes.mean(axis=0) if is_grid else sizes[(len(rows) - 1) // 2]
         if is_blurred(typical.astype(dtype), np.asarray(width)):

@@ -15,7 +15,6 @@ argument on axis 0 of x, and likewise Ay0 and Bx0. All are added by compensated 
 import dataclasses
 import math
 import operator
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -253,27 +252,17 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), jnp.nan)
 
 
-def in_units(value: Array, over: Sequence[Array], times: Sequence[Array] = ()) -> Array:
-    """Divide by some widths and multiply by others, with no partial result out of range."""
-    is_nan = jnp.isnan(value)  # which must not reach the widths' gradient
-    value, exponent = jnp.where(is_nan, 0, value), jnp.int32(0)
-    for power, widths in (-1, over), (1, times):
-        for width in widths:
-            exponents = jnp.frexp(lax.stop_gradient(width))[1]
-            value *= (width * _power_of_two(-exponents, width.dtype)).prod() ** power
-            exponent += power * exponents.sum(dtype=jnp.int32)
-    half = lax.optimization_barrier(value * _power_of_two(exponent // 2, value.dtype))
-    return jnp.where(is_nan, jnp.nan, half * _power_of_two(exponent - exponent // 2, value.dtype))
-
-
-def _power_of_two(exponent: Array, dtype: np.dtype) -> Array:
-    about = jnp.finfo(dtype)
-    return jnp.ldexp(jnp.ones((), dtype), exponent.clip(about.minexp, about.maxexp - 1))
+def in_units(value: Array, width: Array, other: Array | float = 1.0) -> Array:
+    """Divide by the product of `width` and `other` over the axes, which may be out of range."""
+    # Without the barrier XLA multiplies the divisors together first.
+    factor = (lax.optimization_barrier(1 / jnp.asarray(other, width.dtype)) / width).prod()
+    is_plain = value > 0  # so that no NaN reaches the widths' gradient
+    return jnp.where(is_plain, jnp.where(is_plain, value, 0) * factor, value)
 
 
 def as_q(bandwidth: Bandwidth, value: Array) -> Array:
     """Turn ΣA/ΣB into q̂."""
-    return in_units(value, (bandwidth.w1, bandwidth.w1_post), (bandwidth.v1,))
+    return in_units(value, bandwidth.w1_post, lax.optimization_barrier(bandwidth.w1 / bandwidth.v1))
 
 
 def unless_blurred(estimator: Estimator, sums: Sums) -> Sums:

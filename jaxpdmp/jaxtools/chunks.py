@@ -43,19 +43,19 @@ def scrambled(numbers: Any) -> Any:
     return numbers ^ (numbers >> 16)
 
 
-def subsample_rows(mask: AnyArray, most: int = CHUNK_ROWS) -> Any:
-    """Return at `most` so many rows, chosen by a hash of their numbers and so as if at random.
+def subsample_rows(mask: AnyArray) -> Any:
+    """Return at most `CHUNK_ROWS` rows, chosen by a hash of their numbers and so as if at random.
 
     Those in `mask` are preferred.
     """
     lib = array_module(mask)
-    if len(mask) <= most:
+    if len(mask) <= CHUNK_ROWS:
         return np.arange(len(mask))
     hashed = scrambled(lib.arange(1, len(mask) + 1, dtype=np.uint32))
     priority = lib.where(mask, (hashed >> 1).astype(np.int32), -1)
     if lib is np:
-        return np.sort(np.argpartition(priority, -most)[-most:])
-    return jnp.sort(lax.top_k(priority, most)[1])
+        return np.sort(np.argpartition(priority, -CHUNK_ROWS)[-CHUNK_ROWS:])
+    return jnp.sort(lax.top_k(priority, CHUNK_ROWS)[1])
 
 
 def subsample(*arrays: Any, padded: bool = True) -> list[Any]:

@@ -4,13 +4,14 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.jaxtools import xp
-from jaxpdmp.jaxtools.chunks import scrambled, subsample_rows
+from jaxpdmp.jaxtools.chunks import scrambled
 
 _MIN_SORTED_SHARE = 0.97  # of the steps, in one direction; unsorted rows have about a half
 # Of a value with itself, for each with its next value, at the coarsest rounding (heuristic).
 _MAX_ROUNDING_TIES = 3
 _MIN_DISTINCT_VALUES = 16  # among fewer, rows tie whether or not any was copied
-_MAX_HARMLESS_COPIES = 0.1  # of the typical row; a resample has about one
+_MAX_HARMLESS_SHARE = 0.05  # of the rows, that are copies; in a resample a third are
+_MAX_ROWS_A_LANDING = 1.1  # distinct ones, where rows repeat and are not merely rounded
 _SAMPLE_ROWS = 2048
 
 
@@ -44,21 +45,24 @@ def defeats_blocks(pre: Array, post: Array, mask: Array) -> Array:
 
     A block of sorted rows is unlike the rest, and a held-out row may have its twin among the rest.
     """
-    rows = subsample_rows(mask, _SAMPLE_ROWS)
-    share = mask[rows].sum() / xp.maximum(mask.sum(), 1)
-    pre, post, mask = xp.stop_gradient((pre[rows], post[rows], mask[rows]))
+    stride = -(-len(mask) // _SAMPLE_ROWS)
+    pre, post, mask = xp.stop_gradient((pre[::stride], post[::stride], mask[::stride]))
     steps = xp.diff(xp.concatenate([pre, post], axis=1), axis=0) * (mask[1:] & mask[:-1])[:, None]
     rising, falling = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
     is_sorted = xp.maximum(rising, falling) > _MIN_SORTED_SHARE * (rising + falling) + 2
-    # Two copies of a row meet in the sample only as often as it holds either.
-    copies = typical_multiplicity(pre, post, mask) - 1
-    return is_sorted.any() | (copies > _MAX_HARMLESS_COPIES * share)
+
+    hashed = xp.stack([hash_rows(pre, post), hash_rows(post)])
+    ascending = xp.sort(xp.where(mask[None], hashed, hashed[:, xp.argmax(mask), None]), axis=1)
+    n_rows, n_landings = 1 + (ascending[:, 1:] != ascending[:, :-1]).sum(axis=1)
+    # Two copies of a row meet in the sample only as often as it holds either. Rounding makes
+    # copies too, but then far more rows share their landing alone.
+    has_copies = (mask.sum() - n_rows) * stride > _MAX_HARMLESS_SHARE * mask.sum()
+    return is_sorted.any() | (has_copies & (n_rows < _MAX_ROWS_A_LANDING * n_landings))
 
 
-def hash_rows(pre: Array, post: Array) -> Array:
+def hash_rows(*states: Array) -> Array:
     """Return a number for each row that looks random, and is the same for rows that are."""
-    mantissas = xp.frexp(xp.stop_gradient(xp.concatenate([pre, post], axis=1)))[0]
-    hashed = xp.zeros(len(pre), np.uint32)
-    for digits in (xp.abs(mantissas) * 2**24).astype(np.uint32).T:
-        hashed = scrambled(hashed + digits)
+    hashed = xp.zeros(len(states[0]), np.uint32)
+    for column in (a[:, i] for a in xp.stop_gradient(states) for i in range(a.shape[1])):
+        hashed = scrambled(hashed + column.astype(np.float32).view(np.uint32))
     return hashed

@@ -1,12 +1,15 @@
 """Flows that move an axis so little between two jumps that rounding loses the move."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxpdmp.jaxtools.batching import batch_min
 from jaxpdmp.jaxtools.derivatives import detached
-from jaxpdmp.simulation.event_detection.problem import lazy_cond, ulp
-from jaxpdmp.simulation.model.binding import bind, has_random_jumps, is_resting
+from jaxpdmp.simulation.event_detection.problem import ulp
+from jaxpdmp.simulation.model.binding import bind, has_random_jumps
 from jaxpdmp.simulation.model.pdmp import PDMP
 
 # Rounding takes 1/(24 m²) from moves of m ulps that are spread exponentially, and up to 1/(2m) from
@@ -15,20 +18,17 @@ _MIN_RANDOM_MOVE = 2
 _MIN_EQUAL_MOVE = 32
 _N_WAITS = 512  # over which an axis must be slow, so that a turning point does not count
 _MIN_LOSS = 512  # ulps over a whole path, below which a lost move does not matter
-_N_STATES = 8
+MIN_JUMPS_TO_STALL = 2 * _MIN_LOSS  # since each loses at most half an ulp
 
 
-def loses_flow(model: PDMP, states: Array, duration: Array, n_jumps: Array) -> Array:
-    """Tell whether rounding stalls an axis at any of a long path's states. NaN rows are ignored."""
-    no = jnp.zeros((), bool)
-    if is_resting(model):
-        return no
+def loses_flow(model: PDMP, states: Sequence[Array], duration: Array, n_jumps: Array) -> Array:
+    """Tell whether rounding stalls an axis at any of these states of a long path."""
     model, states, duration = detached((model, states, duration))
     flow, field = (bind(model, name, states[0]) for name in ("flow", "vector_field"))
     least = _MIN_RANDOM_MOVE if has_random_jumps(model) else _MIN_EQUAL_MOVE
-    span = _N_WAITS * duration / jnp.maximum(n_jumps, 1).astype(duration.dtype)
 
     def is_stalled(x: Array) -> Array:
+        span = _N_WAITS * duration / jnp.maximum(n_jumps, 1).astype(duration.dtype)
         slight, loss = least * _N_WAITS * ulp(x), _MIN_LOSS * ulp(x)
         if flow is not None:
             moves = jnp.stack([flow(x, span / 3), flow(x, span)]) - x[None]
@@ -42,8 +42,7 @@ def loses_flow(model: PDMP, states: Array, duration: Array, n_jumps: Array) -> A
         return is_slow & (abs(speed) * duration > loss)
 
     def at_some() -> Array:
-        count = jnp.isfinite(states).reshape(len(states), -1).all(axis=1).sum()
-        places = count - 1 - jnp.arange(_N_STATES) * jnp.maximum(count // _N_STATES, 1)
-        return jax.vmap(is_stalled)(states[jnp.maximum(places, 0)]).any()
+        return is_long & jax.vmap(is_stalled)(jnp.stack(states)).any()
 
-    return lazy_cond(n_jumps > 2 * _MIN_LOSS, at_some, no)
+    is_long = n_jumps > MIN_JUMPS_TO_STALL
+    return lax.cond(batch_min(~is_long), lambda: jnp.zeros_like(is_long), at_some)

@@ -57,8 +57,8 @@ class _Progress(NamedTuple):
 class Driver:
     """Runs the path of a key. It traces the model's step once, however often it is asked."""
 
-    def __init__(self, model: PDMP, key: Array) -> None:
-        self._step = jax.jit(functools.partial(take_step, model))
+    def __init__(self, model: PDMP, key: Array, may_overshoot: bool = False) -> None:
+        self._step = jax.jit(functools.partial(take_step, model, may_overshoot=may_overshoot))
         self.noise = jax.jit(functools.partial(block_noise, model, key), static_argnums=1)
 
     def run(

@@ -73,28 +73,25 @@ class AtTimes(NamedTuple):
         return Landings(*arrays, jnp.int32(0), self._time(jnp.int32(0)))
 
     def add(self, kept: Landings, steps: Steps) -> Landings:
-        before, rows, now = steps.before, steps.rows, recorded(steps.after).time
-        assert rows.instant is not None
-        made_at = rows.instant.time
-        states, landed_at = jax.tree.map(
-            lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),
-            (before.state, recorded(before)),
-            (rows.post, rows.instant),
-        )
+        before, after, rows = steps.before, steps.after, steps.rows
+        # A recorded time is this or the next float. Finding which waits until it could matter.
+        nearly = after.time if after.stamp is None else recorded(after).time
 
-        def add_time(kept: Landings) -> Landings:
-            is_passed = kept.next_time < now
+        def add_time(carry: tuple[Landings, Array]) -> tuple[Landings, Array]:
+            assert rows.instant is not None
+            kept, made_at = carry[0], rows.instant.time
+            states, landed_at = jax.tree.map(
+                lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),
+                (before.state, recorded(before)),
+                (rows.post, rows.instant),
+            )
+            is_passed = kept.next_time < recorded(after).time
             last = jnp.sum((steps.is_made & (made_at <= kept.next_time))[:-1], keepdims=True)
             index, count = jnp.where(is_passed, kept.n_passed, -1)[None], kept.n_passed + is_passed
-            return Landings(
-                _put(kept.states, index, states[last]),
-                _put(
-                    kept.elapsed,
-                    index,
-                    (kept.next_time - landed_at.time[last]) - landed_at.error[last],
-                ),
-                count,
-                self._time(count),
-            )
+            elapsed = (kept.next_time - landed_at.time[last]) - landed_at.error[last]
+            arrays = _put(kept.states, index, states[last]), _put(kept.elapsed, index, elapsed)
+            next_time = self._time(count)
+            return Landings(*arrays, count, next_time), is_passed & (next_time <= nearly)
 
-        return lax.while_loop(lambda kept: ~batch_min(~(kept.next_time < now)), add_time, kept)
+        begun = kept, kept.next_time <= nearly
+        return lax.while_loop(lambda carry: ~batch_min(~carry[1]), add_time, begun)[0]

@@ -175,7 +175,7 @@ def _run_path(
     if last.queue is not None:
         queue = event_queue.handed_on(model, last.queue, end_time)
         events = Events(jnp.where(mask, event, event_queue.NO_EVENT), times, queue)
-    status = final_status(model, first, last, rows.pre)
+    status = final_status(model, first, last, rows.pre, n_jumps)
     begun = _wait_in_hand(x0, end) if isinstance(x0, Path) else (first.state, jnp.zeros_like(time))
     return Path(
         **columns,

@@ -103,7 +103,8 @@ def _run(key: Array, model: PDMP, x0: Array | Path, times: Array) -> tuple[Array
     first = first._replace(status=status)
     read_at = jax.vmap(lambda time: schedule.with_events(model.events, time))(times)
     observer = AtTimes(read_at)
-    last, kept = Driver(model, key).run(first, observer, jnp.iinfo(first.n_made.dtype).max)
+    driver = Driver(model, key, may_overshoot=True)  # since the observer passes over such a jump
+    last, kept = driver.run(first, observer, jnp.iinfo(first.n_made.dtype).max)
     is_passed = jnp.arange(len(times)) < kept.n_passed
     landings = jnp.where(
         is_passed.reshape(-1, *[1] * last.state.ndim), kept.states, last.state[None]
@@ -113,9 +114,7 @@ def _run(key: Array, model: PDMP, x0: Array | Path, times: Array) -> tuple[Array
     elapsed = jnp.where(is_passed, since_passed, (times - now.time) - now.error)
     elapsed = jnp.where((last.stopped & ~is_passed) | (elapsed < 0), 0, elapsed)
 
-    ending = final_status(
-        model, first, last, jnp.concatenate([first.state[None], landings, last.state[None]])
-    )
+    ending = final_status(model, first, last, jnp.concatenate([landings, last.state[None]]))
     is_known = (ending == 0) | ((status == 0) & (last.status != 0) & (times < last.time))
     carry = flow_map(model, first.state, first.survey)
     states = jax.vmap(carry)(landings, jnp.where(is_known, elapsed, -1))

@@ -1,5 +1,6 @@
 """Where a simulation has got to, and what it records of each jump."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ from jax import Array
 from jaxpdmp.base.checks import float_type
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.model import counts
-from jaxpdmp.simulation.model.binding import is_inside
+from jaxpdmp.simulation.model.binding import is_inside, is_resting
 from jaxpdmp.simulation.model.kinds import has_learned_laws
 from jaxpdmp.simulation.model.pdmp import PDMP
-from jaxpdmp.simulation.model.rounding import loses_flow
+from jaxpdmp.simulation.model.rounding import MIN_JUMPS_TO_STALL, loses_flow
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.event_queue import Queue
@@ -45,6 +46,7 @@ class Cursor(NamedTuple):
     timer: Timer | None = None
     queue: Queue | None = None  # of the model's events, which need a timer and a stamp too
     stamp: Stamp | None = None
+    previous: Array | None = None  # the landing before the last, if the state flows
     beyond_data: Array | None = None  # how far learned laws have gone past theirs, of late
 
 
@@ -76,6 +78,8 @@ def begin(
     zero = jnp.zeros((), float_type(x0))
     time = zero if time is None else time
     cursor = Cursor(x0, jnp.zeros((), int), status, jnp.zeros((), bool), time, zero, survey)
+    if not is_resting(model):
+        cursor = cursor._replace(previous=x0)
     if has_learned_laws(model):
         cursor = cursor._replace(beyond_data=zero)
     if not model.events:
@@ -104,11 +108,16 @@ def is_over(cursor: Cursor) -> Array:
     return (cursor.status != 0) | cursor.stopped | (cursor.timer is not None and cursor.timer.over)
 
 
-def final_status(model: PDMP, first: Cursor, last: Cursor, states: Array) -> Array:
+def final_status(
+    model: PDMP, first: Cursor, last: Cursor, states: Array, most_jumps: float = math.inf
+) -> Array:
     """Return the status of a path, with the faults that show only in some of its `states`."""
     # An event may have reset a count that had grown too large.
     is_lost = counts.loses_steps(model, states if model.events else last.state[None])
-    is_stalled = loses_flow(model, states, last.time - first.time, last.n_made)
+    is_stalled = jnp.zeros((), bool)
+    if last.previous is not None and most_jumps > MIN_JUMPS_TO_STALL:
+        landings = first.state, last.previous, last.state
+        is_stalled = loses_flow(model, landings, last.time - first.time, last.n_made)
     return first_fault(
         (last.status != 0, last.status),
         (is_lost, Status.OVERFLOW),

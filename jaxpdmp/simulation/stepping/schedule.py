@@ -38,8 +38,18 @@ class Instant(NamedTuple):
         """
         time, error = lax.stop_gradient(self)
         matters = abs(error) * n_jumps.astype(time.dtype) > _NEGLIGIBLE * (time - start)
-        rise = jnp.where(matters & (error > 0), jnp.nextafter(time, jnp.inf) - time, 0)
+        rise = jnp.where(matters & (error > 0), _next(time) - time, 0)
         return Instant(self.time + rise, jnp.where(matters, error - rise, 0))
+
+    def is_by(self, horizon: Array, start: Array, n_jumps: Array) -> Array:
+        """Tell whether the time that is `recorded` is at most the horizon."""
+        is_raised = self.error * n_jumps.astype(horizon.dtype) > _NEGLIGIBLE * (horizon - start)
+        return jnp.where(is_raised, self.time < horizon, self.time <= horizon)
+
+
+def _next(time: Array) -> Array:
+    """Return the next float after a positive one, by adding just over half an ulp."""
+    return time + time * (0.501 * float(jnp.finfo(time.dtype).eps))
 
 
 def latest(time: Array) -> Array:
@@ -78,9 +88,7 @@ class Stamp(NamedTuple):
         time = time + lax.stop_gradient(jnp.maximum(floor - time, 0))
         fixed = lax.stop_gradient(time)
         slack = _NEGLIGIBLE * (fixed - start) / n_jumps.astype(time.dtype)
-        least = jnp.maximum(
-            jnp.nextafter(fixed, jnp.inf), jnp.fmin(stamp_at(fixed).least, fixed + slack)
-        )
+        least = jnp.maximum(_next(fixed), jnp.fmin(stamp_at(fixed).least, fixed + slack))
         return Stamp(
             Instant(time, jnp.where(is_scheduled, 0, own.error)),
             jnp.where(is_scheduled, least, self.least),

@@ -20,9 +20,18 @@ from jaxpdmp.simulation.stepping.wait import Wait, draw_clock, wait
 
 
 def take_step(
-    model: PDMP, n_jumps: AnyArray, cursor: Cursor, wait_noise: Any, jump_noise: kinds.JumpNoise
+    model: PDMP,
+    n_jumps: AnyArray,
+    cursor: Cursor,
+    wait_noise: Any,
+    jump_noise: kinds.JumpNoise,
+    may_overshoot: bool = False,
 ) -> tuple[Cursor, Record]:
-    """Wait, and land, unless the path is over or has made its `n_jumps`."""
+    """Wait, and land, unless the path is over or has made its `n_jumps`.
+
+    One that `may_overshoot` makes any jump whose time rounds to the horizon, which is a tenth
+    quicker for the simplest models.
+    """
     x, timer = cursor.state, cursor.timer
     allowed, is_live = cursor.n_made < n_jumps, (cursor.status == 0) & ~cursor.stopped
     clock = draw_clock(model, wait_noise, x)
@@ -38,7 +47,9 @@ def take_step(
 
     def is_in_time(dwell: Array) -> Array:
         assert timer is not None
-        return now.after(dwell).recorded(timer.start_time, cursor.n_made + 1).time <= timer.horizon
+        if may_overshoot:
+            return now.after(dwell).time <= timer.horizon
+        return now.after(dwell).is_by(timer.horizon, timer.start_time, cursor.n_made + 1)
 
     if timer is None:
         waited = wait(model, cursor.survey, x, clock, active)
@@ -84,6 +95,7 @@ def take_step(
         )
     after = advance(cursor, jnp.where(jumped, waited.dwell, 0))._replace(
         state=jnp.where(jumped, post, x),
+        previous=_either(jumped, None if cursor.previous is None else x, cursor.previous),
         n_made=cursor.n_made + jumped.astype(cursor.n_made.dtype),
         status=jnp.where(active, fault, cursor.status),
         stopped=cursor.stopped if model.stop is None else cursor.stopped | (jumped & stops),
