@@ -41,27 +41,26 @@ def interior_points(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x.repeat(3), y.ravel(), LAWS[name].pdf(x, y[..., None]).ravel()
 
 
+def covering(name: str, x: np.ndarray, y: np.ndarray, q: np.ndarray) -> Row:
+    found = [pdmp.fit(*pairs(name, 10_000, s)).interval(x, y) for s in range(PATHS)]
+    lower, upper = np.array([[np.diag(i.lower), np.diag(i.upper)] for i in found]).swapaxes(0, 1)
+    held = 100 * ((lower <= q) & (q <= upper)).mean(axis=0)
+    points = f"points {held.min():.1f}–{held.max():.1f}% ± {100 * (0.0475 / PATHS) ** 0.5:.1f}"
+    ours = f"{held.mean():.1f}%; width {np.mean((upper - lower) / q):.2f} of q"
+    return Row(f"95% `fit.interval`, {name}", ours, "", "", "93–97%", points)
+
+
 def intervals() -> Iterator[Row]:
     for name in ("decades", "modes", "t3", "cell"):
-        x, y, q = interior_points(name)
-        found = [pdmp.fit(*pairs(name, 10_000, s)).interval(x, y) for s in range(PATHS)]
-        lower, upper = np.array([[np.diag(i.lower), np.diag(i.upper)] for i in found]).swapaxes(
-            0, 1
-        )
-        held = 100 * ((lower <= q) & (q <= upper)).mean(axis=0)
-        points = f"points {held.min():.1f}–{held.max():.1f}% ± {100 * (0.0475 / PATHS) ** 0.5:.1f}"
-        ours = f"{held.mean():.1f}%; width {np.mean((upper - lower) / q):.2f} of q"
-        yield Row(f"95% `fit.interval`, {name}", ours, "", "", "93–97%", points)
+        yield covering(name, *interior_points(name))
 
 
 def in_two_dimensions() -> Iterator[Row]:
-    law, x = LAWS["d2"], np.array([[0, 0], [0.6, -0.3], [-0.5, 0.5]])
-    y = law.mean(x) + np.array([[0, 0], [1, 0], [-0.5, 0.8]]) @ law.mix.T
+    law, rng = LAWS["d2"], np.random.default_rng(1)
+    x = 0.7 * rng.normal(size=(9, 2))
+    y = law.mean(x) + 0.7 * rng.normal(size=(9, 2)) @ law.mix.T
     q = law.pdf(x, y[:, None])[:, 0]
-    found = [pdmp.fit(*pairs("d2", 10_000, s)).interval(x, y) for s in range(PATHS // 4)]
-    held = np.mean([(np.diag(i.lower) <= q) & (q <= np.diag(i.upper)) for i in found])
-    doubt = f"± {100 * (0.0475 / (3 * len(found))) ** 0.5:.1f}"
-    yield Row("95% `fit.interval`, d2", f"{100 * held:.1f}%", "", "", "93–97%", doubt)
+    yield covering("d2", x, y, q)
 
 
 def streamed(pre: np.ndarray, post: np.ndarray) -> Any:

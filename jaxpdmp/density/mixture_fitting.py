@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.density.adequacy import has_left_table, is_noticeable, smeared_bins
 from jaxpdmp.density.conditional import Column
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_weights import MixtureWeights, learn_weights, update_weights
-from jaxpdmp.density.smearing import smeared_bins
 from jaxpdmp.density.structure import UNKNOWN, Predictors, Structure, plain_structure, unstratified
 from jaxpdmp.density.support import DataSupport, add_states, empty_support
 from jaxpdmp.density.univariate import column_fitting
@@ -28,14 +28,7 @@ from jaxpdmp.stats.column_summary import singular_fraction
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
 from jaxpdmp.stats.order_statistics import THIN_ROWS
-from jaxpdmp.stats.ties import MIN_ATOM_SHARE
 
-# New pairs may lie beyond a table: these few, this share of all, and what its own subsample leads
-# one to expect (heuristic).
-_MAX_BEYOND_COUNT = 3
-_MAX_BEYOND_SHARE = 0.005
-_BEYOND_PER_SUBSAMPLE = 8
-_MIN_ATOM_COUNT = 6
 _MAX_GROWTH = 4  # of few pairs by an update, beyond which their standardization is tested
 MAX_MISSED_SHARE = 0.01  # of the residuals' variance, as in `Diagnostics` (heuristic)
 
@@ -171,29 +164,6 @@ def _with_smearing(
     return support
 
 
-def _has_left_table(before: tuple[Column | None, ...], after: tuple[Column | None, ...]) -> Any:
-    """Tell whether more new pairs lie beyond a table's ends than its tails can stand for."""
-    has_left = np.False_
-    for old, new in zip(filter(None, before), filter(None, after), strict=True):
-        (n_old, old_beyond), (n_new, new_beyond) = (
-            chunks.to_host(own.n_pairs.astype(float), own.counts.n_beyond.sum(axis=-1))
-            for own in (old.laws.statistics, new.laws.statistics)
-        )
-        usual = _BEYOND_PER_SUBSAMPLE / n_old.clip(
-            1, chunks.CHUNK_ROWS
-        ) + 2 * old_beyond / n_old.clip(1)
-        allowed = _MAX_BEYOND_COUNT + ((n_new - n_old) * usual + n_new * _MAX_BEYOND_SHARE).sum()
-        has_left = has_left | ((new_beyond - old_beyond).sum() > allowed)
-    return has_left
-
-
-def is_noticeable(count: AnyArray, n_pairs: AnyArray) -> AnyArray:
-    """Tell whether so many pairs would have made an atom."""
-    return (count >= _MIN_ATOM_COUNT) & (
-        count.astype(float) >= MIN_ATOM_SHARE * n_pairs.astype(float)
-    )
-
-
 def learn_columns(
     structure: Structure, table: Assignment, learn: Callable[[int], Column]
 ) -> tuple[Column | None, ...]:
@@ -237,7 +207,7 @@ def assemble(
     else:
         is_new = (n_unmatched > 0) & (earlier.statuses == 0)
         statuses = lib.where(is_new, np.int32(FitStatus.STRUCTURE), earlier.statuses)
-        is_outside = _has_left_table(earlier.columns, columns) & (statuses == 0)
+        is_outside = has_left_table(earlier.columns, columns) & (statuses == 0)
         statuses = lib.where(is_outside, np.int32(FitStatus.OUT_OF_RANGE), statuses)
         n_pairs = earlier.n_pairs + n_pairs
         n_unmatched = earlier.n_unmatched + n_unmatched

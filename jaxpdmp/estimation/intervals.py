@@ -35,6 +35,7 @@ from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.kernels import Kernel, epanechnikov
 
 _SIDES_Z = 2.4  # at which the two sides of a window differ, on one axis (heuristic)
+_SLOPE_ALLOWANCE = 1.25  # since a density that falls away from its edge hides part of the step
 _RIM = 1.5  # a first moment, over that of a window which is empty on one side
 
 
@@ -165,7 +166,7 @@ def _bias_from_steps(sums: dict[str, Array], typical: Array, kernel: Kernel, dim
     is_step = is_tilted(squares, variance, len(tilts)) | (squares > (_RIM * size * a) ** 2)
     # With its standard error added, chance seldom leaves the tilt short.
     tilt = jnp.sqrt(jnp.stack([squares, square * sums["AA"]]).clip(1e-30)).sum(axis=0)
-    return jnp.where(is_step, ratio(tilt, size * b), 0)
+    return jnp.where(is_step, ratio(_SLOPE_ALLOWANCE * tilt, size * b), 0)
 
 
 def is_tilted(squares: Array, variance: Array, count: int) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
@@ -59,21 +60,32 @@ class RiskCounts(NamedTuple):
     atom_trials: Array
 
 
-def atom_times(waits: Waits) -> np.ndarray:
-    """Return the times at which known waits pile up. For traced ones, only zero is tried."""
-    times = np.zeros(1)
-    if is_concrete(waits):
-        rows = chunks.subsample_rows(is_random := waits.mask & ~waits.forced)
-        dwell = waits.dwell[rows[is_random[rows]]]
-        levels = ties.distinct(dwell)[0]
-        is_few = len(levels) <= min(_MAX_ATOMS, len(dwell) / 4) and not ties.lattice_step(dwell)
-        times = levels if is_few or len(levels) <= 3 else ties.atoms(dwell)[: _MAX_ATOMS - 1]
-        if np.any(is_random & (waits.dwell == 0)) and not ties.lattice_step(dwell[dwell > 0]):
-            times = np.append(times, 0)
+def atom_times(waits: Waits) -> AnyArray:
+    """Return the times at which waits pile up, filled up with inf."""
+    if not is_concrete(waits):
+        return _traced_atom_times(Waits(*chunks.subsample(*waits)))
+    rows = chunks.subsample_rows(is_random := waits.mask & ~waits.forced)
+    dwell = waits.dwell[rows[is_random[rows]]]
+    levels = ties.distinct(dwell)[0]
+    is_few = len(levels) <= min(_MAX_ATOMS, len(dwell) / 4) and not ties.lattice_step(dwell)
+    times = levels if is_few or len(levels) <= 3 else ties.atoms(dwell)[: _MAX_ATOMS - 1]
+    if np.any(is_random & (waits.dwell == 0)) and not ties.lattice_step(dwell[dwell > 0]):
+        times = np.append(times, 0)
     times = np.unique(times)[:_MAX_ATOMS]
     return np.pad(times, (0, _MAX_ATOMS - len(times)), constant_values=np.inf).astype(
         waits.dwell.dtype
     )
+
+
+def _traced_atom_times(sample: Waits) -> Array:
+    """Return zero, and the earliest times that recur far more often than their neighbours."""
+    dwell, is_random = sample.dwell, sample.mask & ~sample.forced
+    is_left = summarize_columns(dwell[:, None], dwell[:, None], is_random)[0].atom[:, 0] & is_random
+    times = [xp.zeros((), dwell.dtype)]
+    for _ in range(_MAX_ATOMS - 1):
+        is_left &= ~is_on(dwell, times[-1])[:, 0]
+        times.append(dwell.min(where=is_left, initial=np.inf))
+    return xp.stack(times)
 
 
 @numpy_or_jit

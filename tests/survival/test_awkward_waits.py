@@ -130,3 +130,14 @@ def test_the_fits_of_waits_refuse_a_derivative(derivative):
     ):
         with pytest.raises(ValueError, match="have no derivative"):
             jax.eval_shape(derivative(fitted), 1.0)
+
+
+@pytest.mark.slow
+def test_times_at_which_waits_pile_up_are_found_under_jit():
+    rng = np.random.default_rng(0)
+    start, wait = rng.uniform(1, 3, 2000), np.minimum(rng.exponential(1, 2000), 1.5)
+    wait[:600], times = 0.5, [0.4999, 0.5, 1.4999, 1.5]
+    ours, plain = (fit(start, wait) for fit in (jax.jit(pdmp.fit_dwell), pdmp.fit_dwell))
+    assert ours.converged
+    np.testing.assert_allclose(ours.survival(2.0, times), plain.survival(2.0, times), atol=0.005)
+    assert ours.survival(2.0, 0.4999) - ours.survival(2.0, 0.5) == pytest.approx(0.3, abs=0.04)
