@@ -3,7 +3,8 @@
 import jax
 from jax import Array
 
-from jaxpdmp.density.learned_jump import LearnedLaw
+from jaxpdmp.density.learned_jump import LearnedJump, LearnedLaw
+from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import MAX_MISSED_SHARE
 from jaxpdmp.density.version_1_density import Version1Density
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
@@ -60,3 +61,15 @@ def flags_of(law: LearnedLaw) -> dict[str, Array]:
 def problems_of(law: LearnedLaw) -> dict[str, str]:
     """Return the problems of one known law, with their remedies."""
     return {name: REMEDIES[name] for name, flag in flags_of(jax.device_get(law)).items() if flag}
+
+
+def unlearned_groups(jump: LearnedJump, has_forced: bool) -> dict[str, str]:
+    """Return the groups of a known fit that have no law. They do not touch its other answers."""
+    found, law, boundary = {}, jump.interior, jump.on_boundary
+    if has_forced and (boundary is None or boundary.statuses.max() == FitStatus.TOO_FEW):
+        found["few forced"] = "too few jumps were forced for a law, so it is NaN; gather more"
+    if isinstance(law, MixtureLaw):
+        for given in (column.predictors for column in law.columns if column):
+            if len(given.keys) > given.n_strata and given.labels[0] < len(law.spread):
+                found["rare mode"] = "answers are NaN in a mode too rare for a law; gather more"
+    return found

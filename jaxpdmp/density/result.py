@@ -21,7 +21,7 @@ from jaxpdmp.density.fit_and_update import KeptPairs, update_jump
 from jaxpdmp.density.input_checks import Shapes, as_rows
 from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import Atoms, MixtureLaw
-from jaxpdmp.density.problems import problems_of
+from jaxpdmp.density.problems import problems_of, unlearned_groups
 from jaxpdmp.density.tuning_record import record_of
 from jaxpdmp.density.univariate.standardization import TRENDS
 from jaxpdmp.estimation.bandwidth import Bandwidth
@@ -100,13 +100,16 @@ class Fit:
 
     @property
     def problems(self) -> dict[str, str]:
-        """Each reason why `converged` is false, by name, with its remedy. Not under `jit`."""
+        """Each reason why `converged` is false or a group gets NaN, with its remedy.
+
+        It is not available under `jit`.
+        """
         if not is_one_result(self, self.n_jumps):
             raise ValueError(
                 "problems are those of one known fit; under jit or in a batch, use converged and "
                 "status, or pick one fit by jax.tree.map(lambda a: a[i], fits)"
             )
-        return problems_of(self._jump.interior)
+        return problems_of(self._jump.interior) | unlearned_groups(self._jump, bool(self.atom))
 
     @property
     def status(self) -> Array:

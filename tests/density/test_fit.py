@@ -180,6 +180,7 @@ def test_forced_jumps_without_a_density_or_too_few():
     assert jax.tree.map(np.ndarray.tolist, jax.device_get(reset.atoms(2.5))) == ([-1], [1])
     with pytest.warns(UserWarning, match="only 3 jumps are forced"):
         few = pdmp.fit(PRE, POST, forced=np.arange(N) < 3)
+    assert list(few.problems) == ["few forced"]
     assert np.isfinite(jax.grad(lambda x: few.density(x, 1.0))(2.0))
     assert np.isnan([few.density(2.0, 1.0, forced=True), few.sample(KEY, 2.0, forced=True)]).all()
 
@@ -267,7 +268,8 @@ def test_a_rare_group_never_gets_the_law_of_another():
     by_mode = pdmp.fit(np.column_stack([pre, group]), post)
     means = by_mode.mean([[1.5, 0], [1.5, 1], [1.5, 2]])
     assert means[:2] == approx([0, 0], abs=0.15)
-    assert np.isnan(means[2]) or means[2] == approx(9, abs=0.3)
+    assert np.isnan(means[2])
+    assert "rare mode" in by_mode.problems
 
 
 @pytest.mark.parametrize(("step", "noise"), [(1.0, 0.1), (0.05, 0.02), (-0.05, 0.02)])

@@ -49,7 +49,7 @@ def survey_model(
     model, x0, dwell = detached((model, x0, dwell))
     dynamics = event_dynamics(model, x0)
     seeks_pulses = may_have_pulses(dynamics, x0)
-    shortfall = _SHORTFALL if seeks_pulses else 2 / PROBES_FOR_SCALES
+    least, shortfall = (_EARLIEST, _SHORTFALL) if seeks_pulses else (2 / PROBES_FOR_SCALES,) * 2
     ends = [jnp.inf, jnp.inf] if dwell is None else [jnp.nansum(dwell), jnp.nanmax(dwell)]
     wait_key, jump_key = jax.random.split(jax.random.key(0, impl="threefry2x32"))
     noise = (
@@ -61,7 +61,7 @@ def survey_model(
         x, known, n_waits = carry
         wait_noise, jump_noise = jax.tree.map(lambda a: a[i], noise)
         clock = wait.draw_clock(model, wait_noise, x)
-        spans = jnp.array([[_EARLIEST_FROM_X0, _REACH_FROM_X0], [_EARLIEST, _REACH]], x.dtype)
+        spans = jnp.array([[_EARLIEST_FROM_X0, _REACH_FROM_X0], [least, _REACH]], x.dtype)
         earliest, reach = spans[jnp.minimum(i, 1)]
         until = jnp.array(ends, x.dtype)[jnp.minimum(i, 1)]
         times = wait.known_times(model, x, clock)
