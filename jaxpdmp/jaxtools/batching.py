@@ -57,7 +57,10 @@ def batch_min(count: Array) -> Array:
     return count
 
 
-batch_min.def_vmap(lambda size, is_batched, count: (batch_min(count.min(axis=0)), False))
+@batch_min.def_vmap
+def _least(size: int, is_batched: object, count: Array) -> tuple[Array, bool]:
+    most = True if count.dtype == bool else np.iinfo(count.dtype).max  # for an empty batch
+    return batch_min(count.min(axis=0, initial=most)), False
 
 
 def batch_size(program: Program, max_bytes: float) -> int:
