@@ -118,7 +118,9 @@ def init(
     check_positive("offset", offset, or_zero=True)
     if not jnp.issubdtype(as_array("offset", offset).dtype, jnp.integer):
         raise TypeError(f"offset counts jumps, so it must be an integer; got {offset}")
-    estimator = make_estimator(x, y, bandwidth, kernel, method, state_shape, dtype)
+    estimator = make_estimator(
+        x, y, bandwidth, kernel, method, state_shape, dtype, allows_offsets=is_concrete(bandwidth)
+    )
     estimators = (estimator, for_intervals(estimator, undersmooth)) if intervals else (estimator,)
     first = _as_index(offset)
     sums = tuple(map(empty_sums, estimators))

@@ -1,11 +1,12 @@
 """The recursive estimate of the transition density from a batch of pairs."""
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, as_jumps, as_states, check_same_shape, float_type
 from jaxpdmp.base.placement import committed_device
-from jaxpdmp.base.pytree import pytree
+from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.batch import read_sums
 from jaxpdmp.estimation.points import PointsLike
@@ -109,9 +110,11 @@ def prepare(
     """Check the arguments of a batch estimate."""
     pre, post = as_states("pre", pre), as_states("post", post)
     check_same_shape(pre, post)
-    estimator = make_estimator(
-        x, y, bandwidth, kernel, method, pre.shape[1:], float_type(pre, post)
-    )
+    dtype = float_type(pre, post)
+    # With a traced bandwidth an offset may be needless, so it comes off only where that is free.
+    will_round = all(isinstance(a, np.ndarray) and a.dtype != dtype for a in (pre, post))
+    settings = x, y, bandwidth, kernel, method, pre.shape[1:], dtype
+    estimator = make_estimator(*settings, allows_offsets=will_round or is_concrete(bandwidth))
     jumps = as_jumps(pre, post, forced, mask, shift=estimator.shift)[0]
     if len(jumps.pre) == 0:
         raise ValueError("pre and post are empty; an estimate needs at least one jump")

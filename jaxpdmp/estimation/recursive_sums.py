@@ -90,7 +90,8 @@ def make_estimator(
     method: str,
     state_shape: tuple[int, ...],
     dtype: np.dtype,
-    allows_offsets: bool = True,
+    *,
+    allows_offsets: bool,
 ) -> Estimator:
     """Check the user's settings against states of the given shape and type."""
     if method not in METHODS:

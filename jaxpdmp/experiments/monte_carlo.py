@@ -119,7 +119,9 @@ def monte_carlo(
         raise ValueError("a study needs a bandwidth and a size, below 2³¹ jumps unless in float64")
     check_level(level)
     undersmooth = undersmoothing_factor(undersmooth, x0.size)
-    estimator = make_estimator(x, y, bandwidths[0], kernel, "auto", x0.shape, x0.dtype, False)
+    estimator = make_estimator(
+        x, y, bandwidths[0], kernel, "auto", x0.shape, x0.dtype, allows_offsets=False
+    )
     stacked = _stack([per_axis(bandwidth, x0.size, x0.dtype) for bandwidth in bandwidths])
     ascending, order = np.unique(sizes, return_inverse=True)
     wanted = level if intervals else None

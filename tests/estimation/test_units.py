@@ -42,6 +42,13 @@ def test_whole_numbers_and_the_choice_of_a_bandwidth_lose_their_offset_too():
     assert chosen[1] == pytest.approx(float(chosen[0]), rel=0.02)
 
 
+def test_an_offset_comes_off_known_states_under_a_traced_bandwidth():
+    def q(c):
+        return jax.jit(lambda width: pdmp.estimate(PRE + c, POST + c, 2 + c, 1 + c, width).q)(WIDE)
+
+    assert q(1e7) == pytest.approx(float(q(0)), rel=1e-4)
+
+
 def test_states_that_were_rounded_already_are_refused_or_nan():
     pre, post, at = PRE + 1e7, POST + 1e7, (1e7 + 1, 1e7 + 1)
     with pytest.raises(ValueError, match="pre comes in float32"):
