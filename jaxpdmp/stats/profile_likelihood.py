@@ -19,6 +19,10 @@ from jaxpdmp.stats.quasi_newton import Maximum, maximize
 # At a change point the log-likelihood ratio is the larger of two exponential draws, or less
 # (Siegmund, 1988). This is its 95% quantile.
 _DROP = -float(np.log(1 - 0.95**0.5))
+# The log-likelihood is a sawtooth, whose tips a grid misses. So a scan refines where it has dropped
+# by up to the first of these more, and counts as likely what has by up to the second.
+_REFINED_MARGIN = 3.0
+_LIKELY_MARGIN = 0.75
 _MIN_GAIN = 0.02  # of the log-likelihood, for which a scanned entry is moved
 _MAX_ROUNDS = 20
 GRID = 33  # values in one pass of a scan
@@ -180,7 +184,7 @@ def _scan(likelihood: Likelihood, prepared: Any, point: Array, entry: Array) -> 
         values = lax.dynamic_update_index_in_dim(now.values, now.grid, now.number, 0)
         gains = lax.dynamic_update_index_in_dim(now.gains, gains, now.number, 0)
 
-        ends, number = _likely(values, gains, low, high), now.number + 1
+        ends, number = _likely(values, gains, low, high, _REFINED_MARGIN), now.number + 1
         left, right = jnp.clip(ends, jnp.nanmin(values), jnp.nanmax(values))
         is_fine = (number > len(first)) & (right - left > (now.grid[-1] - now.grid[0]) / 2)
         is_checking = is_fine | (number >= len(values) - 1)
@@ -210,13 +214,13 @@ def _scan(likelihood: Likelihood, prepared: Any, point: Array, entry: Array) -> 
     return (
         jnp.where(is_better, best, own),
         done.is_step,
-        _likely(done.values, done.gains, low, high),
+        _likely(done.values, done.gains, low, high, _LIKELY_MARGIN),
     )
 
 
-def _likely(values: Array, gains: Array, low: Array, high: Array) -> Array:
+def _likely(values: Array, gains: Array, low: Array, high: Array, margin: float) -> Array:
     """Return the nearest values that were tried beyond all the likely ones, or else the bounds."""
-    is_likely = gains > gains.max() - _DROP
+    is_likely = gains > gains.max() - _DROP - margin
     least, most = (
         values.min(where=is_likely, initial=jnp.inf),
         values.max(where=is_likely, initial=-jnp.inf),

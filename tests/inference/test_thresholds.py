@@ -52,8 +52,8 @@ def test_a_threshold_and_its_interval_are_those_of_the_profile(start, unit):
     found = calibrated(np.cumsum(seen), start, unit)
     assert found.converged
     assert found.log_likelihood + 300 * np.log(unit) == approx(heights.max(), abs=0.2)
-    ends = [end["level"] / unit for end in (found.lower, found.upper)]
-    assert ends == approx(likely[[0, -1]], abs=0.2 * np.ptp(likely))
+    low, high = (end["level"] / unit for end in (found.lower, found.upper))
+    assert low <= likely[0] < likely[-1] <= high < low + 1.5 * np.ptp(likely)
     assert found.stderr["high"] == approx(
         float(found.params["high"]) / np.sum(seen > 2) ** 0.5, rel=0.1
     )
