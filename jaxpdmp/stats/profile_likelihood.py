@@ -26,6 +26,8 @@ _LIKELY_MARGIN = 0.75
 _MIN_GAIN = 0.02  # of the log-likelihood, for which a scanned entry is moved
 _MAX_ROUNDS = 20
 GRID = 33  # values in one pass of a scan
+_MIN_STEP_SHARE = 0.3  # of a term's change over a cell, that is left over a 16th of it
+_MIN_CHANGE_SHARE = 0.02  # of the larger of a rise and a fall, below which the other is rounding
 _MAX_PASSES = 10
 _OCTAVES = np.arange(-6, 10) * 1.5  # of its size, by which an entry is first moved either way
 _WIDENINGS = np.array([1.25] * 4 + [2] * 4 + [16] * 2)  # of an interval, while its end is likely
@@ -116,7 +118,7 @@ def _ascend(likelihood: Likelihood, start: Array, earlier: Ascent, held: Array) 
         is_pinned = before.is_step | is_held
         low, high = (jnp.where(is_pinned, point, end) for end in (likelihood.low, likelihood.high))
         maximum, prepared = maximize(likelihood.prepare, likelihood.terms, point, low, high)
-        is_wanted = (before.is_step | maximum.is_flat) & ~is_held
+        is_wanted = (before.is_step | maximum.is_flat | ~maximum.converged) & ~is_held
 
         def scan_entry(carry: _Four) -> _Four:
             is_left, point, is_step, ends = carry
@@ -151,8 +153,8 @@ class _Pass(NamedTuple):
     values: Array  # that have been tried, and NaN in the places of those that have not
     gains: Array
     grid: Array  # for the next pass
-    change: Array  # the largest of any term, between two neighbours of the last pass
-    is_checking: Array  # whether this pass is between those two
+    change: Array  # the largest rise and fall of any term, between neighbours of the last pass
+    is_checking: Array  # whether this pass is within those two cells
     is_step: Array
     going: Array
 
@@ -164,7 +166,7 @@ def _scan(likelihood: Likelihood, prepared: Any, point: Array, entry: Array) -> 
     """
     own, low, high = point[entry], likelihood.low[entry], likelihood.high[entry]
     moves = jnp.where(own == 0, 1, abs(own)) * jnp.asarray(2**_OCTAVES, own.dtype) / 2**5
-    marks = jnp.nan_to_num(likelihood.landmarks)
+    marks, half = jnp.nan_to_num(likelihood.landmarks), GRID // 2
     first = (
         jnp.concatenate([own[None], own - moves, own + moves, marks])
         .clip(low, high)
@@ -175,7 +177,8 @@ def _scan(likelihood: Likelihood, prepared: Any, point: Array, entry: Array) -> 
         def evaluate(last: tuple[Array, Array], place: Array) -> Any:
             terms = likelihood.terms(prepared, point.at[entry].set(now.grid[place]))
             reference = jnp.where((now.number == 0) & (place == 0), finite_or_zero(terms), last[0])
-            change = jnp.nan_to_num(abs(terms - last[1]), posinf=jnp.inf).max()
+            moves = jnp.stack([terms - last[1], last[1] - terms])
+            change = jnp.nan_to_num(moves, posinf=jnp.inf).max(axis=1, initial=0)
             gain = jnp.nan_to_num((terms - reference).sum(), nan=-jnp.inf, neginf=-jnp.inf)
             return (reference, terms), (gain, jnp.where(place > 0, change, 0))
 
@@ -188,24 +191,34 @@ def _scan(likelihood: Likelihood, prepared: Any, point: Array, entry: Array) -> 
         left, right = jnp.clip(ends, jnp.nanmin(values), jnp.nanmax(values))
         is_fine = (number > len(first)) & (right - left > (now.grid[-1] - now.grid[0]) / 2)
         is_checking = is_fine | (number >= len(values) - 1)
-        steepest = jnp.maximum(jnp.argmax(changes), 1)
-        left = jnp.where(is_checking, now.grid[steepest - 1], left)
-        right = jnp.where(is_checking, now.grid[steepest], right)
-        grid = jnp.where(
-            number < len(first),
-            first[jnp.minimum(number, len(first) - 1)],
-            jnp.linspace(left, right, GRID),
-        )
+        # A jump that changes sides moves its term one way and the exposure moves it the other, so
+        # one of these two cells holds a step, if there is any.
+        steepest = jnp.maximum(jnp.argmax(changes, axis=0), 1)
+        cells = [
+            jnp.linspace(now.grid[steepest[i] - 1], now.grid[steepest[i]], count)
+            for i, count in enumerate((half, GRID - half))
+        ]
+        grid = jnp.where(is_checking, jnp.concatenate(cells), jnp.linspace(left, right, GRID))
+        grid = jnp.where(number < len(first), first[jnp.minimum(number, len(first) - 1)], grid)
         # What is continuous changes the less, the closer the values. A step does not.
-        is_step = (changes.max() >= now.change / 2) & (now.change > 0)
+        within = jnp.stack([changes[:half, 0].max(), changes[half + 1 :, 1].max()])
+        is_real = now.change > _MIN_CHANGE_SHARE * jnp.nan_to_num(now.change, posinf=0).max()
+        is_step = (is_real & (within >= _MIN_STEP_SHARE * now.change)).any()
         after = _Pass(
-            number, values, gains, grid, changes.max(), is_checking, is_step, ~now.is_checking
+            number, values, gains, grid, changes.max(axis=0), is_checking, is_step, ~now.is_checking
         )
         return after, reference
 
     blank, no = jnp.full((len(first) + _MAX_PASSES, GRID), jnp.nan, own.dtype), jnp.zeros((), bool)
     begun = _Pass(
-        jnp.int32(0), blank, jnp.full_like(blank, -jnp.inf), first[0], 0 * own, no, no, ~no
+        jnp.int32(0),
+        blank,
+        jnp.full_like(blank, -jnp.inf),
+        first[0],
+        jnp.zeros(2, own.dtype),
+        no,
+        no,
+        ~no,
     )
     terms = jnp.zeros_like(jax.eval_shape(likelihood.terms, prepared, point))
     done = lax.while_loop(lambda carry: carry[0].going, one_pass, (begun, terms))[0]

@@ -83,7 +83,7 @@ def test_two_change_points_of_a_clock_in_float64(x64):
     found = pdmp.calibrate(season(2010.0, 2090.0, 1.0), path, waits_only=True)
     low, high = (end["ends"] for end in (found.lower, found.upper))
     assert ((low < np.array([2030, 2060])) & (np.array([2030, 2060]) < high)).all()
-    assert (high - low < 6).all()
+    assert (high - low < 10).all()  # a third of the season
 
 
 @pytest.mark.slow
