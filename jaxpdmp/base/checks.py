@@ -20,7 +20,7 @@ from jaxpdmp.base.pytree import is_concrete
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _PREVIEW_ROWS = 1024  # enough to judge the size and the spread of the data to a few percent
-_MAX_ROUNDING_SHARE = 0.02  # of the data's interquartile range, for one step of their type
+MAX_ROUNDING_SHARE = 0.02  # of the data's interquartile range, for one step of their type
 FLOAT64 = "work in float64, with jax.config.update('jax_enable_x64', True)"
 
 
@@ -131,18 +131,24 @@ def preview(array: AnyArray, mask: AnyArray | None = None) -> np.ndarray:
     return np.asarray(array[rows])[slice(None) if mask is None else np.asarray(mask[rows])]
 
 
+def median_and_spread(array: AnyArray, mask: AnyArray | None = None) -> tuple[Any, Any]:
+    """Return each column's median and interquartile range in some finite rows; zeros if none."""
+    sample = cast(preview(array, mask), np.dtype(float))
+    if not len(sample := sample[np.isfinite(sample).all(axis=1)]):
+        return np.zeros(array.shape[1]), np.zeros(array.shape[1])
+    low, middle, high = np.quantile(sample, (0.25, 0.5, 0.75), axis=0)
+    return middle, high - low
+
+
 def check_precision(
     name: str, array: AnyArray, dtype: np.dtype, mask: AnyArray | None = None
 ) -> None:
     """Refuse to round `array`, of shape (N, d), to a `dtype` that would blur its spread."""
     if array.dtype == dtype or dtype.itemsize == 8 or not is_concrete(array, mask):
         return
-    sample = cast(preview(array, mask), np.dtype(float))
-    if not len(sample := sample[np.isfinite(sample).all(axis=1)]):
-        return
-    low, middle, high = np.quantile(sample, (0.25, 0.5, 0.75), axis=0)
-    steps, spread = np.abs(middle) * float(np.finfo(dtype).eps), high - low
-    for axis in np.flatnonzero((spread > 0) & (steps > _MAX_ROUNDING_SHARE * spread)):
+    middle, spread = median_and_spread(array, mask)
+    steps = np.abs(middle) * float(np.finfo(dtype).eps)
+    for axis in np.flatnonzero((spread > 0) & (steps > MAX_ROUNDING_SHARE * spread)):
         raise ValueError(
             f"{name} has values near {middle[axis]:.6g}, which {dtype} rounds to about "
             f"{steps[axis]:.1g}: too coarse for their spread of {spread[axis]:.2g}. Subtract an "

@@ -14,8 +14,10 @@ from jax import Array
 from jaxpdmp.base.pytree import T, pytree, static
 from jaxpdmp.density.structure import Predictors, Structure
 from jaxpdmp.density.univariate.column_law import TabulatedLaw
+from jaxpdmp.density.univariate.kernel_correction import is_narrowest
 from jaxpdmp.density.univariate.poisson_intervals import Ratios
 from jaxpdmp.density.univariate.standardization import LocationScale
+from jaxpdmp.kernels import Kernel
 
 _LOG_PENALTY_PAST_BOUND = -20.0  # added to the log density beyond a bound, which leaves it finite
 
@@ -128,6 +130,16 @@ class Conditional(NamedTuple):
         return jnp.where(
             is_inside, jax.nn.logsumexp(jnp.stack([own, *images])), own + _LOG_PENALTY_PAST_BOUND
         )
+
+    def is_unresolved(self, y: Array, kernel: Kernel) -> Array:
+        """Tell whether the law has detail near y that is finer than its table."""
+
+        def read(law: TabulatedLaw, local_scale: LocationScale) -> Array:
+            place = law.preprocessing.standardization.place(local_scale, y)[0]
+            is_limited = ~law.tuning.converged & is_narrowest(law.tuning.widths, kernel)
+            return is_limited & law.table.is_steep(local_scale.row, place)
+
+        return jnp.zeros((), bool) if self.column.is_counted else self._read(read)
 
     def draw(self, uniform: Array) -> Array:
         """Turn a uniform number into a value. With no bounds, this is the quantile."""

@@ -198,6 +198,16 @@ class MixtureLaw:
             return jnp.full((), -jnp.inf, x.dtype)
         return _log_sum(self.log_terms(x, y, dense))
 
+    def resolves(self, x: Array, y: Array) -> Array:
+        """Tell whether the tables are fine enough to give the density at y."""
+
+        def read(step: ColumnStep, value: Array) -> Array:
+            if step.law is None:
+                return jnp.zeros((), bool)
+            return step.is_free & step.law.is_unresolved(value, self.kernel)
+
+        return ~self.by_component(lambda b: self.per_column(x, y, b, read)).any()
+
     def log_likelihood(self, x: Array, y: Array) -> Array:
         """As `log_density`, but a landing on an atom has that atom's mass."""
         ranks = self.structure.is_continuous.sum(axis=1)

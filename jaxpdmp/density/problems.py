@@ -28,9 +28,9 @@ REMEDIES = {
     "gives NaN where its density is smeared; fit stretches of pre apart, or unwrap a column that "
     "wraps around",
     "changing shape": "the shape of the law changes along two columns at once, and the fit follows "
-    "one; fit stretches of the other apart, or compare with estimate",
-    "unsettled": "the law has detail finer than the bins, or its tuning did not settle; compare it "
-    "with the pairs, or with estimate",
+    "one, so its intervals are NaN; fit stretches of the other apart, or use estimate",
+    "unsettled": "the tuning did not settle, or the law has detail finer than the bins, where its "
+    "density is NaN; compare it with the pairs, or use estimate",
 }
 
 

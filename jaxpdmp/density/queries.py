@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import T
-from jaxpdmp.density.learned_jump import LearnedJump
-from jaxpdmp.density.mixture import Atoms
+from jaxpdmp.density.learned_jump import LearnedJump, LearnedLaw
+from jaxpdmp.density.mixture import Atoms, MixtureLaw
+from jaxpdmp.density.problems import flags_of
 from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
 from jaxpdmp.jaxtools.batching import map_in_parts
@@ -53,10 +54,18 @@ def _every_pair(
     return map_in_parts(at, _with_flags(jump, x, forced), size // max(len(others), 1))
 
 
+def _if_resolved(law: LearnedLaw, x: Array, y: Array, answer: Array) -> Array:
+    return jnp.where(not isinstance(law, MixtureLaw) or law.resolves(x, y), answer, jnp.nan)
+
+
+def _log_density(law: LearnedLaw, x: Array, y: Array) -> Array:
+    return _if_resolved(law, x, y, law.log_density(x, y))
+
+
 @compiled(fast_compile=_are_few)
 def density(jump: LearnedJump, x: Points, forced: AnyArray | None, y: Points) -> Array:
     landings = flat(y, jump.boundaries.dtype)
-    return _every_pair(jump, x, forced, landings, lambda law, a, b: jnp.exp(law.log_density(a, b)))
+    return _every_pair(jump, x, forced, landings, lambda *at: jnp.exp(_log_density(*at)))
 
 
 @compiled(fast_compile=_are_few)
@@ -101,7 +110,14 @@ def interval(
 ) -> Interval:
     readers = {id(law): law.intervals(level, undersmooth) for law in jump.laws}
     landings = flat(y, jump.boundaries.dtype)
-    found = _every_pair(jump, x, forced, landings, lambda law, a, b: readers[id(law)](a, b))
+
+    def read(law: LearnedLaw, a: Array, b: Array) -> Interval:
+        # An interval does not allow for a change of shape that the law cannot follow.
+        factor = jnp.where(flags_of(law).get("changing shape", False), jnp.nan, 1).astype(a.dtype)
+        factor = _if_resolved(law, a, b, factor)
+        return readers[id(law)](a, b)._mapped(lambda value: value * factor)
+
+    found = _every_pair(jump, x, forced, landings, read)
     n_effective = jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf)
     return dataclasses.replace(found, n_effective=n_effective)
 
@@ -115,7 +131,7 @@ def n_effective(jump: LearnedJump, x: Points, y: Points) -> Array:
 @compiled()
 def log_density(jump: LearnedJump, x: Points, forced: AnyArray | None, y: Array) -> Array:
     def at(state: Array, flag: Array, landing: Array) -> Array:
-        return jump.ask(state, flag, lambda law: law.log_density(state, landing))
+        return jump.ask(state, flag, lambda law: _log_density(law, state, landing))
 
     return map_in_parts(at, (*_with_flags(jump, x, forced), y), jump.interior.batch_size)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.checks import FLOAT64, as_array, cast, preview
+from jaxpdmp.base.checks import FLOAT64, as_array, cast, median_and_spread
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.points import Grid, PointsLike
@@ -88,9 +88,6 @@ def less_median(_: str, states: AnyArray) -> Any:
     if not isinstance(states, np.ndarray) or states.dtype == np.float32:
         return states
     wide = cast(states, np.dtype(float))
-    sample = preview(wide)
-    if not len(sample := sample[np.isfinite(sample).all(axis=1)]):
-        return wide
-    low, middle, high = np.quantile(sample, (0.25, 0.5, 0.75), axis=0)
-    is_far = abs(middle) * np.finfo(np.float32).eps > _NEGLIGIBLE_STEP * (high - low)
+    middle, spread = median_and_spread(wide)
+    is_far = abs(middle) * np.finfo(np.float32).eps > _NEGLIGIBLE_STEP * spread
     return wide - (middle * is_far)[None] if is_far.any() else wide

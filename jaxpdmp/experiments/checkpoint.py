@@ -18,12 +18,13 @@ from jaxpdmp.base.atomic_write import File, claimed
 from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.intervals import Interval
-from jaxpdmp.experiments.identity import agrees, differences, identify, why_unverified
+from jaxpdmp.experiments.identity import agrees, calls_back, differences, identify, why_unverified
 from jaxpdmp.experiments.replicate import Experiment
 from jaxpdmp.experiments.study import unstopped
 from jaxpdmp.jaxtools import digests
 
 _REFUSAL = "the file is untouched; delete it or choose another to start afresh"
+_CALLS_BACK = "a model that calls back into Python cannot be identified; write it in JAX"
 _MAX_REPEATED = 8  # replicates that are run again, where traces cannot show a model to be the same
 
 
@@ -61,12 +62,17 @@ class Checkpoint:
         if (results := saved.get("results")) is None:
             return None
         if reason := why_unverified(saved, self.identity):
-            count = min(len(results["status"]), _MAX_REPEATED)
-            if not agrees(saved, self.identity, run_first(count)):
+            # Nothing but its replicates identifies code behind a callback, so all are made anew.
+            is_opaque, n_saved = calls_back(self.identity), len(results["status"])
+            first = run_first(count := n_saved if is_opaque else min(n_saved, _MAX_REPEATED))
+            if not agrees(saved, self.identity, first):
                 raise ValueError(
                     f"{self.file} is the checkpoint of another model: its first replicates differ "
                     f"from this one's; {_REFUSAL}"
                 )
+            if is_opaque:
+                warn(f"the replicates in {self.file} were run again, since {_CALLS_BACK}")
+                return first
             warn(
                 f"{self.file} is resumed, since its first {count} replicates agree with this "
                 f"model's. As {reason}, no more could be compared"

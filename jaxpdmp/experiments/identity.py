@@ -106,11 +106,16 @@ def _is_comparable(saved: Record, current: Record) -> bool:
     return is_traced and traces[0].get("tracer") == traces[1]["tracer"]
 
 
+def calls_back(identity: Record) -> bool:
+    """Tell whether a model or a kernel runs code that JAX cannot trace."""
+    return None in identity["traces"].values()
+
+
 def why_unverified(saved: Record, current: Record) -> str | None:
     """Return why only a probe shows two identities' functions to agree; None if traces do too."""
     if "traces" not in saved:
         return "it is in format version 1"
-    if saved["traces"]["model"] is None and current["traces"]["model"] is None:
+    if calls_back(current):
         return "the model calls back into code that JAX cannot trace"
     if any(saved["traces"][name] != current["traces"][name] for name in ("model", "kernel")):
         return "it was written with another version or other settings of JAX or jaxpdmp"

@@ -27,7 +27,7 @@ from jaxpdmp.estimation.recursive_sums import make_estimator
 from jaxpdmp.experiments.checkpoint import Checkpoint, as_begun, check_shared
 from jaxpdmp.experiments.devices import apart_from_any_mesh, make_mesh, run_batch
 from jaxpdmp.experiments.replicate import CHUNK, Experiment, Stretch
-from jaxpdmp.experiments.study import Study
+from jaxpdmp.experiments.study import MAX_FAILED_SHARE, Study
 from jaxpdmp.jaxtools import threads
 from jaxpdmp.jaxtools.compiling import is_transformed
 from jaxpdmp.kernels import Kernel, epanechnikov
@@ -278,4 +278,7 @@ def _report(model: PDMP, status: np.ndarray) -> None:
     if counts.total() == len(status):
         raise SimulationError(f"every replicate failed: {causes}")
     if counts:
-        warn(f"{counts.total()} of {len(status)} replicates failed (see study.failed): {causes}")
+        is_biased = counts.total() > MAX_FAILED_SHARE * len(status)
+        effect = ", so statistics over replicates are NaN" if is_biased else ""
+        share = f"{counts.total()} of {len(status)}"
+        warn(f"{share} replicates failed (see study.failed){effect}: {causes}")

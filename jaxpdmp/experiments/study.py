@@ -15,13 +15,17 @@ from jaxpdmp.simulation.model.pdmp import PDMP
 
 Truth = PDMP | Callable[[Any, Any], ArrayLike] | ArrayLike
 
+# Leaving out a share f of the replicates can move a mean by √f of their standard deviation.
+MAX_FAILED_SHARE = 0.01
+
 
 @pytree
 class Study:
     """Estimates from independent paths, as NumPy arrays.
 
     A `truth` is a model that knows its density, a function of (x, y), or an array with x's axes
-    and then y's. Failed replicates hold NaN and enter no statistic.
+    and then y's. Failed replicates hold NaN. The others are then a biased sample, so statistics
+    over replicates are NaN too if more than one in a hundred failed.
 
     Attributes:
         q: the estimates, with axes (replicate, bandwidth, size, x, y); `axes` names them.
@@ -65,13 +69,18 @@ class Study:
         """At each point, the replicates that `mean` and `std` use: those with data near x."""
         return np.sum(~np.isnan(self.q), axis=0)
 
+    @property
+    def _is_fair(self) -> Any:
+        return np.mean(self.status != 0) <= MAX_FAILED_SHARE
+
     def mean(self) -> np.ndarray:
         """Return the mean of q̂ over replicates."""
-        return _divide(np.nansum(self.q, axis=0), self.count)
+        return _divide(np.nansum(self.q, axis=0), self._is_fair * self.count)
 
     def std(self) -> np.ndarray:
         """Return the standard deviation of q̂ over replicates."""
-        return np.sqrt(_divide(np.nansum((self.q - self.mean()) ** 2, axis=0), self.count - 1))
+        squares = np.nansum((self.q - self.mean()) ** 2, axis=0)
+        return np.sqrt(_divide(squares, self._is_fair * (self.count - 1)))
 
     def bias(self, truth: Truth) -> np.ndarray:
         """Return the mean of q̂ − q."""
@@ -119,7 +128,7 @@ class Study:
         # In a score interval (q̂ − end)² / end is proportional to z², which gives it for any z.
         end = np.where(q < centre, self.interval.lower, self.interval.upper)
         held = (centre - q) ** 2 * end <= (new / old) ** 2 * (centre - end) ** 2 * q
-        return _divide(held.sum(axis=0), np.sum(self.status == 0))
+        return _divide(held.sum(axis=0), self._is_fair * np.sum(self.status == 0))
 
     def _truth(self, truth: Truth) -> np.ndarray:
         if isinstance(truth, PDMP):

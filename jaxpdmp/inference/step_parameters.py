@@ -14,7 +14,7 @@ from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.simulation.model import kinds
 from jaxpdmp.simulation.model.binding import bind
 from jaxpdmp.simulation.model.pdmp import PDMP
-from jaxpdmp.simulation.running.discontinuities import carried
+from jaxpdmp.simulation.running.discontinuities import any_noise, carried
 from jaxpdmp.simulation.stepping import wait
 from jaxpdmp.stats.profile_likelihood import GRID
 
@@ -46,9 +46,8 @@ def suspects(model: PDMP, rows: Rows, free: Free, waits_only: bool) -> np.ndarra
 
 def _outline(model: PDMP, rows: Rows, waits_only: bool) -> list[Array]:
     """Return values that depend on the parameters as the terms of one row do."""
-    key, x, time = jax.random.key(0), jnp.asarray(rows.pre[0]), jnp.ones((), rows.dtype)
-    drawn = wait.draw_noise(model, key, 1, rows.dtype), kinds.draw_noise(model, key, 1, x)
-    wait_noise, jump_noise = jax.tree.map(lambda a: a[0], drawn)
+    x, time = jnp.asarray(rows.pre[0]), jnp.ones((), rows.dtype)
+    wait_noise, jump_noise = any_noise(model, x)
 
     def landing(pre: Array) -> Array:
         return kinds.land(model, jump_noise, pre, jnp.int32(0), jnp.int32(-1))[0]

@@ -17,6 +17,7 @@ from jaxpdmp.jaxtools.smoothness import (
     has_own_derivative,
     is_assumed_continuous,
     is_real,
+    pole_operand,
     smoothness,
 )
 
@@ -28,6 +29,8 @@ class Dependence(NamedTuple):
 
     inputs: frozenset[int] = frozenset()
     discontinuous_in: frozenset[int] = frozenset()
+    poles: frozenset[int] = frozenset()  # those that can take it from ∞ to −∞
+    sizes: frozenset[int] = frozenset()  # all of them, if it is the result of `abs`
 
 
 def dependence(function: Callable[..., object], *inputs: ArrayLike) -> Any:
@@ -48,10 +51,18 @@ def _rule(equation: JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
         index, *rest = operands
         branches = [_through(branch, rest) for branch in subprograms(equation)]
         return [_union([index, *results]) for results in zip(*branches, strict=True)]
-    inputs, abrupt = _union(operands)
+    (inputs, abrupt, poles, _), name = _union(operands), equation.primitive.name
     if inputs and holds_step(equation):
         abrupt |= inputs
-    return [Dependence(inputs if is_real(v) else abrupt, abrupt) for v in equation.outvars]
+    if (i := pole_operand(equation)) is not None and not _is_trusted(equation):
+        poles |= operands[i].inputs
+        abrupt |= operands[i].sizes & operands[0].inputs  # as in x / abs(x)
+    if name == "atan":  # a sigmoid's operand is mostly divided by a width, which is never zero
+        abrupt |= poles
+    sizes = inputs if name == "abs" else frozenset()
+    return [
+        Dependence(inputs if is_real(v) else abrupt, abrupt, poles, sizes) for v in equation.outvars
+    ]
 
 
 def _union(parts: Sequence[Dependence]) -> Dependence:

@@ -1,6 +1,7 @@
 """Which of JAX's primitives are known to be smooth. Any other is taken to have a step.
 
-Poles do not count: a quotient or a tangent is smooth wherever it is finite.
+A quotient or a tangent is smooth wherever it is finite. Its pole makes a step only where a bounded
+function hides it, as in `arctan(y / x)`.
 """
 
 import contextlib
@@ -36,6 +37,7 @@ _CONTINUOUS = """
     abs clamp cummax cummin max min reduce_max reduce_min reduce_window_max reduce_window_min
     scatter-max scatter-min scatter_max scatter_min sort
 """
+BOUNDED = frozenset({"atan", "erf", "erfc", "logistic", "tanh"})
 
 
 class Smoothness(enum.Enum):
@@ -63,6 +65,14 @@ def smoothness(equation: JaxprEqn) -> Smoothness:
     if is_discrete or (name == "sort" and len(operands) > 1):
         return Smoothness.STEP
     return _KNOWN.get(name, Smoothness.STEP)
+
+
+def pole_operand(equation: JaxprEqn) -> int | None:
+    """Return which operand makes a primitive's result pass from ∞ to −∞, if one can."""
+    name, power = equation.primitive.name, equation.params.get("y", 0)
+    if name == "integer_pow" and power < 0 and power % 2:
+        return 0
+    return {"div": 1, "tan": 0}.get(name)
 
 
 def is_real(value: Var | Literal, kind: type = jnp.inexact) -> bool:

@@ -11,7 +11,7 @@ from jaxpdmp.base import archive
 from jaxpdmp.base.archive import Record
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.atomic_write import File
-from jaxpdmp.base.checks import FLOAT64, PrecisionWarning, warn
+from jaxpdmp.base.checks import FLOAT64, MAX_ROUNDING_SHARE, PrecisionWarning, warn
 from jaxpdmp.density.result import Fit
 from jaxpdmp.density.univariate.covariate_axes import Axis
 from jaxpdmp.density.univariate.standardization import ResponseTransform
@@ -49,7 +49,6 @@ _SCALES: dict[type, Callable[[Any], tuple[Any, Any]]] = {
         np.minimum(estimator.bandwidth.w1, estimator.bandwidth.w1_post).max(),
     ),
 }
-_MAX_ROUNDING_SHARE = 0.02
 
 
 def save(file: File, value: State | Fit | Chain | DwellFit | RateFit | Study) -> None:
@@ -136,7 +135,7 @@ def _is_too_fine(part: Any) -> bool:
     if type(part) not in _SCALES:
         return False
     size, detail = _SCALES[type(part)](part)
-    return bool(np.any(np.abs(size) * np.finfo(np.float32).eps > _MAX_ROUNDING_SHARE * detail))
+    return bool(np.any(np.abs(size) * np.finfo(np.float32).eps > MAX_ROUNDING_SHARE * detail))
 
 
 def _to_jax(leaf: Any) -> AnyArray:

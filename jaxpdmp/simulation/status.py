@@ -71,7 +71,7 @@ _MESSAGES = {
     "order, or an event's period is not positive",
     Status.NAN_CONDITION: "an event's condition is NaN",
     Status.ROUNDED_AWAY: "between two jumps the flow moves an axis so little that rounding loses "
-    "the move; turn on jax_enable_x64, or keep a slow axis or a clock near zero",
+    "the move; turn on jax_enable_x64, or keep a slow axis, a clock or a floor near zero",
     Status.BEYOND_DATA: "the path has left the data of a learned law, or needs one that the data "
     "were too few for; learn from data that cover it, or write the law for such states",
 }

@@ -125,4 +125,14 @@ def test_a_shape_that_changes_along_two_columns_is_not_trusted():
     noise = stats.skewnorm(20 * skew).ppf(stats.norm.cdf(NORMAL))
     noise = np.where(pre[:, 1] > 1.5, np.sign(NORMAL) + noise / 20, noise)
     noise = np.where(pre[:, 0] > 1.5, noise**3, noise)
-    assert not pdmp.fit(pre, np.column_stack([noise, EVEN])).converged
+    fit = pdmp.fit(pre, np.column_stack([noise, EVEN]))
+    assert "changing shape" in fit.problems
+    assert np.isnan(fit.interval([1.0, 1.0], [0.0, 0.5]).upper)
+
+
+def test_a_peak_that_is_finer_than_the_bins_has_a_mass_but_no_density():
+    fit = pdmp.fit(PRE, np.floor(3 * EVEN) ** 1.3 + 0.002 * NORMAL)
+    assert "unsettled" in fit.problems
+    assert np.isnan([fit.density(1.5, 1.0), fit.interval(1.5, 1.0).upper]).all()
+    assert fit.density(1.5, 0.5) < 0.01
+    assert np.diff(fit.cdf(1.5, [0.5, 1.5])) == approx(1 / 6, abs=0.03)

@@ -114,7 +114,7 @@ def test_a_change_that_only_a_long_path_meets_is_refused_behind_a_callback(tmp_p
         return pdmp.monte_carlo(*settings, checkpoint=tmp_path / "study", devices=jax.devices()[:1])
 
     first = study(0.1)
-    with pytest.warns(UserWarning, match="its first 2 replicates agree"):
+    with pytest.warns(UserWarning, match="were run again"):
         assert_same(study(0.1).p, first.p)
     with pytest.raises(ValueError, match="checkpoint of another model"):
         study(0.3)

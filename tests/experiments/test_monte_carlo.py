@@ -61,7 +61,7 @@ def test_statistics_are_the_obvious_ones(x64):
     assert_same(study.ise(CELL.density, weights=[1, 2, 3, 4])[:, :, 0], ise, **CLOSE)
 
 
-def test_failed_replicates_are_reported_and_left_out():
+def test_failed_replicates_are_reported_and_left_out_only_if_few():
     def fragile(key, x, _):
         u = jax.random.uniform(key)
         return jnp.where(u < 0.005, -1, x * u)
@@ -71,11 +71,10 @@ def test_failed_replicates_are_reported_and_left_out():
         study = run(model=model, sizes=[100], n_replicates=20)
     assert np.isnan(study.q[study.failed]).all()
     assert np.isnan(study.ise(0.0)).any(axis=(1, 2)).sum() == len(study.failed)
-    assert_same(
-        study.mean()[1, 0, 0],
-        np.delete(study.q, study.failed, 0)[:, 1, 0, 0].mean(axis=0),
-        rtol=1e-5,
-    )
+    assert np.isnan([study.mean(), study.std(), study.bias(0.0)]).all()
+    rows = np.append(np.resize(np.flatnonzero(study.status == 0), 99), study.failed[0])
+    few = dataclasses.replace(study, q=study.q[rows], status=study.status[rows])
+    assert_same(few.mean()[1, 0, 0], few.q[:99, 1, 0, 0].mean(axis=0), rtol=1e-5)
     with pytest.raises(pdmp.SimulationError, match="every replicate failed"):
         run(model=model, sizes=[100], x0=-1.0)
 

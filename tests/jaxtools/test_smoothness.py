@@ -110,6 +110,7 @@ def in_a_while_loop(x):
 
 STEPS = {
     "arctan2": lambda x: jnp.arctan2(jnp.sin(x), jnp.cos(x)),
+    "a hidden pole": lambda x: jnp.arctan(2 / (x - 1)) + jnp.tanh(jnp.tan(x)),
     "argmax": lambda x: jnp.argmax(jnp.stack([1 - x, 0.3 + 0 * x, x - 2])),
     "copysign": lambda x: jnp.copysign(2.0, x - 1),
     "a scan": in_a_scan,
@@ -135,6 +136,30 @@ def test_the_integral_of_a_shifted_rate_moves_by_its_ends(name):
     step = STEPS[name]
     right = step(jnp.float32(0.1)) - step(jnp.float32(4.1))
     assert jax.grad(score, 1)(step, 0.1) == pytest.approx(float(right), abs=2e-3)
+
+
+def test_a_pole_is_a_step_only_where_it_is_hidden():
+    for step in lambda x: jnp.arctan(1 / x), lambda x: x / abs(x), lambda x: jnp.arctan(jnp.tan(x)):
+        assert dependence(step, 1.0).discontinuous_in
+    for smooth in lambda x: x / (1 + abs(x)), lambda x: jnp.arctan(x / 2), lambda x: 1 / x:
+        assert not dependence(smooth, 1.0).discontinuous_in
+        assert len((found := switches(smooth, jnp.ones(()))).levels) == found.n_kinks
+
+
+@pytest.mark.parametrize("n_idle", [0, 12])
+@pytest.mark.slow_after(1)
+@pytest.mark.slow_but_in_ci
+def test_two_steps_each_move_however_close_unless_they_coincide(n_idle):
+    def integral(p):
+        def rate(x, p):
+            return 1 + 2.0 * (x > p[0]) + 5.0 * (x > p[1]) + jnp.where(x >= p[1], 1, 0 * p.sum())
+
+        model = pdmp.PDMP(flow=lambda x, t, p: x + t, rate=rate, jump=lambda k, x, p: x, params=p)
+        return pdmp.log_likelihood(model, pdmp.JumpTimes(0.0, [], horizon=4.0))
+
+    pairs = np.array([[1, 2], [1, 1.0003], [1.0003, 1], [1, 1]])
+    slopes = jax.vmap(jax.grad(integral))(np.pad(pairs, [(0, 0), (0, n_idle)]))[:, :2]
+    np.testing.assert_allclose(slopes, [[2, 6]] * 3 + [[np.nan] * 2], rtol=2e-3)
 
 
 @pytest.mark.parametrize("step", [in_a_while_loop, lambda x: jnp.log(jnp.exp(1j * x)).imag])

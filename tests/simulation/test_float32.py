@@ -1,5 +1,6 @@
 """What float32 cannot hold is right by construction, or fails the path."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +48,40 @@ def test_snapshots_and_studies_fail_too_and_float64_does_not():
         pdmp.monte_carlo(KEY, model, x0, x0, x0, [pdmp.Bandwidth(1, 0, 1, 0)], [30_000], 2)
     with jax.enable_x64():
         assert pdmp.snapshots(KEY, model, x0, [3e4]).states[0, 0] == pytest.approx(np.exp(-9e-4))
+
+
+@pytest.mark.parametrize("horizon", [None, 9.0])
+@pytest.mark.slow_but_in_ci
+def test_bounces_that_rounding_would_keep_up_fail_the_path(horizon):
+    def run(floor):
+        model = PDMP(
+            flow=lambda x, t, _: jnp.array([x[0] + x[1] * t - t**2, x[1] - 2 * t]),
+            boundary=lambda x, _: x[0] - floor,
+            forced_jump=lambda key, x, _: x * jnp.array([1, -0.8]),
+        )
+        return pdmp.simulate(KEY, model, jnp.array([floor + 1, 0]), 20, horizon=horizon)
+
+    paths = jax.vmap(run)(jnp.array([0, 10, 1e4, -1e6]))
+    np.testing.assert_allclose(paths.dwell[:2, -1], 2 * 0.8**19, rtol=0.01)
+    assert paths.status[2:].all()
+    assert horizon or paths.status.tolist() == [0, 0] + 2 * [Status.ROUNDED_AWAY]
+
+
+@pytest.mark.slow_but_in_ci
+def test_a_stiff_flow_is_right_or_runs_out_of_steps():
+    def run(k):
+        model = PDMP(
+            vector_field=lambda x, _: k * (x[::-1] - x) - jnp.array([0, x[1]]),
+            inverse_hazard=lambda x, e, _: e,
+            jump=lambda key, x, _: jnp.ones(2),
+            solver=pdmp.Solver(diffrax.Kvaerno3()),
+        )
+        return pdmp.simulate(KEY, model, jnp.ones(2), 20)
+
+    paths = jax.vmap(run)(jnp.array([1e4, 1e6, 1e7, 1e8, 1e10]))
+    assert paths.status[::4].tolist() == [0, Status.OUT_OF_STEPS]
+    right = np.exp(-paths.dwell / 2)[paths.mask]
+    np.testing.assert_allclose(paths.pre[..., 0][paths.mask], right, rtol=3e-3)
 
 
 def test_a_steady_state_is_no_stall():

@@ -117,3 +117,36 @@ def test_expectation_differentiates_a_statistic_that_reads_the_path():
         return pdmp.expectation(KEY, gene, 0.0, level, 40, 20_000, 2.0).mean
 
     assert jax.grad(mean)(3.0) == pytest.approx(1 - np.exp(-1), abs=0.06)
+
+
+def turning(x, t, _):
+    return jnp.array([[jnp.cos(t), jnp.sin(t)], [-jnp.sin(t), jnp.cos(t)]]) @ x
+
+
+ROTATIONS = {"flow": turning}, {"vector_field": lambda x, _: jnp.array([x[1], -x[0]])}
+
+
+@pytest.mark.parametrize(
+    ("motion", "is_event", "wall", "grazes"),
+    [(0, False, 1.5, True), (0, False, 30, False), (1, True, 1.5, True), (0, False, 0.1, False)],
+)
+@pytest.mark.slow_after(2)
+@pytest.mark.slow_but_in_ci
+def test_a_wait_has_no_derivative_where_a_flow_may_graze(motion, is_event, wall, grazes):
+    def kick(key, x, speed):
+        return jnp.array([0, speed * (1 + jax.random.uniform(key))])
+
+    def room(x, _):
+        return wall - x[0]
+
+    def total_time(speed):
+        ends = {"events": [pdmp.Event(kick, condition=room)]} if is_event else {"boundary": room}
+        parts = {"inverse_hazard": lambda x, e, _: 9 + e, "jump": kick, "params": speed}
+        model = PDMP(**ROTATIONS[motion], **ends, **parts)
+        return pdmp.simulate(KEY, model, kick(KEY, 0, speed), 3).end_time
+
+    if grazes:
+        with pytest.raises(ValueError, match=REFUSAL):
+            jax.grad(total_time)(1.0)
+    else:
+        assert np.isfinite(jax.jit(jax.grad(total_time))(1.0))

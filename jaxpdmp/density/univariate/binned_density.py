@@ -18,6 +18,7 @@ _PSEUDO_COUNT_PAST_EDGE = 0.02  # pairs that are supposed to lie beyond a hard e
 # second for many, and halfway between for so many (heuristic).
 _TAIL_POWERS = 4, 8
 _PAIRS_FOR_TAIL = 1000
+_STEEP_REACH, _STEEP_RATIO = 3, 4  # nodes, and the change of height within them (heuristic)
 
 
 class Counts(NamedTuple):
@@ -67,6 +68,12 @@ class Table(NamedTuple):
         excess, (mass, length) = jnp.maximum(-place, place - _LAST), self._beyond(place < 0)
         height = jnp.where(excess > 0, mass / length, interpolate(self.heights, row, place))
         return jnp.log(height) - jnp.maximum(excess, 0) / length
+
+    def is_steep(self, row: Array, place: Array) -> Array:
+        """Tell whether much of the law lies near a place, and changes from node to node."""
+        near = place + jnp.arange(-_STEEP_REACH, _STEEP_REACH + 1, dtype=place.dtype)
+        heights = interpolate(self.heights, row, near)
+        return heights.max() > jnp.maximum(_STEEP_RATIO * heights.min(), 1 / COLUMNS)
 
     def cdf(self, row: Array, place: Array) -> Array:
         excess, (mass, length) = xp.maximum(-place, place - _LAST), self._beyond(place < 0)

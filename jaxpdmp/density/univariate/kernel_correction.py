@@ -95,6 +95,11 @@ def _sums(counts: Array, probabilities: Array, across: Array, along: Array) -> L
     )
 
 
+def is_narrowest(widths: Array, kernel: Kernel) -> Array:
+    """Tell whether a kernel is as narrow as detail finer than the table drives it to be."""
+    return widths[1] * kernel.radius <= 1.5 * _MIN_WIDTH
+
+
 def smooth_counts(
     counts: Array, parametric_start: Array, finest: Array, kernel: Kernel
 ) -> Smoothed:
@@ -122,8 +127,7 @@ def smooth_counts(
         jnp.maximum(parametric_start + share * change, 0)
         + _PSEUDO_COUNT / n * (CELLS / COLUMNS).astype(dtype)[None]
     )
-    # A law with detail finer than the table, as an atom has, drives the kernel to its narrowest.
-    is_resolved = (widths[1] * kernel.radius > 1.5 * _MIN_WIDTH) | (share < 0.5)
+    is_resolved = ~is_narrowest(widths, kernel) | (share < 0.5)
     is_level = jnp.ptp(minimum.history[-5:]) < _MAX_FINAL_CHANGE * jnp.abs(minimum.loss)
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     return Smoothed(probabilities, widths, minimum.history, is_level & is_resolved)

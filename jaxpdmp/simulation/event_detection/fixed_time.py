@@ -28,6 +28,8 @@ _STEPS_FOR_PULSES = 32  # times `max_steps`, as for a model with pulses
 _MIN_INTEGRAL_SHARE = 0.99
 _MAX_EXTRA_TIME = 1e-3  # but for at most this share of the time: a hundred tolerances
 _SHORT_OF_SWITCH = 0.98  # the share of the way to a switch at which a step aims
+_MIN_SWITCH_GAP = 8  # of the shortest steps, for one to end between two switches
+_MAX_TIED_DIFFERENCE = 0.1  # between the moves of switches that are one: their slopes are coarse
 _ORDER = 5  # taken for the error of the sensitivities: that of the default solver
 # A network of ReLUs has too many kinks to stop at each. They do not move a first derivative, and
 # their errors have either sign. So the adjoint passes them, and heeds only this share of the
@@ -178,21 +180,25 @@ def advance(
     accepted = sound & ((error <= 1) | irreducible)
 
     sensitivities = peaks = switch = None
-    before = now.augmented
+    before, is_stuck = now.augmented, jnp.zeros((), bool)
     if perturbed is not None:
         after = AugmentedState(attempt.end.time, attempt.end.state, now.integral)
         sensitivities = now.sensitivities
         first, last = switches_at(problem, before), switches_at(problem, after)
         is_rough = perturbed.only_steers and first.n_kinks > _MAX_LOCATED_KINKS
         if count := len(first.levels) - is_rough * first.n_kinks:
-            switch, shorter = _nearest_switch(problem, time, length, first, last, count)
+            switch, shorter, tied = _nearest_switch(problem, time, length, first, last, count)
+            if len(first.levels) - first.n_kinks > 1:
+                is_stuck = _move_apart(
+                    perturbed, before, sensitivities, first, last, tied & accepted
+                )
             before, sensitivities = _pass_switch(
                 problem, perturbed, before, sensitivities, jnp.where(accepted, switch, -1)
             )
             # The same step again, from a place that has moved with the switch.
             here = here._replace(time=before.time, state=before.state)
             attempt = attempt_step(problem, here, length, now.n_steps, time_resolution)
-            accepted = accepted & (shorter == jnp.inf)
+            accepted = accepted & (shorter == jnp.inf) & ~is_stuck
             following = jnp.minimum(following, shorter)
         sensitivities, peaks, error = advance_sensitivities(
             perturbed, here, attempt, length, sensitivities, now.peaks
@@ -220,7 +226,11 @@ def advance(
     )
     further = jnp.maximum(now.limit - time, 2 * step_size.shortest(time))
     over = (at_limit & ~is_short) | (irreducible & ~sound) | (integral >= MAX_INTEGRAL)
-    going = ~over & (now.n_steps < min(_STEPS_FOR_PULSES * problem.solver.max_steps, 2**31 - 2))
+    going = (
+        ~over
+        & ~is_stuck
+        & (now.n_steps < min(_STEPS_FOR_PULSES * problem.solver.max_steps, 2**31 - 2))
+    )
     limit = jnp.where(at_limit, now.limit + further, now.limit)
     new = Integration(
         place, integral, sensitivities, peaks, limit, following, now.n_steps + 1, going
@@ -230,19 +240,51 @@ def advance(
 
 def _nearest_switch(
     problem: EventProblem, time: Array, length: Array, first: Switches, last: Switches, count: int
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Return the switch that a short step passes, or −1; and for a long one, a length to try.
 
     That length is infinite if the step will do. Only the first `count` switches are looked at.
+    The last result tells which steps of the model are passed at the very same instant.
     """
     before, after = lax.stop_gradient((first.levels[:count], last.levels[:count]))
     short = (problem.rtol**0.5 * time / 10).astype(time.dtype)
     passed = (first.sides != last.sides)[:count] & jnp.isfinite(before - after)
     shares = jnp.where(jnp.sign(before) != jnp.sign(after), before / (before - after), 0.5)
-    aim = _SHORT_OF_SWITCH * length * shares.min(where=passed, initial=1)
-    is_long = passed.any() & (length > short)
-    switch = jnp.where(passed.any() & ~is_long, jnp.argmax(passed), -1)
-    return switch, jnp.where(is_long, jnp.maximum(aim, short / 2), jnp.inf)
+    aim = jnp.maximum(_SHORT_OF_SWITCH * length * shares.min(where=passed, initial=1), short / 2)
+    is_step = passed & (jnp.arange(count) < len(first.levels) - first.n_kinks)
+    soonest, latest = shares.min(where=is_step, initial=1), shares.max(where=is_step, initial=0)
+    # One step can move with only one switch, so it ends between two that can be told apart.
+    is_split = (latest - soonest) * length > _MIN_SWITCH_GAP * step_size.shortest(time)
+    shorter = jnp.where(is_split, length * (soonest + latest) / 2, jnp.inf)
+    shorter = jnp.where(passed.any() & (length > short), aim, shorter)
+    is_passed = passed.any() & (shorter == jnp.inf)
+    tied = is_passed & is_step & (shares == soonest)
+    return jnp.where(is_passed, jnp.argmax(passed), -1), shorter, tied
+
+
+def _move_apart(
+    perturbed: PerturbedProblem,
+    at: AugmentedState,
+    sensitivities: AugmentedState,
+    first: Switches,
+    last: Switches,
+    tied: Array,
+) -> Array:
+    """Tell whether the inputs part switches that coincide. No one step gives their derivative."""
+
+    def levels(problem: EventProblem, at: AugmentedState) -> Any:
+        return switches_at(problem, at).levels[: len(tied)]
+
+    def differ() -> Array:
+        rises = (last.levels - first.levels)[: len(tied), None]
+        moves = lax.stop_gradient(
+            jnp.asarray(chain_rule(perturbed, at, sensitivities, levels)) / rises
+        )
+        gaps = abs(moves - moves[jnp.argmax(tied)][None])
+        largest = abs(moves).max(axis=0, where=tied[:, None], initial=0)
+        return (gaps > _MAX_TIED_DIFFERENCE * largest[None]).any(where=tied[:, None])
+
+    return lazy_cond(tied.sum() > 1, differ, jnp.zeros((), bool))
 
 
 def _pass_switch(

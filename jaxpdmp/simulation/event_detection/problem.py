@@ -38,7 +38,7 @@ class Survey(NamedTuple):
     last_pulse: Array  # the latest time after a landing at which a pulse was seen, or zero
     ode_step: Array  # a step that the ODE solver is likely to accept after a landing
     span: Array  # how far each axis moves in a wait, or zero
-    has_gap: Array  # whether the rate was seen to be zero for a stretch, and then to come back
+    has_gap: Array  # in the times of jumps: as the rate is zero for a stretch, or the flow grazes
 
 
 class EventProblem(NamedTuple):

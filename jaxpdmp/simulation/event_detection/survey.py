@@ -35,6 +35,8 @@ _OVERSHOOT = 16  # windows go this far past the last time that matters, to see a
 _MIN_CROSSING_DEPTH = 1e-3  # of the boundary function's size: the tolerance of a coarse solution
 PROBES_FOR_SCALES = 8
 _MAX_INTEGRAL_BEFORE_GAP = 16  # which one wait in ten million outlasts
+# A flow grazes if it turns back within these shares of its distance, outside or inside (heuristic).
+_GRAZING_SHARES = -1 / 4, 7 / 8
 
 
 class Plan(NamedTuple):
@@ -163,11 +165,21 @@ def _scan(
             max_step=jnp.minimum(old.max_step, pulse.max_step),
             last_pulse=jnp.fmax(old.last_pulse, seen_at),
         )
+    gaps = []  # the times at which a jump may be missed, and come much later
     if seeks_pulses and dynamics.rate is not None:
         closing = first((rates == 0) & (times > first(rates > 0)))
-        is_reached = integrals.sum(where=times < closing) < _MAX_INTEGRAL_BEFORE_GAP
         reopens = first((rates > 0) & (times > closing)) < boundary_time
-        found = found._replace(has_gap=old.has_gap | (is_reached & reopens))
+        gaps += [jnp.where(reopens, closing, jnp.inf)]
+    if dynamics.boundary is not None:
+        gaps += [first(_grazes(boundary_values[:, None]))]
+    if dynamics.conditions is not None:
+        gaps += [first(_grazes(levels))]
+    if gaps:
+        gap = jnp.stack(gaps).min()
+        is_reached = gap < plan.reach * plan.due
+        if dynamics.rate is not None:
+            is_reached &= integrals.sum(where=times < gap) < _MAX_INTEGRAL_BEFORE_GAP
+        found = found._replace(has_gap=old.has_gap | is_reached)
     # The trial wait ends at the last probe before its jump, or before the flow is lost.
     wait = jnp.minimum(jnp.minimum(due, boundary_time), lost)
     before = (times < wait) | (times == 0)
@@ -189,6 +201,15 @@ def _scan(
     going = (window < _OVERSHOOT * last) & (lost == jnp.inf) & (window < HUGE)
     going &= seeks_pulses | (surveyed.found.typical_wait == jnp.inf)
     return _Scan(2 * window, coarse and sketching.doubled(coarse), surveyed, last, going)
+
+
+def _grazes(levels: Array) -> Array:
+    """Tell at which times one of these columns has come near zero, and turns back."""
+    before, after = lax.cummax(levels), lax.cummax(levels, reverse=True)
+    least, most = (share * jnp.minimum(before, after) for share in _GRAZING_SHARES)
+    is_dip = (levels <= jnp.roll(levels, 1, axis=0)) & (levels < jnp.roll(levels, -1, axis=0))
+    is_near = (least < lax.cummin(levels)) & (levels < most)
+    return (is_dip & is_near).any(axis=1)
 
 
 def _signals(

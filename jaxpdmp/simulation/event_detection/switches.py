@@ -18,10 +18,12 @@ from jax.typing import ArrayLike
 from jaxpdmp.jaxtools.dependence import holds_step
 from jaxpdmp.jaxtools.jaxprs import CALLS, Program, as_program, evaluate, interpret, subprograms
 from jaxpdmp.jaxtools.smoothness import (
+    BOUNDED,
     Smoothness,
     has_own_derivative,
     is_assumed_continuous,
     is_real,
+    pole_operand,
     smoothness,
 )
 
@@ -64,6 +66,7 @@ class _Value(NamedTuple):
 
     array: ArrayLike
     inputs: frozenset[int] = frozenset()
+    poles: tuple[_Level, ...] = ()  # at which it may pass from ∞ to −∞
 
 
 class _Reader:
@@ -81,6 +84,7 @@ class _Reader:
     def _rule(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         inputs = frozenset[int]().union(*(operand.inputs for operand in operands))
         arrays, name = [operand.array for operand in operands], equation.primitive.name
+        poles = tuple({id(pole): pole for operand in operands for pole in operand.poles}.values())
         if 0 not in inputs or is_assumed_continuous(equation):
             pass
         elif has_own_derivative(equation):
@@ -101,7 +105,14 @@ class _Reader:
             found = _levels(equation, list(map(jnp.asarray, arrays)))
             (self.steps if kind is Smoothness.STEP else self.kinks).extend(found or [])
             self.missed += [(name, inputs)] * (found is None and kind is Smoothness.STEP)
-        return [_Value(array, inputs) for array in evaluate(equation, arrays)]
+        elif (i := pole_operand(equation)) is not None and 0 in operands[i].inputs:
+            at = jnp.asarray(arrays[i])
+            poles += (
+                () if jnp.iscomplexobj(at) else (*_compared(jnp.cos(at) if name == "tan" else at),)
+            )
+        elif name in BOUNDED:
+            self.steps, poles = [*self.steps, *poles], ()
+        return [_Value(array, inputs, poles) for array in evaluate(equation, arrays)]
 
     def _read_tangent(
         self, equation: JaxprEqn, arrays: list[ArrayLike], inputs: frozenset[int]

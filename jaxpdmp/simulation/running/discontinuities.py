@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,11 +47,9 @@ def abstract_jumps(
     Waits that `uses_score` keep their lengths, and have a weight instead. Unless `is_strict`, the
     flow and the time of a jump are taken to be continuous.
     """
-    key = jax.random.key(0)
     x = x0 = counts.as_state(model, x0)
     weight = jnp.zeros((), float_type(x0))
-    drawn = wait.draw_noise(model, key, 1, weight.dtype), kinds.draw_noise(model, key, 1, x0)
-    wait_noise, jump_noise = jax.tree.map(lambda a: a[0], drawn)
+    wait_noise, jump_noise = any_noise(model, x0)
     for _ in range(2):
         clock = wait.draw_clock(model, wait_noise, x)
         with contextlib.nullcontext() if is_strict else assume_continuous():
@@ -73,6 +71,13 @@ def abstract_jumps(
     if model.stop is not None:
         goes_on &= ~jnp.any(model.stop(x, kind, model.params))
     return AbstractJump(dwell, pre, x, forced, goes_on, weight)
+
+
+def any_noise(model: PDMP, x: Array) -> tuple[Any, kinds.JumpNoise]:
+    """Return the noise of one wait and of one landing."""
+    key = jax.random.key(0)
+    drawn = wait.draw_noise(model, key, 1, float_type(x)), kinds.draw_noise(model, key, 1, x)
+    return jax.tree.map(lambda a: a[0], drawn)
 
 
 def is_scheduled(model: PDMP) -> bool:

@@ -18,6 +18,7 @@ from jaxpdmp.simulation.event_detection.problem import ulp
 from jaxpdmp.simulation.model.binding import bind
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.discontinuities import abstract_jumps, is_scheduled
+from jaxpdmp.simulation.stepping.wait import is_closed_form
 
 _REFUSAL = (
     "a mean of paths' derivatives would not be the derivative of the mean here, since it misses "
@@ -25,7 +26,10 @@ _REFUSAL = (
     "held, give simulate, snapshots or state_at pathwise=True"
 )
 _STEPS = "the jumps that cross a time or a stop, and the discrete choices that change"
-_GAP = "the jumps that skip a stretch of time in which the rate is zero"
+_GAP = (
+    "the jumps that skip a stretch of time in which the rate is zero, or that come or go as the "
+    "flow grazes a boundary or a condition"
+)
 _PROBED_INTEGRALS = 8.0, 4096  # up to which an `inverse_hazard` is tried, and at how many
 _MIN_GAP = 4  # of the rises of the wait beside it (heuristic)
 
@@ -70,10 +74,10 @@ def refuse_steps(marked: object) -> None:
 def guarded(result: T, model: PDMP, x0: Array, marked: Markers, surveyed_gap: ArrayLike) -> T:
     """Return a result whose derivative is refused if it moves a step, or a jump across a gap.
 
-    Whether the rate has a gap depends on its values. Where those are traced, the derivative is NaN.
+    Gaps depend on the model's values. Where those are traced, the derivative is NaN.
     """
     refuse_steps(marked.steps)
-    if is_concrete(marked.timing) or (model.rate is None and model.inverse_hazard is None):
+    if is_concrete(marked.timing) or (model.inverse_hazard is None and is_closed_form(model, x0)):
         return result
     return _unless_gap(result, marked.timing, lambda: surveyed_gap | _skips(*detached((model, x0))))
 

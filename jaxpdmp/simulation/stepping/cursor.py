@@ -12,7 +12,7 @@ from jaxpdmp.simulation.model import counts
 from jaxpdmp.simulation.model.binding import is_inside, is_resting
 from jaxpdmp.simulation.model.kinds import has_learned_laws
 from jaxpdmp.simulation.model.pdmp import PDMP
-from jaxpdmp.simulation.model.rounding import MIN_JUMPS_TO_STALL, loses_flow
+from jaxpdmp.simulation.model.rounding import MIN_JUMPS_TO_STALL, loses_bounces, loses_flow
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.event_queue import Queue
@@ -118,6 +118,8 @@ def final_status(
     if last.previous is not None and most_jumps > MIN_JUMPS_TO_STALL:
         landings = first.state, last.previous, last.state
         is_stalled = loses_flow(model, landings, last.time - first.time, last.n_made)
+    if last.previous is not None:
+        is_stalled |= (last.n_made > 0) & loses_bounces(model, (last.previous, last.state))
     return first_fault(
         (last.status != 0, last.status),
         (is_lost, Status.OVERFLOW),
