@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 
 import jaxpdmp as pdmp
 from benchmarks import baselines
-from benchmarks.harness import PAPER, Row, once, paths, race, relative_error, versus
+from benchmarks.harness import PAPER, Row, Timing, once, paths, race, relative_error, versus
 
 N, KEY = 10**6, jax.random.key(0)
 X, Y = pdmp.Grid(0.1, 2.9, 256), pdmp.Grid(0.0, 1.6, 256)
@@ -37,13 +36,21 @@ def beside_numba(
     )
     call = functools.partial(pdmp.estimate, kernel=kernel)
     ours = functools.partial(jax.jit(call) if jit else call, path.pre, path.post, x, y, bandwidth)
-    timings, exact = race(ours, theirs, repeats=21), theirs()
+    timings, exact = race_with_rests(ours, theirs), theirs()
     if kernel != "epanechnikov":
         with jax.enable_x64(True):
             exact = np.asarray(pdmp.estimate(*data, x, y, bandwidth, kernel=kernel).h)
-    return versus(
-        work, timings[0], "Numba", timings[1].steady, target, relative_error(ours().h, exact)
-    )
+    return compared(work, timings, target, relative_error(ours().h, exact))
+
+
+def race_with_rests(ours: Callable[[], object], theirs: Callable[[], object]) -> list[Timing]:
+    """Time ours straight after Numba, whose threads go on spinning, and then after a rest."""
+    return race(ours, theirs, repeats=21) + race(ours, theirs, repeats=21, rest=0.03)
+
+
+def compared(work: str, timings: list[Timing], target: str, error: str) -> Row:
+    row = versus(work, timings[0], "Numba", timings[1].steady, target, error)
+    return row._replace(ratio=f"{row.ratio}; rested {timings[2].steady / timings[3].steady:.2g}")
 
 
 def under_vmap() -> Row:
@@ -58,25 +65,39 @@ def under_vmap() -> Row:
         return [baselines.joint_density(*pair, *points, PAPER.w1, PAPER.beta) for pair in pairs]
 
     ours = functools.partial(batched, cells.pre, cells.post)
-    timings, error = race(ours, theirs, repeats=21), relative_error(ours().h, np.stack(theirs()))
+    timings, error = race_with_rests(ours, theirs), relative_error(ours().h, np.stack(theirs()))
     work = "… `jit(vmap(...))` over 100 paths, 128 × 128"
-    return versus(work, timings[0], "Numba", timings[1].steady, "≤ 1", error)
+    return compared(work, timings, "≤ 0.25", error)
 
 
 def headline() -> Iterator[Row]:
     cell = pdmp.simulate(KEY, pdmp.models.cell_growth(), 1.0, N)
-    rows = [
-        beside_numba("`estimate`, 10⁶ jumps, 256 × 256", cell, X, Y, PAPER, "≤ 1"),
-        beside_numba("… inside `jit`, so on one core", cell, X, Y, PAPER, "≤ 1", jit=True),
-        beside_numba("… with w₁ = 0.4", cell, X, Y, dataclasses.replace(PAPER, w1=0.4), "≤ 1"),
-        under_vmap(),
-    ]
-    yield from rows
-    mean = statistics.geometric_mean(float(row.ratio) for row in rows)
-    yield Row("… the geometric mean of these four", "", "", f"{mean:.2g}", "≤ 0.6")
+    wide = dataclasses.replace(PAPER, w1=0.4)
+    yield beside_numba("`estimate`, 10⁶ jumps, 256 × 256", cell, X, Y, PAPER, "≤ 0.25")
+    yield beside_numba("… inside `jit`", cell, X, Y, PAPER, "≤ 0.25", jit=True)
+    yield beside_numba("… with w₁ = 0.4", cell, X, Y, wide, "≤ 0.15")
+    yield under_vmap()
     with jax.enable_x64(True):
         cell = pdmp.simulate(KEY, pdmp.models.cell_growth(), 1.0, N)
-        yield beside_numba("… the first in float64", cell, X, Y, PAPER, "≤ 1, aim 0.66")
+        yield beside_numba("… the first in float64", cell, X, Y, PAPER, "≤ 0.5")
+
+
+def share_of_peak(path: pdmp.Path, w1: float) -> Row:
+    """Set the multiply-adds within the windows of ĥ beside those of a large matrix product."""
+    widths, n_terms = w1 * np.arange(1, N + 1) ** -PAPER.beta, np.ones(N)
+    for z, grid in (path.pre, X), (path.post, Y):
+        ends = (np.searchsorted(np.asarray(grid), np.asarray(z) + k * widths) for k in (1, -1))
+        n_terms *= np.subtract(*ends)
+    matrix, run = jnp.ones((2048, 2048)), jax.jit(pdmp.estimate)
+    ours, peak = race(
+        lambda: run(path.pre, path.post, X, Y, dataclasses.replace(PAPER, w1=w1)),
+        lambda: matrix @ matrix,
+    )
+    rate, most = n_terms.sum() / ours.steady / 1e9, len(matrix) ** 3 / peak.steady / 1e9
+    work = f"multiply-adds a second, {n_terms.mean():.0f} a jump"
+    return Row(
+        work, f"{rate:.3g} × 10⁹", f"a matrix product {most:.3g} × 10⁹", f"{rate / most:.2g}"
+    )
 
 
 def run() -> Iterator[Row]:
@@ -85,6 +106,8 @@ def run() -> Iterator[Row]:
     yield beside_numba("… triweight kernel", cell, X, Y, PAPER, kernel="triweight")
     gene, wide = pdmp.simulate(KEY, pdmp.models.bursty_gene(), 1.0, N), pdmp.Grid(0.0, 12.0, 256)
     yield beside_numba("… bursty gene", gene, wide, wide, PAPER.scaled(5))
+
+    yield from (share_of_peak(cell, w1) for w1 in (0.1, 0.4))
 
     plane, square = (
         pdmp.simulate(KEY, pdmp.models.spiral(), np.zeros(2), N),
@@ -116,24 +139,23 @@ def run() -> Iterator[Row]:
             state = pdmp.online.update(state, *chunk)
         return pdmp.online.result(state)
 
-    whole, fft, streamed, intervals = race(
+    data = [np.array(z) for z in (*pairs.T, np.asarray(X, float), np.asarray(Y, float))]
+    listed = functools.partial(pdmp.estimate, cell.pre, cell.post, *data[2:], PAPER)
+    whole, fft, intervals, at_listed = race(
         batch,
         lambda: FFTKDE(kernel="epa", bw=0.012).fit(pairs).evaluate((256, 256)),
-        stream,
         lambda: pdmp.confidence_interval(cell.pre, cell.post, X, Y, PAPER),
+        listed,
         repeats=15,
     )
     yield versus(
         "… the first again", whole, "KDEpy's FFT (approximate)", fft.steady, "≤ 0.5"
     )._replace(ours=f"{whole.steady * 1e3:.3g} ms")
-    yield versus(
-        "`online.update`, 1,000 chunks of 1,000",
-        streamed,
-        "one batch call",
-        whole.steady,
-        "≤ 2",
-        relative_error(stream().h, batch().h),
-    )
+    error = relative_error(listed().h, batch().h)
+    yield versus("… at the same points in arrays", at_listed, "a `Grid`", whole.steady, "", error)
+    timings = race_with_rests(stream, lambda: baselines.joint_density(*data, PAPER.w1, PAPER.beta))
+    error = relative_error(stream().h, batch().h)
+    yield compared("`online.update`, 1,000 chunks of 1,000", timings, "≤ 1", error)
     yield versus("`confidence_interval`, the same", intervals, "`estimate`", whole.steady, "≤ 4")
 
     pre, post = pairs[:10_000].T.copy()

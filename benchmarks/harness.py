@@ -40,16 +40,17 @@ def seconds(value: float) -> str:
     return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
 
 
-def once(function: Callable[[], Any]) -> float:
+def once(function: Callable[[], Any], rest: float = 0) -> float:
+    time.sleep(rest)
     began = time.perf_counter()
     jax.block_until_ready(function())
     return time.perf_counter() - began
 
 
-def race(*functions: Callable[[], Any], repeats: int = 9) -> list[Timing]:
+def race(*functions: Callable[[], Any], repeats: int = 9, rest: float = 0) -> list[Timing]:
     """Time each function's first call, then its median over turns, so all meet the same load."""
     firsts = [once(function) for function in functions]
-    turns = [[once(function) for function in functions] for _ in range(repeats)]
+    turns = [[once(function, rest) for function in functions] for _ in range(repeats)]
     return [
         Timing(*pair)
         for pair in zip(firsts, map(statistics.median, zip(*turns, strict=True)), strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 import jaxpdmp as pdmp
+from benchmarks import baselines
 from benchmarks.harness import (
     PAPER,
     Row,
@@ -70,6 +71,23 @@ def few_and_long() -> Row:
     return versus("… 2 × 10⁶ jumps", ours, "its blocks in turn", theirs.steady, "", error)
 
 
+def on_points(x: object, y: pdmp.Grid) -> np.ndarray:
+    settings = pdmp.models.cell_growth(), 1.0, x, y, [PAPER], [40_000], 128
+    return pdmp.monte_carlo(jax.random.key(0), *settings, progress=False).q
+
+
+def beside_numba(x: pdmp.Grid, y: pdmp.Grid) -> Row:
+    points = [np.asarray(grid, float) for grid in (x, y)]
+
+    def theirs() -> list[np.ndarray]:
+        pairs = zip(*baselines.simulate_cells(128, 40_000), strict=True)
+        return [baselines.joint_density(*pair, *points, PAPER.w1, PAPER.beta) for pair in pairs]
+
+    timings = race(lambda: on_points(x, y), theirs, repeats=7)
+    work = f"… 128 × 40,000 jumps on {x.size} × {y.size}"
+    return versus(work, timings[0], "Numba's paths and sums", timings[1].steady, "≤ 0.25")
+
+
 def run() -> Iterator[Row]:
     ours, theirs = race(study, by_numpy, repeats=5)
     means = (
@@ -79,6 +97,11 @@ def run() -> Iterator[Row]:
         "`monte_carlo`, the paper's boxplots", ours, "NumPy", theirs.steady, "≤ 0.2", means
     )
 
+    for size in 64, 128, 256:
+        yield beside_numba(pdmp.Grid(0.1, 2.9, size), pdmp.Grid(0.0, 1.6, size))
+    y = pdmp.Grid(0.0, 1.6, 161)
+    listed, gridded = race(lambda: on_points(X, y), lambda: on_points(pdmp.Grid(1.0, 2.0, 2), y))
+    yield versus("… at two listed x", listed, "the same as a `Grid`", gridded.steady, "≤ 1.5")
     yield few_and_long()
 
     # The child process imports only what a user's would.

@@ -9,7 +9,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float_type
-from jaxpdmp.base.placement import committed_device, on_accelerator
+from jaxpdmp.base.placement import on_accelerator
 from jaxpdmp.base.printing import printed
-from jaxpdmp.base.pytree import is_concrete, pytree, static
+from jaxpdmp.base.pytree import is_concrete, pytree, static, unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth
-from jaxpdmp.estimation.batch import sum_known
+from jaxpdmp.estimation.batch import add_known, without_masked
 from jaxpdmp.estimation.estimate import Estimate, read_estimate
 from jaxpdmp.estimation.intervals import (
     Interval,
@@ -33,29 +32,47 @@ from jaxpdmp.estimation.intervals import (
 )
 from jaxpdmp.estimation.points import Grid, PointsLike
 from jaxpdmp.estimation.recursive_sums import (
-    Block,
     Estimator,
     Sums,
-    add_block,
     add_jumps,
     empty_sums,
     make_estimator,
     merge_sums,
 )
-from jaxpdmp.jaxtools.compiling import compiled, is_transformed
+from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, epanechnikov
 
 __all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
 
-# Outside `jit`, short chunks wait until this many jumps can be added in one compiled call.
-# That spares a pass over the grid for every chunk.
-_QUEUE_ROWS = 16_384
-_MAX_QUEUED_ROWS = 4 * _QUEUE_ROWS  # of a chunk: a longer one is worth its own pass
+# Outside `jit`, chunks wait until so many jumps, or so many chunks, can be added in one call.
+_MAX_WAITING_ROWS = 2**18
+_MAX_WAITING_CHUNKS = 1024
+
+
+class _Waiting(NamedTuple):
+    """Known sums, and the chunks that are not yet in them, which are numbered from `after + 1`."""
+
+    sums: tuple[Sums, ...]
+    after: int
+    chunks: tuple[Jumps, ...] = ()
+
+
+def _add_waiting(state: "State") -> tuple[Sums, ...]:
+    sums, after, chunks = vars(state)["_waiting"]
+    pre, post = (np.concatenate([chunk[i] for chunk in chunks]) for i in range(2))
+    forced = None
+    if any(chunk.forced is not None for chunk in chunks):
+        flags = [np.zeros(len(c.pre), bool) if c.forced is None else c.forced for c in chunks]
+        forced = np.concatenate(flags)
+    # The sums are known even if it is a trace that first asks for them.
+    with jax.core.eval_context():
+        pairs = zip(state._estimators, sums, strict=True)
+        return tuple(add_known(*pair, Jumps(pre, post, forced, None), after) for pair in pairs)
 
 
 @pytree
 class State:
-    """The recursion's memory, of fixed size. Make one with `init`.
+    """The recursion's memory, of bounded size. Make one with `init`.
 
     Attributes:
         offset: the number of jumps of the sequence that come before this state's first.
@@ -65,10 +82,9 @@ class State:
     offset: Any
     last: Any
     _estimators: tuple[Estimator, ...]  # for the estimate, then for intervals if wanted
-    _sums: tuple[Sums, ...]
-    _queue: Block
-    _n_queued: Any
     _state_shape: tuple[int, ...] = static()
+    # A state that `update` gives on the host has `_waiting` instead, until these are asked for.
+    _sums: tuple[Sums, ...] = functools.cached_property(_add_waiting)  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         own = self._estimators[0]
@@ -124,7 +140,7 @@ def init(
     estimators = (estimator, for_intervals(estimator, undersmooth)) if intervals else (estimator,)
     first = _as_index(offset)
     sums = tuple(map(empty_sums, estimators))
-    return _from_sums(first, first, jax.tree.map(jnp.asarray, estimators), sums, state_shape)
+    return State(first, first, jax.tree.map(jnp.asarray, estimators), state_shape, sums)
 
 
 def _state_shape(x: PointsLike, bandwidth: Bandwidth) -> tuple[int, ...]:
@@ -143,21 +159,6 @@ def _as_index(count: Any) -> Any:
             "use jax.config.update('jax_enable_x64', True)"
         )
     return np.asarray(count, dtype)
-
-
-def _from_sums(
-    offset: Array,
-    last: Array,
-    estimators: tuple[Estimator, ...],
-    sums: tuple[Sums, ...],
-    state_shape: tuple[int, ...],
-) -> State:
-    """Return the state that holds these sums, with no jump waiting."""
-    width = estimators[0].bandwidth.v1
-    states = np.zeros((_QUEUE_ROWS, len(width)), width.dtype)
-    index = np.zeros(_QUEUE_ROWS, last.dtype)
-    queue = Block(states, states, index.astype(bool), index)
-    return State(offset, last, estimators, sums, queue, np.zeros((), last.dtype), state_shape)
 
 
 def update(
@@ -190,9 +191,9 @@ def update(
     _check_states(state)
     if on_accelerator(pre) or on_accelerator(post):
         return _update_there(state, as_array("pre", pre), as_array("post", post), forced, mask)
-    pre, post = (_on_host(as_array(name, z)) for name, z in (("pre", pre), ("post", post)))
-    if np.shape(pre) == state._state_shape != (1,):
-        pre, post = pre[None], post[None]  # type: ignore[index]
+    pre, post = _on_host("pre", pre), _on_host("post", post)
+    if pre.shape == state._state_shape != (1,):
+        pre, post = pre[None], post[None]
         forced, mask = (f if f is None else as_array("a flag", f)[None] for f in (forced, mask))
     width, shift = state._estimators[0].bandwidth, state._estimators[0].shift
     jumps, shape = as_jumps(pre, post, forced, mask, dtype=width.v1.dtype, shift=shift)
@@ -201,17 +202,29 @@ def update(
             f"this state expects states of shape {state._state_shape}, but pre holds states of "
             f"shape {shape}; give state_shape= to online.init"
         )
-    if not is_concrete(jumps, state.last, state._n_queued):
-        return _add(state, jumps)
-    if len(jumps.pre) <= _MAX_QUEUED_ROWS:
-        return _enqueue(state, jumps)
-    _as_index(int(state.last) + len(jumps.pre))
-    if is_transformed() or not is_concrete(state):
-        return _add(state, jumps)
-    new = tuple(
-        sum_known(e, jumps, committed_device(e), int(state.last)) for e in state._estimators
-    )
-    return _take_in(state, new)
+    waiting = None if "_sums" in vars(state) else vars(state)["_waiting"]
+    if is_concrete(jumps) and (waiting or is_concrete(state)):
+        return _update_known(state, waiting or _Waiting(state._sums, int(state.last)), jumps)
+    if is_concrete(state.last):
+        _as_index(int(state.last) + len(jumps.pre) * (jumps.mask is None))
+    return _add(state, jumps)
+
+
+def _update_known(state: State, waiting: _Waiting, jumps: Jumps) -> State:
+    jumps = without_masked(jumps)
+    last = _as_index(int(state.last) + len(jumps.pre))
+    if len(jumps.pre) >= _MAX_WAITING_ROWS:
+        with jax.core.eval_context():
+            pairs = zip(state._estimators, state._sums, strict=True)
+            sums = tuple(add_known(*pair, jumps, int(state.last)) for pair in pairs)
+        # They may be reading the caller's own memory.
+        return dataclasses.replace(state, last=last, _sums=jax.block_until_ready(sums))
+    if len(waiting.chunks) == _MAX_WAITING_CHUNKS or last - waiting.after > _MAX_WAITING_ROWS:
+        waiting = _Waiting(state._sums, int(state.last))
+    own = Jumps(*(None if a is None else np.array(a) for a in jumps))  # type: ignore[arg-type]
+    settings = {name: getattr(state, name) for name in ("offset", "_estimators", "_state_shape")}
+    waiting = _Waiting(waiting.sums, waiting.after, (*waiting.chunks, own))
+    return unchecked(State, **settings, last=last, _waiting=waiting)
 
 
 def _update_there(state: State, pre: Array, post: Array, *flags: ArrayLike | None) -> State:
@@ -233,10 +246,10 @@ def _check_states(*states: State) -> None:
             raise TypeError(f"expected a state from online.init; got a {type(state).__name__}")
 
 
-def _on_host(array: AnyArray) -> ArrayLike:
-    """Move a short chunk to NumPy, where reshaping it costs no dispatch."""
-    short = array.size <= _MAX_QUEUED_ROWS and not isinstance(array, jax.core.Tracer)
-    return np.asarray(array) if short else array
+def _on_host(name: str, states: ArrayLike) -> Any:
+    """Move a known chunk to NumPy, where checking and reshaping it cost no dispatch."""
+    is_known = isinstance(states, Array) and not isinstance(states, jax.core.Tracer)
+    return as_array(name, np.asarray(states) if is_known else states)
 
 
 @compiled(bounded=True, waits=False)
@@ -249,52 +262,9 @@ def _add(state: State, jumps: Jumps) -> State:
     return dataclasses.replace(state, last=state.last + count, _sums=sums)
 
 
-@compiled()
-def _take_in(state: State, new: tuple[Sums, ...]) -> State:
-    sums = tuple(map(merge_sums, state._sums, new))
-    return dataclasses.replace(state, last=state.last + new[0].count, _sums=sums)
-
-
-def _enqueue(state: State, jumps: Jumps) -> State:
-    forced = np.zeros(len(jumps.pre), bool) if jumps.forced is None else jumps.forced
-    rows = [np.asarray(column) for column in (jumps.pre, jumps.post, forced)]
-    if jumps.mask is not None:
-        rows = [column[np.asarray(jumps.mask)] for column in rows]
-    last, used = int(state.last), int(state._n_queued)
-    new_last = _as_index(last + len(rows[0]))
-    rows.append(np.arange(last + 1, int(new_last) + 1, dtype=new_last.dtype))
-    queue, sums = state._queue, state._sums
-    while taken := min(len(queue.index) - used, len(rows[0])):
-        queue = Block(*map(np.array, queue))
-        for held, column in zip(queue, rows, strict=True):
-            held[used : used + taken] = column[:taken]
-        rows, used = [column[taken:] for column in rows], used + taken
-        if used == len(queue.index):
-            sums = _add_queue(state._estimators, sums, queue)
-            queue, used = queue._replace(index=np.zeros_like(queue.index)), 0
-    n_queued = np.asarray(used, new_last.dtype)
-    return State(
-        state.offset, new_last, state._estimators, sums, queue, n_queued, state._state_shape
-    )
-
-
-@compiled(bounded=True)
-def _add_queue(
-    estimators: tuple[Estimator, ...], sums: tuple[Sums, ...], queue: Block
-) -> tuple[Sums, ...]:
-    return tuple(add_block(*pair, queue) for pair in zip(estimators, sums, strict=True))
-
-
-def _all_sums(state: State) -> tuple[Sums, ...]:
-    """Return the sums over every jump seen, the waiting ones included."""
-    if is_concrete(state._n_queued) and not np.any(state._n_queued):
-        return state._sums
-    return _add_queue(state._estimators, state._sums, state._queue)
-
-
 def _checked_sums(state: State) -> tuple[Sums, ...]:
     """Refuse the sums of an accelerator's chunks, if one held a value that `update` would."""
-    sums = _all_sums(state)
+    sums = state._sums
     if on_accelerator(sums[0].total["B"]) and jnp.isnan(sums[0]["B"]).any():
         _as_index(int(state.last) % 2 ** (8 * state.last.dtype.itemsize))  # if it has gone round
         raise ValueError(
@@ -387,7 +357,7 @@ def _merge(a: State, b: State) -> State:
         is_concrete(settings) and not jax.tree.all(jax.tree.map(np.array_equal, *settings))
     ):
         raise ValueError("states merge only if they have the same points, bandwidth and options")
-    sums = tuple(map(merge_sums, _all_sums(a), _all_sums(b)))
+    sums = tuple(map(merge_sums, a._sums, b._sums))
     # A state that saw nothing covers no indices, wherever it was to begin.
     a_empty, b_empty = a.last == a.offset, b.last == b.offset
     offset = jnp.where(b_empty | (~a_empty & (a.offset < b.offset)), a.offset, b.offset)
@@ -404,4 +374,4 @@ def _merge(a: State, b: State) -> State:
         )
         for s in sums
     )
-    return _from_sums(offset, last, a._estimators, sums, a._state_shape)
+    return State(offset, last, a._estimators, a._state_shape, sums)

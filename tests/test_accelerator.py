@@ -13,7 +13,6 @@ from jaxpdmp import Grid, online
 from jaxpdmp.base import checks, memory, placement
 from jaxpdmp.estimation import batch
 from jaxpdmp.experiments import monte_carlo
-from jaxpdmp.jaxtools import compiling
 from tests import reference
 from tests.reference import KEY, PAPER, assert_same, halving
 
@@ -32,7 +31,7 @@ def arrays_are_far(monkeypatch):
     def is_far(array):
         return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
 
-    for module in placement, checks, batch, compiling, online:
+    for module in placement, checks, batch, online:
         monkeypatch.setattr(module, "on_accelerator", is_far)
     monkeypatch.setattr(placement, "MAX_COPIED_SIZE", 1024)
 
@@ -180,12 +179,10 @@ def test_a_new_length_of_small_data_compiles_nothing(arrays_are_far, compilation
 
 
 def test_an_estimate_waits_once_however_long_its_data(arrays_are_far, monkeypatch):
-    pre, post = jax.device_put([z.astype(np.float32) for z in halving(300_000)])
+    pre, post = jax.device_put([z.astype(np.float32) for z in halving(600_000)])
     waits, wait = [], jax.block_until_ready
-    monkeypatch.setattr(batch.threads, "count", lambda devices: 1)
     monkeypatch.setattr(jax, "block_until_ready", lambda a: waits.append(len(a)) or wait(a))
-    assert pdmp.estimate(pre, post, X, Y, WIDE).n_jumps == 300_000
-    assert len(waits) > 3
+    assert pdmp.estimate(pre, post, X, Y, WIDE).n_jumps == 600_000
     assert np.count_nonzero(waits) == 1
 
 

@@ -47,6 +47,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def as_array(name: str, value: object) -> Any:
     """Return an array of real numbers, left on the host if it came from there."""
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them and pass mask= instead")
     if not isinstance(value, jax.Array | np.ndarray):
@@ -108,10 +110,9 @@ def check_finite(name: str, array: Array, mask: ArrayLike | None = None) -> None
     if isinstance(array, jax.core.Tracer) or isinstance(mask, jax.core.Tracer):
         return
     lib: Any = jnp if on_accelerator(array) else np  # an accelerator sends back only the verdict
-    array = lib.atleast_1d(array)
-    finite = lib.isfinite(array)
-    if finite.all():
+    if (finite := lib.isfinite(array)).all():
         return
+    array = lib.atleast_1d(array)
     bad = ~finite.reshape(len(array), -1).all(axis=1)
     bad = bad if mask is None else bad & lib.asarray(mask)
     if bad.any():
@@ -201,13 +202,12 @@ def as_jumps(
 
     `shift(name, states)` takes an offset off the states before they are rounded to `dtype`.
     """
-    given = {"pre": as_states("pre", pre), "post": as_states("post", post)}
-    check_same_shape(*given.values())
-    shape = given["pre"].shape
-    dtype = float_type(*given.values()) if dtype is None else dtype
-    forced, mask = as_flags("forced", forced, shape[0]), as_flags("mask", mask, shape[0])
-    pre, post = (as_column(name, a, dtype, mask, shift) for name, a in given.items())
-    return Jumps(pre, post, forced, mask), shape[1:]
+    pre, post = as_states("pre", pre), as_states("post", post)
+    check_same_shape(pre, post)
+    dtype = float_type(pre, post) if dtype is None else dtype
+    forced, mask = as_flags("forced", forced, len(pre)), as_flags("mask", mask, len(pre))
+    columns = as_column("pre", pre, dtype, mask, shift), as_column("post", post, dtype, mask, shift)
+    return Jumps(*columns, forced, mask), pre.shape[1:]
 
 
 def as_column(

@@ -18,17 +18,23 @@ from jaxpdmp.base.pytree import T, is_concrete
 MAX_COPIED_SIZE = 2**20
 
 
+def _is_known(array: object) -> bool:
+    return not isinstance(array, np.ndarray | jax.core.Tracer) and isinstance(array, jax.Array)
+
+
 def on_accelerator(array: object) -> bool:
     """Tell whether reading this known array on the host would copy it from an accelerator."""
-    is_known = isinstance(array, jax.Array) and is_concrete(array)
+    is_known = _is_known(array)
     return is_known and any(device.platform != "cpu" for device in array.devices())  # type: ignore[attr-defined]
 
 
 def to_host_if_cheap(array: ArrayLike) -> Any:
     """Return a known array as NumPy's, which compiles nothing, unless it is large and far."""
-    if not (isinstance(array, jax.Array) and is_concrete(array)):
+    if not _is_known(array):
         return array
-    return array if on_accelerator(array) and array.size > MAX_COPIED_SIZE else np.asarray(array)
+    return (
+        array if on_accelerator(array) and np.size(array) > MAX_COPIED_SIZE else np.asarray(array)
+    )
 
 
 def committed_device(*trees: object) -> jax.Device | None:

@@ -1,4 +1,4 @@
-"""The sums over a whole data set. Known data go in by blocks of one shape, a part on each core."""
+"""The sums over a whole data set. Known data go in by blocks of one shape."""
 
 import functools
 import math
@@ -7,26 +7,24 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.placement import on_accelerator
 from jaxpdmp.base.pytree import T, is_concrete
+from jaxpdmp.estimation.kernel_sum import block_rows
 from jaxpdmp.estimation.recursive_sums import (
     Estimator,
     Sums,
     add_jumps,
-    add_rows,
-    block_rows,
     empty_sums,
-    merge_sums,
 )
-from jaxpdmp.jaxtools import threads
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 
-_MIN_PIECE_ROWS = 2**17  # rows a call, of which only those that hold jumps take time
-_MAX_THREADED_CELLS = 2**22  # on a larger grid, sums for every thread would take too much memory
+# Rows a call. Only those that hold jumps take time, unless they must be sent to an accelerator.
+_CPU_PIECE_ROWS, _MIN_PIECE_ROWS = 2**19, 2**17
+_ALIGNMENT = 64
 
 
 def read_sums(
@@ -41,37 +39,26 @@ def read_sums(
         return _read_whole(read, estimator, jumps, *args)
     if device is not None:  # the rest follows it there
         estimator = jax.device_put(estimator, device)
-    return _read(read, estimator, sum_known(estimator, jumps, device), *args)
+    sums = add_known(estimator, empty_sums(estimator, np), without_masked(jumps))
+    return _read(read, estimator, sums, *args)
 
 
-def sum_known(
-    estimator: Estimator, jumps: Jumps, device: jax.Device | None, after: int = 0
-) -> Sums:
-    """Return the sums over known jumps, numbered from `after + 1`."""
-    block = block_rows(estimator)
-    n_blocks, n_parts = math.ceil(len(jumps.pre) / block), 1
-    if n_blocks >= 4 and math.prod(estimator.x.shape + estimator.y.shape) <= _MAX_THREADED_CELLS:
-        n_parts = min(threads.count(jax.device_put(0, device).devices()), n_blocks // 2)
-    each = math.ceil(n_blocks / n_parts) * block
-
-    def part(i: int) -> Sums:
-        first = i * each
-        before = first if jumps.mask is None else int(jumps.mask[:first].sum())
-        rows = jax.tree.map(lambda a: a[first : first + each], jumps)
-        return _sum_pieces(estimator, rows, after + before)
-
-    if n_parts == 1:
-        return _sum_pieces(estimator, jumps, after)
-    # NumPy merges the parts, so that no program depends on their number.
-    return functools.reduce(merge_sums, jax.device_get(threads.run(part, n_parts)))
-
-
-def _sum_pieces(estimator: Estimator, jumps: Jumps, after: int) -> Sums:
-    sums, size = empty_sums(estimator, np), max(_MIN_PIECE_ROWS, block_rows(estimator))
+def add_known(estimator: Estimator, sums: Sums, jumps: Jumps, after: int = 0) -> Sums:
+    """Add known jumps, numbered from `after + 1`. They must not change until the sums are ready."""
+    n_points = math.prod(estimator.x.shape) + math.prod(estimator.y.shape)
+    is_cpu, before = jax.default_backend() == "cpu", sums.count
+    size = _CPU_PIECE_ROWS if is_cpu else max(_MIN_PIECE_ROWS, block_rows(n_points))
     for first in range(0, len(jumps.pre), size):
         piece = jax.tree.map(functools.partial(_piece, first, size), jumps)
-        sums = _add(estimator, sums, piece, min(len(jumps.pre) - first, size), after)
+        sums = _add(estimator, sums, piece, min(len(jumps.pre) - first, size), after, before)
     return sums
+
+
+def without_masked(jumps: Jumps) -> Jumps:
+    """Drop the masked rows of known jumps, if they are on the host."""
+    if jumps.mask is None or any(map(on_accelerator, jumps)):
+        return jumps
+    return jax.tree.map(lambda column: column[jumps.mask], jumps._replace(mask=None))
 
 
 def _piece(first: int, size: int, array: AnyArray) -> AnyArray:
@@ -80,20 +67,20 @@ def _piece(first: int, size: int, array: AnyArray) -> AnyArray:
         return rows
     if on_accelerator(array):
         return jnp.zeros_like(rows, shape=shape).at[: len(rows)].set(rows)
-    filled = np.zeros(shape, array.dtype)
+    # JAX shares the memory of an array that begins at a cache line, and copies any other.
+    allocate = np.zeros if array.dtype == bool else np.empty
+    room = allocate(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    filled = room[first : first - _ALIGNMENT].view(array.dtype).reshape(shape)
     filled[: len(rows)] = rows
     return filled
 
 
 @compiled(waits=False)
-def _add(estimator: Estimator, sums: Sums, piece: Jumps, n_rows: Array, after: Array) -> Sums:
-    block = block_rows(estimator)
-
-    def add(i: Array, sums: Sums) -> Sums:
-        rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, i * block, block), piece)
-        return add_rows(estimator, sums, rows, after, end=jnp.minimum(n_rows - i * block, block))
-
-    return lax.fori_loop(0, -(-n_rows // block), add, sums)
+def _add(
+    estimator: Estimator, sums: Sums, piece: Jumps, n_rows: Array, after: Array, before: Array
+) -> Sums:
+    return add_jumps(estimator, sums, piece, after + sums.count - before, n_rows)
 
 
 @compiled(0, fast_compile=True)

@@ -1,10 +1,10 @@
-"""Σⱼ weightⱼ × K((preⱼ − x)/wⱼ) × K((postⱼ − y)/wⱼ) at all x and y, by the faster of two routes."""
+"""Σⱼ weightⱼ × K((preⱼ − x)/wⱼ) × K((postⱼ − y)/wⱼ) at all x and y, as XLA computes it."""
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,19 @@ from jax import Array, lax
 from jaxpdmp.base.memory import working_bytes
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.points import Grid, Points, flat, grid_axes
-from jaxpdmp.estimation.windows import add_windows, choose_tiling, window_on_axis
+from jaxpdmp.estimation.windows import TILE, Window, add_windows, window_on_axis
 from jaxpdmp.jaxtools.batching import bounded_call
 from jaxpdmp.kernels import Kernel
+from jaxpdmp.stats import compensated
 
 METHODS = ("auto", "window", "matmul")
+MAX_TERMS = 32_768  # that are summed from zero, so float32 never adds a small term to a large total
 
 _MAX_CPU_GROUP_ROWS = 4096  # jumps handled together, so that their kernel values stay in cache
 _MAX_GROUP_ROWS = 2**20  # on an accelerator, where that many are well worth a kernel launch
 # In the time of one tile, the matrix product fills so many cells, or evaluates so many heights.
 _CELLS_PER_TILE = 256
 _HEIGHTS_PER_TILE = 8
-_POINTS_PER_WINDOW = 8  # of a grid, at which it pays to add a window of it for a listed point
 
 
 @pytree
@@ -48,29 +49,68 @@ class Factor:
         )
 
 
-def kernel_sum(
-    weight: Array, factors: list[Factor], kernel: Kernel, method: str, n_rows: Array | None = None
-) -> Array:
-    """Sum over jumps the weighted outer product of one or two factors.
+class Term(NamedTuple):
+    """For each jump, a weight times the outer product of one or two factors."""
 
-    The result has an axis a factor, over that factor's flattened points. If the weights are zero
-    past `n_rows`, saying so saves their time, but leaves no reverse derivative.
+    weight: Array
+    factors: list[Factor]
+
+
+TermsOf = Callable[[Array, Any], dict[str, Term]]  # of some rows, from their numbers and values
+Span = tuple[Array | int, Array | int]  # the first row, and the one after the last
+
+
+def scan_sums(
+    terms_of: TermsOf, rows: Any, span: Span | None, kernel: Kernel, method: str
+) -> dict[str, Array]:
+    """Sum each term over the rows, a block at a time, into compensated totals.
+
+    A sum has an axis a factor, over that factor's flattened points. A `span` saves the time of the
+    other rows, but leaves no reverse derivative.
     """
+    length = len(jax.tree.leaves(rows)[0])
+    first, end = span or (0, length)
+    like = jax.eval_shape(terms_of, jnp.arange(length), rows)
+    size = min(length, block_rows(max(sum(_sizes(term.factors)) for term in like.values())))
+
+    @jax.checkpoint
+    def block_sums(block: Array) -> dict[str, Array]:
+        # The last block reaches back over rows already added, which saves padding a copy.
+        start = jnp.minimum(begin := first + block * size, length - size)
+        numbers, n_rows = start + jnp.arange(size), span and jnp.minimum(end - start, size)
+        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
+        is_new = (numbers >= begin) & (numbers < end)
+        return {
+            name: _sum(jnp.where(is_new, weight, 0), factors, kernel, method, n_rows)
+            for name, (weight, factors) in terms_of(numbers, own).items()
+        }
+
+    def add(block: Array, sums: dict[str, tuple[Array, Array]]) -> dict[str, tuple[Array, Array]]:
+        return {name: compensated.add(*sums[name], a) for name, a in block_sums(block).items()}
+
+    if size == length:
+        return block_sums(jnp.zeros((), int))
+    zeros = {name: (jnp.zeros(_sizes(t.factors), t.weight.dtype),) * 2 for name, t in like.items()}
+    sums = lax.fori_loop(0, -((first - end) // size), add, zeros)
+    return {name: total + error for name, (total, error) in sums.items()}
+
+
+def block_rows(n_points: int) -> int:
+    """Return how many jumps make a block, which on an accelerator is one long group."""
+    return max(MAX_TERMS, group_rows(n_points))
+
+
+def _sum(
+    weight: Array, factors: list[Factor], kernel: Kernel, method: str, n_rows: Array | None
+) -> Array:
     by_matmul = functools.partial(_sum_by_matmul, kernel)
-    listed = [i for i, factor in enumerate(factors) if not isinstance(factor.points, Grid)]
-    by_windows = functools.partial(_sum_by_windows, kernel, method)
-    if listed:
-        by_windows = functools.partial(_sum_by_points, by_windows, listed[0])
-    sizes = _sizes(factors)
-    is_short = len(listed) < len(factors) and all(
-        0 < sizes[i] * _POINTS_PER_WINDOW <= sizes[1 - i] for i in listed
-    )
-    if method == "matmul" or not is_short:
+    if method == "matmul" or not all(isinstance(factor.points, Grid) for factor in factors):
         return by_matmul(weight, factors, n_rows)
-    # On accelerators scatter-add is slow and its order, hence its rounding, is not repeatable. But
-    # if windows are asked for it must serve: a loop over jumps would launch a kernel for each.
-    other = by_matmul if method == "auto" else functools.partial(_sum_by_windows, kernel, "scatter")
-    return lax.platform_dependent(weight, factors, n_rows, cpu=by_windows, default=other)
+    by_windows = functools.partial(_sum_by_windows, kernel, method)
+    if method == "window":
+        return by_windows(weight, factors, n_rows)
+    # On accelerators scatter-add is slow and its order, hence its rounding, is not repeatable.
+    return lax.platform_dependent(weight, factors, n_rows, cpu=by_windows, default=by_matmul)
 
 
 def _max_values() -> int:
@@ -89,13 +129,9 @@ def _sizes(factors: list[Factor]) -> list[int]:
 
 
 def _fold(
-    add: Callable[..., Array],
-    total: Array,
-    weight: Array,
-    factors: list[Factor],
-    n_rows: Array | None,
+    summed: Callable[..., Array], weight: Array, factors: list[Factor], n_rows: Array | None
 ) -> Array:
-    """Feed the jumps to `add(total, weight, factors)`, a few at a time."""
+    """Add up `summed(weight, factors)` over groups of a few jumps."""
     n_groups = -(-len(weight) // group_rows(sum(_sizes(factors))))
     rows = -(-len(weight) // n_groups)
     rows += -rows % _n_parts(rows, math.prod(_sizes(factors)))
@@ -110,10 +146,10 @@ def _fold(
             replace(f, values=values, scales=scales)
             for f, (values, scales) in zip(factors, columns, strict=True)
         ]
-        return add(total, weight, parts)
+        return total + summed(weight, parts)
 
     columns = jax.tree.map(lambda a: grouped(a, "edge"), [(f.values, f.scales) for f in factors])
-    groups = grouped(weight, "constant"), columns
+    groups, total = (grouped(weight, "constant"), columns), jnp.zeros(_sizes(factors), weight.dtype)
     if n_rows is None:
         return lax.scan(lambda total, group: (step(total, group), None), total, groups)[0]
     return lax.fori_loop(
@@ -155,26 +191,7 @@ def _n_parts(n_rows: int, n_cells: int) -> int:
 def _sum_by_matmul(
     kernel: Kernel, weight: Array, factors: list[Factor], n_rows: Array | None
 ) -> Array:
-    product = jax.checkpoint(functools.partial(_product, kernel))
-    zeros = jnp.zeros(_sizes(factors), weight.dtype)
-    return _fold(lambda total, *group: total + product(*group), zeros, weight, factors, n_rows)
-
-
-def _sum_by_points(
-    on_grids: Callable[..., Array],
-    listed: int,
-    weight: Array,
-    factors: list[Factor],
-    n_rows: Array | None,
-) -> Array:
-    """Take each point of the `listed` factor in turn, as a grid of one point."""
-
-    def at(point: Array) -> Array:
-        own = replace(factors[listed], points=Grid(point, point, 1))
-        return on_grids(weight, [own if i == listed else f for i, f in enumerate(factors)], n_rows)
-
-    sums = lax.map(at, flat(factors[listed].points, weight.dtype))
-    return jnp.moveaxis(sums.reshape(len(sums), -1), 0, listed)
+    return _fold(jax.checkpoint(functools.partial(_product, kernel)), weight, factors, n_rows)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -183,10 +200,9 @@ def _sum_by_windows(
 ) -> Array:
     """Touch only each jump's window; for "auto", only while that beats the matrix product."""
     shape = [size for factor in factors for size in factor.points.shape]
-    tiling = choose_tiling(kernel, len(shape), method != "scatter", weight, factors)
-    padding = [(0, -size % tile) for size, tile in zip(shape, tiling.shape, strict=True)]
+    tiles, padded = [1] * (len(shape) - 1) + [TILE], [*shape[:-1], shape[-1] + -shape[-1] % TILE]
 
-    def add(total: Array, weight: Array, factors: list[Factor]) -> Array:
+    def summed(weight: Array, factors: list[Factor]) -> Array:
         axes = [
             (f.on_axis(kernel, i), axis, f.values[:, i], tuple(scale[:, i] for scale in f.scales))
             for f in factors
@@ -194,33 +210,33 @@ def _sum_by_windows(
         ]
         windows = [
             window_on_axis(kernel.radius, *axis, weight != 0, tile)
-            for axis, tile in zip(axes, tiling.shape, strict=True)
+            for axis, tile in zip(axes, tiles, strict=True)
         ]
+
+        def scattered(windows: list[Window]) -> Array:
+            cells = add_windows(jnp.zeros(padded, weight.dtype), weight, windows)
+            return cells[..., : shape[-1]].reshape(_sizes(factors))
+
         if method != "auto" or len(factors) == 1:
-            return add_windows(tiling, total, weight, windows)
+            return scattered(windows)
         matmul_cost = (
             math.prod(shape) // _CELLS_PER_TILE + sum(_sizes(factors)) // _HEIGHTS_PER_TILE
         )
         wide = math.prod(window.n_tiles for window in windows) > matmul_cost
 
-        def add_product(turn: Array, total: Array) -> Array:
+        def product(turn: Array, zeros: Array) -> Array:
             # `turn` is zero. Without it XLA hoists the product out of the loop, and is 15 × slower.
-            same = [replace(f, values=f.values + turn.astype(total.dtype)) for f in factors]
-            product = _product(kernel, weight, same).reshape(shape)
-            return total + jnp.pad(product, padding)
+            same = [replace(f, values=f.values + turn.astype(zeros.dtype)) for f in factors]
+            return _product(kernel, weight, same)
 
+        last = windows[-1]._replace(n_tiles=jnp.where(wide, 0, windows[-1].n_tiles))
         # A loop of no or one turn, since on a mesh `cond` would run both routes.
-        total = lax.fori_loop(jnp.int32(0), jnp.int32(wide), add_product, total)
-        windows[-1] = windows[-1]._replace(n_tiles=jnp.where(wide, 0, windows[-1].n_tiles))
-        return add_windows(tiling, total, weight, windows)
-
-    def run(weight: Array, factors: list[Factor], n_rows: Array | None) -> Array:
-        zeros = jnp.pad(jnp.zeros(shape, weight.dtype), padding)
-        total = _fold(add, zeros, weight, factors, n_rows)
-        return total[tuple(map(slice, shape))].reshape(_sizes(factors))
+        return lax.fori_loop(
+            jnp.int32(0), jnp.int32(wide), product, scattered([*windows[:-1], last])
+        )
 
     # These loops are quick for one path and slow for a batch, so `vmap` takes paths in turn.
-    return bounded_call(run, weight, factors, n_rows, max_bytes=0)
+    return bounded_call(functools.partial(_fold, summed), weight, factors, n_rows, max_bytes=0)
 
 
 @_sum_by_windows.defjvp

@@ -144,3 +144,10 @@ def flat(points: Points, dtype: DTypeLike) -> Array:
         return jnp.asarray(points.values, dtype)
     pairs = zip(grid_axes(points, dtype), jnp.indices(points.shape), strict=True)
     return jnp.stack([axis.at(nodes.ravel()) for axis, nodes in pairs], axis=1)
+
+
+def first_point(points: Points, dtype: DTypeLike) -> Array:
+    """Return the first of the points, of shape (d,); zeros if there are none."""
+    if isinstance(points, Grid):
+        return jnp.stack([axis.low for axis in grid_axes(points, dtype)])
+    return jnp.asarray(points.values[:1], dtype).sum(axis=0)

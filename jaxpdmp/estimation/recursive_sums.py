@@ -27,15 +27,13 @@ from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
-from jaxpdmp.estimation.kernel_sum import METHODS, Factor, group_rows, kernel_sum
+from jaxpdmp.estimation.kernel_sum import METHODS, Factor, Span, Term
+from jaxpdmp.estimation.native_sums import kernel_sums
 from jaxpdmp.estimation.offsets import is_blurred, less_offset, narrowest, recentred
-from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points, flat
+from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points, first_point, flat
 from jaxpdmp.kernels import Kernel, as_kernel
 from jaxpdmp.stats.compensated import two_sum
 from jaxpdmp.stats.special import log
-
-# Each block is summed from zero, so float32 never adds a small term to a large total.
-_MIN_BLOCK_ROWS = 32_768
 
 
 @pytree
@@ -120,12 +118,6 @@ def make_estimator(
     )
 
 
-def block_rows(estimator: Estimator) -> int:
-    """Return how many jumps make a block, which on an accelerator is one long group."""
-    n_points = math.prod(estimator.x.shape) + math.prod(estimator.y.shape)
-    return max(_MIN_BLOCK_ROWS, group_rows(n_points))
-
-
 def empty_sums(estimator: Estimator, lib: Any = jnp) -> Sums:
     """Return the sums over no jumps."""
     x, y = math.prod(estimator.x.shape), math.prod(estimator.y.shape)
@@ -145,18 +137,20 @@ def inverse_shrinkage(index: Array, exponent: Array) -> Array:
     return jnp.exp(exponent * log(jnp.maximum(index, 1).astype(exponent.dtype)))
 
 
-def _terms(estimator: Estimator, block: Block, n_rows: Array | None) -> dict[str, Array]:
+def _terms(estimator: Estimator, block: Block) -> dict[str, Term]:
     bandwidth, dim = estimator.bandwidth, block.pre.shape[1]
     live = block.index != 0
-    finite = (jnp.isfinite(block.pre) & jnp.isfinite(block.post)).all(axis=1)
-    pre, post = (jnp.where((live & finite)[:, None], z, 0) for z in (block.pre, block.post))
+    is_sound = (jnp.isfinite(block.pre) & jnp.isfinite(block.post)).all(axis=1) & (block.index > 0)
+    # A bad row makes B NaN at the first point, which spares a pass over the data to find it.
+    anywhere = lax.stop_gradient(first_point(estimator.x, block.pre.dtype))[None]
+    pre, post = (jnp.where(is_sound[:, None], z, anywhere) for z in (block.pre, block.post))
     interior = live if block.forced is None else live & ~block.forced
 
     by_alpha = inverse_shrinkage(block.index, bandwidth.alpha)
     by_beta = inverse_shrinkage(block.index, bandwidth.beta)
-    v = by_alpha[:, None] / bandwidth.v1[None]
-    w = by_beta[:, None] / bandwidth.w1[None]
-    u = by_beta[:, None] / bandwidth.w1_post[None]
+    v = by_alpha[:, None] * (1 / bandwidth.v1)[None]
+    w = by_beta[:, None] * (1 / bandwidth.w1)[None]
+    u = by_beta[:, None] * (1 / bandwidth.w1_post)[None]
     b = jnp.where(interior, by_alpha**dim, 0)
     a = jnp.where(interior, by_beta ** (2 * dim), 0)
 
@@ -166,7 +160,10 @@ def _terms(estimator: Estimator, block: Block, n_rows: Array | None) -> dict[str
     def in_y(*scales: Array, moment: int | None = None) -> Factor:
         return Factor(estimator.y, post, scales, moment)
 
-    terms = {"B": (b, [in_x(v)]), "A": (a, [in_x(w), in_y(u)])}
+    terms = {
+        "B": (jnp.where(live & ~is_sound, jnp.nan, b), [in_x(v)]),
+        "A": (a, [in_x(w), in_y(u)]),
+    }
     if block.forced is not None:
         terms["F"] = (jnp.where(live & block.forced, by_beta**dim, 0), [in_y(u)])
     if estimator.moments:
@@ -177,13 +174,7 @@ def _terms(estimator: Estimator, block: Block, n_rows: Array | None) -> dict[str
             terms[f"Bx{axis}"] = (b, [in_x(v, moment=axis)])
             terms[f"Ax{axis}"] = (a, [in_x(w, moment=axis), in_y(u)])
             terms[f"Ay{axis}"] = (a, [in_x(w), in_y(u, moment=axis)])
-    sums = {
-        name: kernel_sum(*term, estimator.kernel, estimator.method, n_rows)
-        for name, term in terms.items()
-    }
-    # What could not be refused because it was traced must not pass for a result.
-    sound = (finite | ~live).all() & (block.index >= 0).all() & is_valid(bandwidth)
-    return {name: jnp.where(sound, value, jnp.nan) for name, value in sums.items()}
+    return {name: Term(*term) for name, term in terms.items()}
 
 
 def _plus(sums: Sums, terms: dict[str, Array], count: Array, n_forced: Array | int) -> Sums:
@@ -195,48 +186,40 @@ def _plus(sums: Sums, terms: dict[str, Array], count: Array, n_forced: Array | i
     return Sums(sums.count + count, sums.n_forced + n_forced, total, error)
 
 
-def add_block(estimator: Estimator, sums: Sums, block: Block, n_rows: Array | None = None) -> Sums:
-    """Add about a block of jumps whose indices are known, all within the first `n_rows`."""
-    live = block.index != 0
-    n_forced = 0 if block.forced is None else (live & block.forced).sum()
-    return _plus(sums, _terms(estimator, block, n_rows), live.sum(), n_forced)
-
-
-def add_rows(
-    estimator: Estimator,
-    sums: Sums,
-    rows: Jumps,
-    after: Array,
-    first: Array | int = 0,
-    end: Array | None = None,
+def add_block(
+    estimator: Estimator, sums: Sums, block: Block, span: Span | None = None, after: Any = 0
 ) -> Sums:
-    """Add the rows of one block from `first` to `end`, numbered from `after + sums.count + 1`."""
-    position = jnp.arange(len(rows.pre))
-    live, rank = position >= first, position - first + 1
-    if end is not None:
-        live &= position < end
-    if rows.mask is not None:
-        live &= rows.mask
-        rank = jnp.cumsum(live, dtype=position.dtype)
-    index = jnp.where(live, after + sums.count + rank, 0)
-    return add_block(estimator, sums, Block(rows.pre, rows.post, rows.forced, index), end)
+    """Add the jumps in a span of rows. With no `index`, row i is jump `after + i + 1`."""
+
+    def terms_of(numbers: Array, rows: Block) -> dict[str, Term]:
+        index = after + numbers + 1 if rows.index is None else rows.index
+        return _terms(estimator, rows._replace(index=index))
+
+    found = kernel_sums(terms_of, block, span, estimator.kernel, estimator.method)
+    # What could not be refused because it was traced must not pass for a result.
+    is_sound = is_valid(estimator.bandwidth) & ~jnp.isnan(found["B"]).any()
+    is_sound &= jnp.stack(
+        [jnp.isfinite(a).all() for a in jax.tree.leaves((estimator.x, estimator.y))]
+    ).all()
+    found = {name: jnp.where(is_sound, value, jnp.nan) for name, value in found.items()}
+
+    (first, end), numbers = span or (0, len(block.pre)), jnp.arange(len(block.pre))
+    live = (numbers >= first) & (numbers < end) & (block.index is None or block.index != 0)
+    count = jnp.maximum(end - first, 0) if block.index is None else live.sum()
+    return _plus(sums, found, count, 0 if block.forced is None else (live & block.forced).sum())
 
 
-def add_jumps(estimator: Estimator, sums: Sums, jumps: Jumps, after: Array | int = 0) -> Sums:
-    """Add the jumps, numbered from `after + 1`."""
-    length = len(jumps.pre)
-    if length == 0:
+def add_jumps(
+    estimator: Estimator, sums: Sums, jumps: Jumps, after: Any = 0, end: Array | None = None
+) -> Sums:
+    """Add the jumps, or those in the rows before `end`, numbered from `after + 1`."""
+    if len(jumps.pre) == 0:
         return sums
-    size, before = min(length, block_rows(estimator)), sums.count
-
-    @jax.checkpoint
-    def step(sums: Sums, begin: Array) -> tuple[Sums, None]:
-        # The last block reaches back over rows already added, which saves padding a copy.
-        start = jnp.minimum(begin, length - size)
-        rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), jumps)
-        return add_rows(estimator, sums, rows, after - before, begin - start), None
-
-    return lax.scan(step, sums, size * jnp.arange(-(-length // size)))[0]
+    index = None
+    if jumps.mask is not None:
+        index = jnp.where(jumps.mask, after + jnp.cumsum(jumps.mask, dtype=sums.count.dtype), 0)
+    block = Block(jumps.pre, jumps.post, jumps.forced, index)
+    return add_block(estimator, sums, block, None if end is None else (0, end), after)
 
 
 def merge_sums(first: Sums, second: Sums) -> Sums:

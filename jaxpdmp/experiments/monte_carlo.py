@@ -21,7 +21,7 @@ from jaxpdmp.base.memory import available, check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.estimation.intervals import check_level, undersmoothing_factor
-from jaxpdmp.estimation.kernel_sum import group_rows
+from jaxpdmp.estimation.kernel_sum import MAX_TERMS, group_rows
 from jaxpdmp.estimation.points import PointsLike, flat
 from jaxpdmp.estimation.recursive_sums import make_estimator
 from jaxpdmp.experiments.checkpoint import Checkpoint, as_begun, check_shared
@@ -218,7 +218,11 @@ def _stretch(experiment: Experiment, key: Array, per_device: int, memory: float)
     n_rows = int(min(experiment.sizes[-1] + CHUNK - 1, affordable, _MAX_JUMPS_AT_ONCE))
     n_rows -= n_rows % CHUNK
     n_segments = count_segments(experiment.model, key, n_rows, per_device)
-    return Stretch(n_rows, n_segments) if n_segments > 1 else Stretch()
+    if n_segments > 1:
+        return Stretch(n_rows, n_segments)
+    # Each stretch costs a pass over the sums, which must be small beside its jumps' own work.
+    n_cells = math.prod(experiment.estimator.x.shape + experiment.estimator.y.shape)
+    return Stretch(CHUNK * max(int(min(n_cells / 2, affordable, MAX_TERMS)) // CHUNK, 1))
 
 
 def _run(

@@ -19,7 +19,8 @@ from jaxpdmp.simulation.running.parallel_in_time import run_rows
 from jaxpdmp.simulation.stepping.blocks import BLOCK
 from jaxpdmp.simulation.stepping.cursor import Cursor, begin, final_status
 
-CHUNK = 2 * BLOCK  # jumps added to the sums at once
+CHUNK = 2 * BLOCK  # the fewest jumps that are simulated, and added to the sums, at once
+_PADDING = 80  # rows: paths whose lengths are powers of two fight over a few lines of the cache
 
 
 @pytree
@@ -59,52 +60,44 @@ def run_replicate(experiment: Experiment, key: Array, stretch: Stretch) -> dict[
     """Return the status of the path of this key, and its estimates by bandwidth and size."""
     model, sizes, bandwidths = experiment.model, experiment.sizes, experiment.bandwidths
     (n_rows, n_segments), driver = stretch, Driver(model, key)
+    length = n_rows + _PADDING * (n_segments == 1)
 
     def simulate_from(cursor: Cursor, row: Array) -> tuple[Cursor, Any]:
-        cursor, rows = run_rows(driver, cursor, sizes[-1], n_rows, n_rows, n_segments, row // BLOCK)
+        cursor, rows = run_rows(driver, cursor, sizes[-1], length, n_rows, n_segments, row // BLOCK)
         forced = rows.forced if experiment.reads_forced else None
-        return cursor, (rows.pre.reshape(n_rows, -1), rows.post.reshape(n_rows, -1), forced)
+        return cursor, (rows.pre.reshape(length, -1), rows.post.reshape(length, -1), forced)
 
     def up_to(carry: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
         done, size = span
 
-        def add_chunk(chunk: Array, carry: Any) -> Any:
+        def add_stretch(i: Array, carry: Any) -> Any:
             cursor, rows, sums = carry
-            # A chunk that straddles the previous size has been simulated already.
-            row = chunk * CHUNK
-            fresh = (row >= done) & (row % n_rows == 0)
-            cursor, rows = lax.cond(fresh, simulate_from, lambda c, _: (c, rows), cursor, row)
-            own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, row % n_rows, CHUNK), rows)
-            j = row + jnp.arange(1, CHUNK + 1)
+            # A stretch that straddles the previous size has been simulated already.
+            row = i * n_rows
+            cursor, rows = lax.cond(row >= done, simulate_from, lambda c, _: (c, rows), cursor, row)
             last = size if model.stop is None else jnp.minimum(size, cursor.n_made)
-            block = Block(*own, jnp.where((j > done) & (j <= last), j, 0))  # type: ignore
-            return (
-                cursor,
-                rows,
-                lax.map(lambda pair: _add(experiment, block, *pair), (bandwidths, sums)),
-            )
+            own = jnp.maximum(done - row, 0), jnp.clip(last - row, 0, n_rows)
 
-        carry = lax.fori_loop(done // CHUNK, -(-size // CHUNK), add_chunk, carry)
+            def add(pair: tuple[Bandwidth, tuple[Sums, ...]]) -> tuple[Sums, ...]:
+                each = zip(experiment.estimators(pair[0]), pair[1], strict=True)
+                return tuple(add_block(*both, Block(*rows, None), own, row) for both in each)  # type: ignore
+
+            return cursor, rows, lax.map(add, (bandwidths, sums))
+
+        carry = lax.fori_loop(done // n_rows, -(-size // n_rows), add_stretch, carry)
         return carry, jax.vmap(lambda *pair: _read(experiment, *pair))(bandwidths, carry[2])
 
     cursor = begin(model, jnp.asarray(experiment.x0))
-    states = jnp.zeros((n_rows, cursor.state.size), cursor.state.dtype)
-    rows = states, states, jnp.zeros(n_rows, bool) if experiment.reads_forced else None
+    states = jnp.zeros((length, cursor.state.size), cursor.state.dtype)
+    rows = states, states, jnp.zeros(length, bool) if experiment.reads_forced else None
     sums = jax.vmap(lambda b: tuple(map(empty_sums, experiment.estimators(b))))(bandwidths)
     begun: Any = cursor, rows, sums
     (cursor, rows, _), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))
-    status = final_status(model, begun[0], cursor, rows[0].reshape(n_rows, *cursor.state.shape))
+    status = final_status(model, begun[0], cursor, rows[0].reshape(length, *cursor.state.shape))
     sound = status == 0
     results = jax.tree.map(lambda a: jnp.where(sound, a.swapaxes(0, 1), jnp.nan), results)
     n_jumps = jnp.where(sound, cursor.n_made, 0)
     return results | {"status": status, "stopped": cursor.stopped, "n_jumps": n_jumps}
-
-
-def _add(
-    experiment: Experiment, block: Block, bandwidth: Bandwidth, sums: tuple[Sums, ...]
-) -> tuple[Sums, ...]:
-    pairs = zip(experiment.estimators(bandwidth), sums, strict=True)
-    return tuple(add_block(*pair, block) for pair in pairs)
 
 
 def _read(

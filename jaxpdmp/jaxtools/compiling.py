@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxpdmp.base.memory import unbatched
-from jaxpdmp.base.placement import on_accelerator, on_auto_axes
+from jaxpdmp.base.placement import on_auto_axes
 from jaxpdmp.base.pytree import T, is_concrete
 from jaxpdmp.jaxtools.batching import bounded_call
 from jaxpdmp.jaxtools.jaxlib_faults import avoid_miscompiled_sums
@@ -37,7 +37,7 @@ def compiled(
         fast_compile: a flag or a test of the arguments, for calls that run far faster than they
             compile. It about halves that on a CPU, and may slow a loop over long arrays.
         bounded: have `vmap` run the call a part of the batch at a time.
-        waits: False for a step of a long job, which lets an accelerator work as the host goes on.
+        waits: False for a step of a long job, which lets the device work as the host goes on.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -69,8 +69,10 @@ def compiled(
             ):
                 result = on_auto_axes(run, {i: a for i, a in enumerate(args) if i not in static})
             # Asking a tracer if it is ready has JAX print its whole program, for an error.
-            arrays = list(filter(is_concrete, map(unbatched, jax.tree.leaves(result))))
-            jax.block_until_ready([a for a in arrays if waits or not on_accelerator(a)])
+            if waits:
+                jax.block_until_ready(
+                    [*filter(is_concrete, map(unbatched, jax.tree.leaves(result)))]
+                )
             return result
 
         return call

@@ -8,12 +8,12 @@ from jaxpdmp.native.graph import Block, Loop, Memory, Node, Store
 Item = Node | Loop | Store
 
 
-def _stores(block: Block) -> Iterator[Store]:
+def _effects(block: Block, outputs: Collection[Memory]) -> Iterator[Item]:
     for item in block.items:
-        if isinstance(item, Store):
+        if isinstance(item, Loop):
+            yield from _effects(item.body, outputs)
+        elif item.memory in outputs if isinstance(item, Store) else item.op == "write":
             yield item
-        elif isinstance(item, Loop):
-            yield from _stores(item.body)
 
 
 def _inputs(item: Item) -> Iterable[Item]:
@@ -32,7 +32,7 @@ def _inputs(item: Item) -> Iterable[Item]:
 def live_items(top: Block, outputs: Collection[Memory]) -> set[Item]:
     """Return all that these outputs need."""
     live: set[Item] = set()
-    waiting: list[Item] = [store for store in _stores(top) if store.memory in outputs]
+    waiting = list(_effects(top, outputs))
     while waiting:
         if (item := waiting.pop()) not in live:
             live.add(item)

@@ -8,7 +8,7 @@ always that of XLA's program.
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -27,14 +27,41 @@ from jaxpdmp.jaxtools.derivatives import closure_convert
 from jaxpdmp.jaxtools.jaxprs import as_program, equations
 from jaxpdmp.native import cpu, cuda, kernel as kernels, xla_ffi
 from jaxpdmp.native.graph import UnsupportedError
-from jaxpdmp.native.kernel import Batch
+from jaxpdmp.native.kernel import Batch, Kernel
 from jaxpdmp.native.stablehlo import without_key_type
 
 _TARGETS = {"cpu": cpu, "cuda": cuda}
 _CALLS_OUT = {"pure_callback", "ffi_call"}
 
+Caller = Callable[..., Sequence[Array]]
+
 _call = Primitive("kernel_call")
 _call.multiple_results = True
+
+
+class Mapping(Protocol):
+    """How a traced function becomes a kernel. It is a value, since it is part of a program."""
+
+    def lower(
+        self, target: Any, function: ClosedJaxpr, batch: Batch, kept: tuple[int, ...], wanted: Any
+    ) -> Caller | None:
+        """Return what gives the `kept` results, of the `wanted` types; None if XLA should."""
+
+
+class _EntryToALane(NamedTuple):
+    """Each lane runs the function for one entry of the batch."""
+
+    fills: tuple[bytes, ...]
+
+    def lower(
+        self, target: Any, function: ClosedJaxpr, batch: Batch, kept: tuple[int, ...], wanted: Any
+    ) -> Caller:
+        types = input_types(function)
+        in_place = zip(self.fills, types[len(types) - len(self.fills) :], strict=True)
+        fills = [np.frombuffer(fill, a.dtype)[0] for fill, a in in_place]
+        built = kernels.build(_with_results(function, kept), types, fills, batch)
+        code, width = target.compile_kernel(built, batch.size)
+        return caller(built, code, width, batch.size, wanted)
 
 
 def kernel_call(
@@ -60,10 +87,26 @@ def kernel_call(
             jax.tree.map(lambda a: jnp.full(a.shape, fill(a), a.dtype), outputs)
         )
 
+    fills = tuple(np.array(fill(a), a.dtype).tobytes() for a in jax.tree.leaves(outputs))
+    return native_call(by_xla, function, outputs, _EntryToALane(fills))
+
+
+def native_call(
+    by_xla: Callable[[], T],
+    function: Callable[[Any], object],
+    examples: Any,
+    mapping: Mapping,
+    operands: Sequence[Array] = (),
+) -> T:
+    """Return `by_xla()`, or the same from the kernel that `mapping` makes of a traced function.
+
+    That function's arguments are the `operands`, what it closes over, and the `examples`' leaves.
+    """
     if current_backend() == "xla" or jax.config.values["jax_disable_jit"]:
         return by_xla()
-    values, closures = closure_convert((by_xla,), (function, outputs))
-    plain, shapes = jax.make_jaxpr(lambda values: closures(values)[0](), return_shape=True)(values)
+    values, closures = closure_convert((by_xla,), (function, examples))
+    values, n = [*operands, *values], len(operands)
+    plain, shapes = jax.make_jaxpr(lambda a: closures(a[n:])[0](), return_shape=True)(values)
     names = {equation.primitive.name for equation in equations(as_program(plain))}
     if plain.effects or names & _CALLS_OUT:  # for which `vmap` must not wait until lowering
         error = UnsupportedError("a function that prints, or calls code outside JAX")
@@ -71,9 +114,9 @@ def kernel_call(
         return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(plain)(*values))
     results = _call.bind(
         *values,
-        kernel=jax.make_jaxpr(lambda values, arrays: closures(values)[1](arrays))(values, outputs),
+        kernel=jax.make_jaxpr(lambda a, own: closures(a[n:])[1](own))(values, examples),
         reference=plain,
-        fills=tuple(np.array(fill(a), a.dtype).tobytes() for a in jax.tree.leaves(outputs)),
+        mapping=mapping,
         batch=Batch((), ((),) * len(values)),
         kept=tuple(range(len(plain.out_avals))),
         backend=current_backend(),
@@ -106,31 +149,18 @@ def _by_xla(
     return function(*args)
 
 
-def _by_kernel(
-    target: Any,
-    wanted: Sequence[Any],
-    *,
-    kernel: ClosedJaxpr,
-    fills: tuple[bytes, ...],
-    batch: Batch,
-    kept: tuple[int, ...],
-    **_: object,
-) -> Callable[..., Sequence[Array]]:
-    """Compile the kernel, and return the function that calls it."""
-    if not 0 < batch.size < 2**31 - 2**10:
-        raise UnsupportedError(f"a batch of {batch.size:,}")
-    types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kernel.in_avals]  # type: ignore[attr-defined]
-    in_place = types[len(types) - len(fills) :]
-    numbers = [np.frombuffer(fill, a.dtype)[0] for fill, a in zip(fills, in_place, strict=True)]
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        built = kernels.build(_with_results(kernel, kept), types, numbers, batch)
-    sizes = [a.size * a.dtype.itemsize for a in wanted]
-    code, width = target.compile_kernel(built, batch.size)
-    launch = xla_ffi.Launch(code, width, batch.size, sizes)
-    call = jax.ffi.ffi_call(
-        xla_ffi.TARGET, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in wanted]
-    )
-    return lambda *args: call(
+def input_types(function: ClosedJaxpr) -> list[jax.ShapeDtypeStruct]:
+    avals: Any = function.in_avals
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+
+
+def caller(built: Kernel, code: bytes, width: int, size: int, outputs: Sequence[Any]) -> Caller:
+    """Return the function that runs a kernel's code on so many lanes in all."""
+    if not 0 < size < 2**31 - 2**10:
+        raise UnsupportedError(f"a batch of {size:,}")
+    launch = xla_ffi.Launch(code, width, size, [a.size * a.dtype.itemsize for a in outputs])
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in outputs]
+    return lambda *args: jax.ffi.ffi_call(xla_ffi.TARGET, types)(
         *(without_key_type(args[i]) for i in built.inputs), launch=launch.encoded()
     )
 
@@ -149,12 +179,15 @@ def _target(context: Any, backend: str) -> Any:
     return target
 
 
-def _lower(context: Any, *args: Any, **params: Any) -> Any:
+def _lower(context: Any, *args: Any, mapping: Mapping, backend: str, **params: Any) -> Any:
+    function, given = None, (params[name] for name in ("kernel", "batch", "kept"))
     try:
-        function = _by_kernel(_target(context, params["backend"]), context.avals_out, **params)
+        if params["batch"].size:
+            with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+                function = mapping.lower(_target(context, backend), *given, context.avals_out)  # type: ignore[call-arg]
     except UnsupportedError as error:
-        _refuse(error, params["backend"])
-        function = functools.partial(_by_xla, **params)
+        _refuse(error, backend)
+    function = function or functools.partial(_by_xla, **params)
     return mlir.lower_fun(function, multiple_results=True)(context, *args)
 
 

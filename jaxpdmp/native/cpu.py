@@ -49,10 +49,10 @@ def _width(kernel: Kernel, size: int) -> int:
     return lanes << max(most.bit_length() - 1, 0)
 
 
-def compile_kernel(kernel: Kernel, size: int) -> tuple[bytes, int]:
+def compile_kernel(kernel: Kernel, size: int, width: int | None = None) -> tuple[bytes, int]:
     """Return the code for a batch of this size, and its lanes."""
     register()
-    width = _width(kernel, size)
+    width = width or _width(kernel, size)
     return machine_code.compile_ir(module(kernel, width), machine_code.host()), width
 
 

@@ -23,11 +23,12 @@ class UnsupportedError(Exception):
 
 @dataclasses.dataclass(eq=False)
 class Memory:
-    """An array of `size` entries for each row: one of the call's buffers, or constant `data`."""
+    """An array of `size` entries for each row: a call's buffer, constant `data`, or scratch."""
 
     dtype: np.dtype
     size: int
     data: np.ndarray | None = None
+    is_on_stack: bool = False
 
 
 @dataclasses.dataclass(eq=False)
@@ -52,6 +53,7 @@ class Loop:
     nexts: Sequence["Node"] = dataclasses.field(init=False)
     again: "Node" = dataclasses.field(init=False)
     results: Sequence["Node"] = ()
+    is_brief: bool = False  # so that it need not look for Ctrl-C
 
     @property
     def runs_once(self) -> bool:
@@ -239,11 +241,13 @@ def _simplified(op: str, *args: Node) -> Node | None:
 class Graph:
     """A program under construction. New nodes go to the end of the innermost open block."""
 
-    def __init__(self) -> None:
+    def __init__(self, hoists: bool = False) -> None:
+        self.hoists = hoists  # invariants out of loops, which costs registers in a long one
         self.top = self.block = Block(self)
         self.n_nodes = 0
         self._known: dict[Hashable, Node] = {}
         self.lane = Node("lane", INT32, (), self.top)  # the number of this entry of the batch
+        self.first = Node("first", INT32, (), self.top)  # that of the first lane
         self.predicate = self.constant(True, BOOL)  # whether the branch in hand is the one taken
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
@@ -270,15 +274,29 @@ class Graph:
             return self.constant(memory.data[index.value], memory.dtype)
         return self._numbered("load", memory.dtype, (index,), memory)
 
+    def read(self, memory: Memory, index: Node, by_lane: bool = False) -> Node:
+        """Return what memory holds now at a uniform index; or, `by_lane`, from there on."""
+        return self._added("read", memory.dtype, (index, self.lane)[: 1 + by_lane], memory)
+
+    def write(self, memory: Memory, index: Node, value: Node, by_lane: bool = True) -> None:
+        """Put a uniform value at a uniform index; or, `by_lane`, every lane's from there on."""
+        self._added("write", memory.dtype, (index, value, self.lane)[: 2 + by_lane], memory)
+
+    def _added(self, op: str, dtype: np.dtype, args: tuple[Node, ...], source: object) -> Node:
+        self.reserve(1)
+        self.n_nodes += 1
+        block, may_move = self.block, self.hoists and op not in ("read", "write")
+        while may_move and block.loop and all(arg.block is not block for arg in args):
+            block = block.loop.parent
+        block.items.append(node := Node(op, dtype, args, block, source))
+        return node
+
     def _numbered(
         self, op: str, dtype: np.dtype, args: tuple[Node, ...], source: object = None
     ) -> Node:
         node = self._known.get(key := (op, dtype, args, source))
         if node is None or not node.block.is_open:
-            self.reserve(1)
-            self.n_nodes += 1
-            node = self._known[key] = Node(op, dtype, args, self.block, source)
-            self.block.items.append(node)
+            node = self._known[key] = self._added(op, dtype, args, source)
         return node
 
     def reserve(self, n_nodes: int) -> None:
@@ -320,6 +338,17 @@ class Graph:
         loop.results = results
         self.block.items.append(loop)
         return results
+
+    def repeat(self, start: Node, stop: Any, step: Any, body: Callable[[Node], object]) -> Loop:
+        """Run `body(i)` for its writes, for each i in `range(start, stop, step)`."""
+
+        def turn(params: Sequence[Node]) -> tuple[list[Node], Node]:
+            body(params[0])
+            return [params[0] + step], params[0] + step < stop
+
+        self.add_loop(loop := self.draft_loop(start < stop, turn, [start]))
+        loop.is_brief = True
+        return loop
 
     def when(
         self, test: Node, compute: Callable[[], Sequence[Node]], defaults: Sequence[Node]

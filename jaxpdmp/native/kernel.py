@@ -13,7 +13,7 @@ import numpy as np
 from jaxpdmp.native import analysis, scalarize, stablehlo
 from jaxpdmp.native.elementwise import convert
 from jaxpdmp.native.graph import BOOL, INT32, INT64, Graph, Memory, Node, UnsupportedError
-from jaxpdmp.native.tensors import Output, in_memory, memory_for, raveled, unraveled
+from jaxpdmp.native.tensors import Output, Tensor, in_memory, memory_for, raveled, unraveled
 
 _RECURSION_LIMIT = 20_000  # an entry of a large array is found by recursion through its history
 _RAISING_LIMIT = threading.RLock()
@@ -64,41 +64,56 @@ def build(
     Its last arguments, one for each of `fills`, are outputs that it updates in place.
     """
     program, graph = stablehlo.lowered(function, types), Graph()
-    n_constants, n_inputs = len(program.constants), len(types) - len(fills)
-    tables, given = zip(program.types, program.constants, strict=False), program.types[n_constants:]
-    memories = [memory_for(type) for type in given]
-    args: list[Any] = [in_memory(graph, type, memory_for(type, data)) for type, data in tables]
-    for type, memory, is_mapped in zip(given, memories, batch.is_mapped, strict=False):
-        args.append(in_memory(graph, type, memory, _row(graph, batch.shape, is_mapped)))
-    args += map(Output, given[n_inputs:], memories[n_inputs:])
+    args: list[Any]
+    args, inputs = read_inputs(graph, program, batch, graph.lane)
+    in_place = [Output(type, memory_for(type)) for type in program.types[len(args) :]]
     outputs, always = [], graph.constant(True, BOOL)
     with _deep_recursion():
-        for result in scalarize.run(graph, program.main, args, {}):
+        for result in scalarize.run(graph, program.main, args + in_place, {}):
             is_in_place = isinstance(result, Output)
             outputs.append(
                 memory := result.spend().memory if is_in_place else memory_for(result.type)
             )
             for k, node in enumerate([] if is_in_place else result.nodes()):
                 graph.store(memory, graph.constant(k, INT32), convert(node, memory.dtype), always)
+    filled = {
+        own.memory: graph.constant(np.asarray(fill)[()], own.memory.dtype)
+        for own, fill in zip(in_place, fills, strict=True)
+        if own.memory in outputs
+    }
+    return finished(graph, inputs, outputs, filled)
+
+
+def read_inputs(
+    graph: Graph, program: stablehlo.Program, batch: Batch, entry: Node
+) -> tuple[list[Tensor], list[Memory]]:
+    """Return a program's constants and inputs for an entry of the batch, and the inputs' memory."""
+    tables = zip(program.types, program.constants, strict=False)
+    args = [in_memory(graph, type, memory_for(type, data)) for type, data in tables]
+    memories = []
+    for type, is_mapped in zip(program.types[len(args) :], batch.is_mapped, strict=False):
+        memories.append(memory := memory_for(type))
+        args.append(in_memory(graph, type, memory, input_row(entry, batch.shape, is_mapped)))
+    return args, memories
+
+
+def finished(
+    graph: Graph, inputs: list[Memory], outputs: list[Memory], fills: dict[Memory, Node]
+) -> Kernel:
+    """Return the kernel of a whole graph, which takes only the inputs that it reads."""
     live = analysis.live_items(graph.top, outputs)
-    read = {item.source for item in live if isinstance(item, Node) and item.op == "load"}
-    filled = zip(memories[n_inputs:], fills, strict=True)
-    return Kernel(
-        graph,
-        live,
-        {i: memory for i, memory in enumerate(memories[:n_inputs]) if memory in read},
-        outputs,
-        {m: graph.constant(np.asarray(fill)[()], m.dtype) for m, fill in filled if m in outputs},
-    )
+    read = {item.source for item in live if isinstance(item, Node) and item.op in ("load", "read")}
+    used = {i: memory for i, memory in enumerate(inputs) if memory in read}
+    return Kernel(graph, live, used, outputs, fills)
 
 
-def _row(graph: Graph, shape: tuple[int, ...], is_mapped: tuple[bool, ...]) -> Node | None:
-    """Return a lane's row in an input. With one `vmap`, the kernel serves a batch of any size."""
+def input_row(entry: Node, shape: tuple[int, ...], is_mapped: tuple[bool, ...]) -> Node | None:
+    """Return an entry's row in an input. With one `vmap`, a kernel serves a batch of any size."""
     if not any(is_mapped):
         return None
     if all(is_mapped):
-        return graph.lane.astype(INT64)
+        return entry.astype(INT64)
     axes = [k for k, flag in enumerate(is_mapped) if flag]
-    index = unraveled(graph.lane, shape)
+    index = unraveled(entry, shape)
     row = raveled(tuple(index[k] for k in axes), [shape[k] for k in axes])
-    return graph.lane.like(row).astype(INT64)
+    return entry.like(row).astype(INT64)

@@ -128,7 +128,7 @@ class Writer:
             is_real = self.emit(f"icmp sle {type} {lanes}, {last}")
             lane = self.emit(f"select {self._bits_type} {is_real}, {type} {lanes}, {type} {last}")
             mask = self._widened(is_real)
-        self._names[self.kernel.graph.lane] = lane
+        self._names |= {self.kernel.graph.lane: lane, self.kernel.graph.first: "%first"}
         self._block(self.kernel.graph.top, mask)
 
     # Values
@@ -176,6 +176,8 @@ class Writer:
 
     def _node(self, node: Node) -> str:
         op, is_vector = node.op, node in self._varying
+        if op in ("read", "write"):
+            return self._access(node, is_vector)
         type, args = (
             self._type(node.dtype, is_vector),
             [self._value(a, is_vector) for a in node.args],
@@ -207,6 +209,9 @@ class Writer:
             text = "".join(f"\\{byte:02X}" for byte in memory.data.tobytes())
             space, array = self.pointer[3:], f'[{memory.data.nbytes} x i8] c"{text}"'
             self.globals[f"{name} = private{space} constant {array}, align 8"] = None
+        if memory.is_on_stack and memory not in self._tables:
+            name = self._tables[memory] = self.fresh("%scratch")
+            self.allocas.append(f"{name} = alloca [{memory.size} x {element}], align 64")
         base = self._tables.get(memory) or self.buffers[memory]
         return self.emit(f"getelementptr {element}, {self.pointer} {base}, {offset}")
 
@@ -217,6 +222,15 @@ class Writer:
         name = f"llvm.masked.gather.v{self.width}{_suffix(node.dtype)}.v{self.width}p0"
         args = (self._lanes("ptr"), address), ("i32", "1"), (self._bits_type, "splat (i1 true)")
         return self.call(type, name, *args, (type, "poison"))
+
+    def _access(self, node: Node, is_vector: bool) -> str:
+        index, type = node.args[0], self._type(node.dtype, is_vector)
+        address = self._address(node.source, f"{scalar_type(index.dtype)} {self._value(index)}")
+        place = f"{self.pointer} {address}, align {node.dtype.itemsize}"
+        if node.op == "read":
+            return self.emit(f"load {type}, {place}")
+        self.lines.append(f"store {type} {self._value(node.args[1], is_vector)}, {place}")
+        return ""
 
     def _stores(self, stores: Sequence[Store], mask: str) -> None:
         """Store under one test, a lane at a time: each has its own row, and often few are on."""
@@ -263,7 +277,7 @@ class Writer:
 
     def _narrowed(self, mask: str, test: Node) -> tuple[str, str]:
         """Return the mask of the active lanes that pass a test, and whether there are any."""
-        if self.width == 1:
+        if test not in self._varying:
             return mask, self._value(test)
         mask = self.emit(f"and {self._mask_type} {mask}, {self._value(test, True)}")
         return mask, self.emit(f"icmp ne i{self.width} {self._bitset(mask)}, 0")
@@ -306,7 +320,8 @@ class Writer:
             param = loop.params[i]
             kept[result] = kept[param] if param in kept and param in varying else self.fresh("%v")
         self._names.update((a, kept[a]) for _, a in params)
-        active = entered if loop.runs_once or self.width == 1 else self.fresh("%v")
+        is_masked = loop.again in varying and not loop.runs_once
+        active = self.fresh("%v") if is_masked else entered
         self._block(loop.body, active)
 
         nexts = {a: self._value(loop.nexts[i], a in varying) for i, a in params + results}
@@ -320,11 +335,14 @@ class Writer:
         else:
             still, is_any = self._narrowed(active, loop.again)
             last = self.label
-            self.branch(is_any, done)
-            self.poll()
-            self.lines.append(f"br label %{head}")
+            if loop.is_brief:
+                self.lines.append(f"br i1 {is_any}, label %{head}, label %{done}")
+            else:
+                self.branch(is_any, done)
+                self.poll()
+                self.lines.append(f"br label %{head}")
             phis = {kept[a]: (self._type(a.dtype, a in varying), inits[a], nexts[a]) for a in kept}
-            phis |= {active: (self._mask_type, entered, still)} if self.width > 1 else {}
+            phis |= {active: (self._mask_type, entered, still)} if is_masked else {}
             self.lines[first_line:first_line] = [
                 f"{name} = phi {type} [{init}, %{before}], [{new}, %{self.label}]"
                 for name, (type, init, new) in phis.items()

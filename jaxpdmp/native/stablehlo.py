@@ -162,3 +162,19 @@ def without_key_type(array: Any) -> Any:
 def _is_lone_product(value: ir.Value) -> bool:
     is_product = getattr(value.owner, "name", None) == "stablehlo.multiply"
     return is_product and sum(1 for _ in value.uses) == 1
+
+
+def pruned(region: Region, results: Sequence[int]) -> Region:
+    """Return a region with only these of its results, and the operations that they need."""
+    needed, ops = {region.results[i] for i in results}, []
+    for op in reversed(region.ops):
+        if needed.intersection(op.results):
+            ops.append(op)
+            needed |= _used(op)
+    return Region(region.params, ops[::-1], [region.results[i] for i in results])
+
+
+def _used(op: Op) -> set[int]:
+    bodies = [] if op.name == "call" else op.regions
+    inner = [_used(own) for body in bodies for own in body.ops]
+    return set(op.operands).union(*inner, *(body.results for body in bodies))

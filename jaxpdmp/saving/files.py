@@ -122,7 +122,9 @@ def _check_types(file: File, value: object) -> None:
     arrays = [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, np.ndarray)]
     if any(a.dtype == np.int64 and np.any(a >= 2**31) for a in arrays):
         raise ValueError(f"{file} counts more jumps than int32 can; {FLOAT64}")
-    if any(a.dtype == np.float64 and a.size > 16 for a in arrays):
+    # A few numbers, such as a grid's ends, may be in float64 whatever was computed in.
+    is_wide = isinstance(value, State) and value._estimators[0].bandwidth.v1.dtype == np.float64
+    if is_wide or any(a.dtype == np.float64 and a.size > 16 for a in arrays):
         if any(map(_is_too_fine, jax.tree.leaves(value, lambda node: type(node) in _SCALES))):
             raise ValueError(f"{file} has detail that float32 would round away; {FLOAT64}")
         warn(

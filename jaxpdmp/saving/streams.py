@@ -3,12 +3,15 @@
 import numpy as np
 
 from jaxpdmp.base.archive import Record
-from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums
+from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums, add_block
+from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import BY_NAME
 from jaxpdmp.online import State
 from jaxpdmp.saving import parts
 
 USES = ("estimate", "intervals")  # of a state's one or two sets of sums
+
+_add_block = compiled()(add_block)
 
 
 def pack(state: State) -> Record:
@@ -21,8 +24,6 @@ def pack(state: State) -> Record:
         "y": parts.pack_points(first.y),
         "offset": state.offset,
         "last": state.last,
-        "waiting": parts.named(state._queue, "pre", "post", "forced", "index"),
-        "n_waiting": state._n_queued,
     }
     if first.offsets is not None:
         record["origins"] = first.offsets
@@ -45,15 +46,11 @@ def unpack(record: Record) -> State:
         total, error = (_with_moments(estimator, saved[part]) for part in ("total", "error"))
         estimators.append(estimator)
         sums.append(Sums(saved["count"], saved["n_forced"], total, error))
-    return State(
-        offset=record["offset"],
-        last=record["last"],
-        _estimators=tuple(estimators),
-        _sums=tuple(sums),
-        _queue=Block(**record["waiting"]),
-        _n_queued=record["n_waiting"],
-        _state_shape=record["state_shape"],
-    )
+    if "waiting" in record and record["n_waiting"]:  # as before format version 4
+        waiting = Block(**record["waiting"])
+        sums = [_add_block(*pair, waiting) for pair in zip(estimators, sums, strict=True)]
+    ends = record["offset"], record["last"]
+    return State(*ends, tuple(estimators), record["state_shape"], tuple(sums))
 
 
 def _with_moments(estimator: Estimator, sums: Record) -> Record:

@@ -4,9 +4,11 @@ A point gives each of the 2^d nodes around it the weight Π (1 − |offset in st
 then a convolution of the weights, whose cost does not depend on the number of points.
 """
 
+import functools
 import itertools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -64,9 +66,8 @@ def offsets(size: int, dtype: jnp.dtype) -> Array:
 def convolve(values: Array, taps: Array, axis: int) -> Array:
     """Return Σₖ taps[f, k − i] values[f, ..., k, ...] along `axis`, with `taps` over `offsets`."""
     batch, size = len(taps), values.shape[axis]
-    # Cutting a repeated row one short shifts each copy by one: a Toeplitz matrix with no gather.
-    repeated = jnp.tile(jnp.pad(taps, ((0, 0), (0, 1))), (1, size))[:, : size * (2 * size - 1)]
-    matrix = repeated.reshape(batch, size, 2 * size - 1)[:, :, size - 1 :]
+    row = functools.partial(lax.dynamic_slice_in_dim, taps, slice_size=size, axis=1)
+    matrix = jax.vmap(row, out_axes=1)(np.arange(size, dtype=np.uint32)[::-1])  # Toeplitz's
     moved = jnp.moveaxis(values, axis, 1)
     result = jnp.matmul(matrix, moved.reshape(batch, size, -1), precision=lax.Precision.HIGHEST)
     return jnp.moveaxis(result.reshape(moved.shape), 1, axis)

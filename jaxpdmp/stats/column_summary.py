@@ -5,6 +5,7 @@ The location is the median, and the scale the interquartile range over 1.349, as
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxpdmp.jaxtools import xp
@@ -50,9 +51,11 @@ def _ties(column: Array, sample: Array, valid: Array) -> tuple[Array, Array]:
 
     is_tied = real & ~on_atom & (sizes[run + 1] > 1)
     is_rounded = is_tied.sum() > (real & ~on_atom).sum() / 2
+    step = xp.where(is_rounded, masked_median(gap, is_new), 0)
+    if isinstance(on_atom, np.ndarray) and not (real & on_atom).any():  # the search is slow
+        return np.zeros(len(column), bool), step
     nearest = xp.minimum(xp.searchsorted(values + slack, column), len(sample) - 1)
-    atom = on_atom[nearest] & (xp.abs(values[nearest] - column) <= 2 * slack[nearest])
-    return atom, xp.where(is_rounded, masked_median(gap, is_new), 0)
+    return on_atom[nearest] & (xp.abs(values[nearest] - column) <= 2 * slack[nearest]), step
 
 
 def _pixel_spacing(sample: Array, valid: Array, spread: Array, low: Array, high: Array) -> Array:

@@ -14,7 +14,7 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def add(value: Array, error: Array, term: Array) -> tuple[Array, Array]:
-    """Add a term that is not negative. The new value is the rounding of the exact sum."""
+    """Add a term that does not cancel the value. The new value is the rounding of the exact sum."""
     total, lost = two_sum(value, term)
     lost += error
     value = total + lost

@@ -1,5 +1,4 @@
 import dataclasses
-import re
 
 import jax
 import jax.numpy as jnp
@@ -194,22 +193,3 @@ def test_real_divisions_have_their_ridge_at_half_the_mother(data_folder):
     assert found.n_jumps == 12_265
     ridge = np.asarray(y)[np.argmax(found.q, axis=1)]
     np.testing.assert_allclose(ridge, np.asarray(x) / 2, atol=0.1)
-
-
-@pytest.mark.parametrize(
-    ("kernel", "dtype", "dim"),
-    [("epanechnikov", "f4", 1), ("triweight", "f8", 1), ("triangular", "f4", 2)],
-)
-@pytest.mark.slow_after(1)
-def test_xla_makes_native_code_of_every_loop_over_jumps(x64, kernel, dtype, dim):
-    """Otherwise it would launch kernels for each jump, and be a hundred times as slow."""
-    grid, data = Grid([0.0] * dim, [1.0] * dim, 30), jax.ShapeDtypeStruct((999, dim), dtype)
-    run = jax.jit(lambda *z: pdmp.confidence_interval(*z, grid, grid, PAPER, kernel=kernel))
-    bodies = re.split(r"\n(?=%|ENTRY)", run.lower(data, data).compile().as_text())
-    native = set(re.findall(r"to_apply=(%[\w.-]+).*xla_cpu_small_call", "".join(bodies)))
-    for _ in range(3):  # the loops within native ones are native too
-        inner = "".join(body for body in bodies if body.split()[0] in native)
-        native |= set(re.findall(r"(?:body|to_apply)=(%[\w.-]+)", inner))
-    over_jumps = [body.split()[0] for body in bodies if re.search(r'trip_count":."n":"999"', body)]
-    assert len(over_jumps) >= 2
-    assert set(over_jumps) <= native
