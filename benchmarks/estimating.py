@@ -154,7 +154,7 @@ def run() -> Iterator[Row]:
     error = relative_error(listed().h, batch().h)
     yield versus("… at the same points in arrays", at_listed, "a `Grid`", whole.steady, "", error)
     timings = race_with_rests(stream, lambda: baselines.joint_density(*data, PAPER.w1, PAPER.beta))
-    error = relative_error(stream().h, batch().h)
+    error = relative_error(stream().h, baselines.joint_density(*data, PAPER.w1, PAPER.beta))
     yield compared("`online.update`, 1,000 chunks of 1,000", timings, "≤ 1", error)
     yield versus("`confidence_interval`, the same", intervals, "`estimate`", whole.steady, "≤ 4")
 

@@ -71,7 +71,7 @@ def estimate(
             and give `atom` and `q_forced`.
         mask: False on rows to ignore, which may hold anything and take no index j.
         method: "window" adds each jump to its own part of a `Grid`, "matmul" multiplies blocks of
-            kernel values, and "auto" takes the faster. They agree up to rounding.
+            kernel values, and "auto" suits the device. They agree up to rounding.
 
     Returns:
         An `Estimate`, whose `q` has x's axes and then y's.

@@ -18,7 +18,7 @@ from jaxpdmp.base.pytree import is_concrete, pytree, static
 class Grid:
     """Evenly spaced points, like those of `linspace`, in one dimension or several.
 
-    Estimates on a grid are much faster on a CPU than at the same points in an array.
+    Estimates on a grid are faster on a CPU than at the same points in an array.
 
     Attributes:
         low, high: the first and the last point. Sequences give a grid in d dimensions.

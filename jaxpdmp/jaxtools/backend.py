@@ -21,7 +21,7 @@ _chosen = jax.make_user_context(
 
 
 def use_backend(name: str) -> contextlib.AbstractContextManager[object]:
-    """Choose what runs the simulations that are called, or traced, within a `with` block.
+    """Choose what runs the simulations and sums that are called, or traced, within a `with` block.
 
     A key gives the same path on both back ends, up to rounding. Derivatives always go through XLA.
     The environment variable `JAXPDMP_BACKEND` sets the choice outside any block.
