@@ -3,6 +3,7 @@
 It is a frequency polygon, straight between the nodes, with exponential tails beyond them.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ _PSEUDO_COUNT_PAST_EDGE = 0.02  # pairs that are supposed to lie beyond a hard e
 # second for many, and halfway between for so many (heuristic).
 _TAIL_POWERS = 4, 8
 _PAIRS_FOR_TAIL = 1000
-_STEEP_REACH, _STEEP_RATIO = 3, 4  # nodes, and the change of height within them (heuristic)
+_STEEP_STEPS, _STEEP_RATIO = (-3, -1, 1, 3), 4  # nodes, and the change among them (heuristic)
 
 
 class Counts(NamedTuple):
@@ -71,9 +72,9 @@ class Table(NamedTuple):
 
     def is_steep(self, row: Array, place: Array) -> Array:
         """Tell whether much of the law lies near a place, and changes from node to node."""
-        near = place + jnp.arange(-_STEEP_REACH, _STEEP_REACH + 1, dtype=place.dtype)
-        heights = interpolate(self.heights, row, near)
-        return heights.max() > jnp.maximum(_STEEP_RATIO * heights.min(), 1 / COLUMNS)
+        heights = [interpolate(self.heights, row, place + step) for step in _STEEP_STEPS]
+        low, high = (functools.reduce(pick, heights) for pick in (jnp.minimum, jnp.maximum))
+        return high > jnp.maximum(_STEEP_RATIO * low, 1 / COLUMNS)
 
     def cdf(self, row: Array, place: Array) -> Array:
         excess, (mass, length) = xp.maximum(-place, place - _LAST), self._beyond(place < 0)
