@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 SIMULATOR = -q -n 2 --dist loadfile -m "not slow" tests/simulation tests/test_models.py
 
-.PHONY: demo test test-ci test-defaults test-back-ends test-all gpu bench bench-gpu-compile docs images paper notebooks
+.PHONY: demo test test-ci test-defaults test-back-ends test-newest test-all gpu bench bench-gpu-compile docs images paper notebooks
 
 demo: .venv/has-all
 	$(BIN)/jaxpdmp demo --out figures/demo.png --overwrite
@@ -27,6 +27,12 @@ test-back-ends: .venv/has-dev
 	JAXPDMP_VECTOR_BYTES=16 $(BIN)/pytest $(SIMULATOR)
 	JAXPDMP_VECTOR_BYTES=64 $(BIN)/pytest $(SIMULATOR)
 	JAXPDMP_PROGRAMS=1000 $(BIN)/pytest -q tests/native/test_random_programs.py
+
+# The newest JAX needs Python 3.12 or later: make test-newest PYTHON=python3.13
+test-newest:
+	$(PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --editable ".[dev]" jax
+	JAX_CUSTOM_JVP3=1 JAX_REMAT3=1 .venv-newest/bin/pytest -q -n 2 --dist loadfile -m "ci or not slow"
 
 test-all: test test-defaults test-back-ends
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow

@@ -37,9 +37,12 @@ class Kernel:
 
     function: Callable[[Array], Array] = dataclasses.field(repr=False)
     radius: float = 1.0
+    # A compiled program holds constants that come from the heights, and so must be known by them.
+    _table: bytes = dataclasses.field(default=b"", init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_positive("the kernel's radius", self.radius)
+        object.__setattr__(self, "_table", self._heights.tobytes())
         if not (np.isfinite(self._heights) & (self._heights >= 0)).all():
             raise ValueError("a kernel must be finite and non-negative within its radius")
         mass = 2 * self.radius * self._heights.mean()

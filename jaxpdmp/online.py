@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpdmp.base.checks import Jumps, as_array, as_jumps, check_positive, float_type
-from jaxpdmp.base.placement import on_accelerator
+from jaxpdmp.base.placement import on_accelerator, to_host_if_cheap
 from jaxpdmp.base.printing import printed
 from jaxpdmp.base.pytree import is_concrete, pytree, static, unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth
@@ -40,6 +40,7 @@ from jaxpdmp.estimation.recursive_sums import (
     merge_sums,
 )
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.kernels import Kernel, epanechnikov
 
 __all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
@@ -151,7 +152,7 @@ def _state_shape(x: PointsLike, bandwidth: Bandwidth) -> tuple[int, ...]:
 
 def _as_index(count: Any) -> Any:
     dtype = jax.dtypes.canonicalize_dtype(np.int64)
-    if isinstance(count, jax.core.Tracer):
+    if not is_concrete(count):
         return count.astype(dtype)
     if int(count) >= 2 ** (8 * dtype.itemsize - 1):
         raise ValueError(
@@ -203,7 +204,7 @@ def update(
             f"shape {shape}; give state_shape= to online.init"
         )
     waiting = None if "_sums" in vars(state) else vars(state)["_waiting"]
-    if is_concrete(jumps) and (waiting or is_concrete(state)):
+    if route(jumps, None if waiting else state) is Route.HOST:
         return _update_known(state, waiting or _Waiting(state._sums, int(state.last)), jumps)
     if is_concrete(state.last):
         _as_index(int(state.last) + len(jumps.pre) * (jumps.mask is None))
@@ -248,8 +249,7 @@ def _check_states(*states: State) -> None:
 
 def _on_host(name: str, states: ArrayLike) -> Any:
     """Move a known chunk to NumPy, where checking and reshaping it cost no dispatch."""
-    is_known = isinstance(states, Array) and not isinstance(states, jax.core.Tracer)
-    return as_array(name, np.asarray(states) if is_known else states)
+    return as_array(name, to_host_if_cheap(states))
 
 
 @compiled(bounded=True, waits=False)

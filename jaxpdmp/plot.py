@@ -312,7 +312,7 @@ def history(tuned: object, *, ax: Axes | None = None) -> Axes:
     """Draw the loss at each step of a bandwidth's tuning.
 
     Args:
-        tuned: a `Selection`, a fit, or an array of losses.
+        tuned: a `Selection`, a `DwellFit`, or an array of losses.
         ax: the axes to draw on; by default those of a new figure.
 
     Returns:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import erf, erf_inv
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
@@ -28,7 +29,7 @@ from jaxpdmp.simulation.model.law import (
     log_sum,
 )
 from jaxpdmp.simulation.model.noise import draw, uniform
-from jaxpdmp.stats.special import central_erf, central_erf_inv, erf, erf_inv
+from jaxpdmp.stats.special import central_erf, central_erf_inv
 
 __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
 

@@ -54,7 +54,7 @@ def test_boxplots_name_what_varies(ax):
 @pytest.mark.slow_but_in_ci
 def test_history_and_check(ax):
     fit = pdmp.fit(*halving())
-    np.testing.assert_array_equal(plot.history(fit, ax=ax).lines[0].get_ydata(), fit.history)
+    assert plot.history([3.0, 2.0], ax=ax).lines[0].get_ydata().tolist() == [3, 2]
     found = pdmp.check_fit(KEY, fit, *halving(seed=1))
     drawn = plot.check(found, ax=ax).lines[1].get_ydata()
     assert abs(drawn).max() == approx(found.effects["uniform"][0], abs=0.003)

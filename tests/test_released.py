@@ -1,7 +1,7 @@
 """What each release promised: its signatures, the command's options and keys, and some results.
 
 `released/<commit>.json` is what `python -m tests.test_released` printed with that commit's package.
-It is never written anew.
+Its results are never written anew.
 """
 
 import argparse
@@ -28,7 +28,12 @@ from jaxpdmp.cli import main
 from tests.reference import KEY, PAPER, halving
 
 RELEASES = sorted((pathlib.Path(__file__).parent / "released").glob("*.json"))
-BROKEN_ON_PURPOSE = {"GradientWarning", "monte_carlo"}  # whose default of `use_forced` changed
+# Each has its upgrade step in the changelog.
+BROKEN_ON_PURPOSE = {"GradientWarning", "monte_carlo"}
+BROKEN_ON_PURPOSE |= {"Fit.bandwidth", "Fit.history", "Fit.losses", "Fit.trend"}
+DROPPED_KEYS = "bandwidth", "trend"
+# The manual has users make these. The other classes are results, of which it shows the attributes.
+MADE_BY_USERS = "Bandwidth|Event|Grid|JumpTimes|(kernels.)?Kernel|Law|PDMP|Solver|transitions.*"
 
 
 def public(names):
@@ -59,9 +64,9 @@ def describe(name, thing):
     elif issubclass(thing, BaseException):
         yield name, thing.__mro__[1].__name__
     else:
-        yield name, parameters(thing)
+        yield name, parameters(thing) if re.fullmatch(MADE_BY_USERS, name) else None
         fields = getattr(thing, "_fields", None) or [f.name for f in dataclasses.fields(thing)]
-        for member in public({*fields, *dir(thing)}):
+        for member in public({*fields, *dir(thing)} - set(dir(tuple) * issubclass(thing, tuple))):
             value = getattr(thing, member, None)
             yield f"{name}.{member}", parameters(value) if inspect.isfunction(value) else None
 
@@ -98,7 +103,7 @@ def outputs():
             main(line.split())
         summary, files = json.loads(printed.getvalue()), list(pathlib.Path().iterdir())
         headers = {f: f.read_text().partition("\n")[0] for f in files if f.suffix == ".csv"}
-    groups = "bandwidth", "trusted", "dwell", "slope"
+    groups = "trusted", "dwell", "slope"
     nested = [f"{key}.{k}" for key in groups for k in summary[key]]
     columns = [f"{f} {i} {c}" for f, row in headers.items() for i, c in enumerate(row.split(","))]
     return sorted([*summary, *nested, *map(str, files), *columns])
@@ -137,6 +142,12 @@ def mean_level(rate):
     return pdmp.expectation(KEY, gene, 0.0, lambda path: path.end, 30, 200, 2.0).mean
 
 
+def dosed():
+    doses = pdmp.Event(lambda key, x, _: x + jax.random.uniform(key), every=0.7, first=0.2)
+    spills = pdmp.Event(lambda key, x, _: x + 0.1, condition=lambda x, _: x - 0.5)
+    return dataclasses.replace(models.bursty_gene(1.0), events=[doses, spills])
+
+
 def gene_path():
     return pdmp.simulate(KEY, models.bursty_gene(), 1.0, 1030)
 
@@ -162,6 +173,8 @@ RESULTS = {
     "continued path": continued_path,
     "ruined path": ruined_path,
     "gene network": lambda: path_of(models.gene_network(), np.zeros(3)),
+    "events": lambda: path_of(dosed(), 1.0, horizon=30.0),
+    "snapshots": lambda: [pdmp.snapshots(KEY, dosed(), 1.0, [0.2, 3.0, 40.0]).states],
     "exact laws": lambda: [pdmp.exact_laws(CELL, 0.0, 3.0, size=128).p(X)],
     "likelihood": lambda: [pdmp.log_likelihood(models.bursty_gene(2.0), gene_path())],
     "calibration": lambda: [
@@ -232,7 +245,7 @@ def test_the_command_keeps_its_options(release):
 
 @pytest.mark.slow_but_in_ci
 def test_the_command_keeps_its_keys_files_and_columns(release):
-    assert set(release["outputs"]) <= set(outputs())
+    assert all(key.startswith(DROPPED_KEYS) for key in set(release["outputs"]) - set(outputs()))
 
 
 @pytest.mark.parametrize("name", RESULTS)

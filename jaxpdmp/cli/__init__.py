@@ -43,14 +43,15 @@ def _run(arguments: argparse.Namespace, is_command: bool) -> int:
     stage("Starting")
     if is_command:  # importing and tracing make many objects that live on, and few cycles
         gc.set_threshold(200_000)
+        # On some processors jaxlib 0.10 logs a false alarm for each program that it loads.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
     import jax
 
-    from jaxpdmp.jaxtools.program_cache import without_xla_log
     from jaxpdmp.simulation.status import SimulationError
 
     try:
-        with warnings.catch_warnings(), jax.enable_x64(True), without_xla_log():
+        with warnings.catch_warnings(), jax.enable_x64(True):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             if is_command:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 import jaxpdmp as pdmp
-from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.structure import Structure
 from jaxpdmp.stats import ties
 
@@ -35,7 +34,6 @@ def of_landings(post: np.ndarray, fit: pdmp.Fit) -> np.ndarray:
 
 def structure_of(fit: pdmp.Fit) -> Structure:
     law = fit._jump.interior
-    assert isinstance(law, MixtureLaw)
     return law.structure
 
 

@@ -24,8 +24,6 @@ def summarize(learned: Learned) -> Summary:
         "mean_ratio": None if ratio is None else ratio.mean(axis=0).tolist(),
         "sd_ratio": None if ratio is None else ratio.std(axis=0).tolist(),
         "atom": float(fit.atom),
-        "trend": fit.trend,
-        "bandwidth": {name: value.tolist() for name, value in vars(fit.bandwidth).items()},
         "converged": bool(fit.converged),
         "problems": fit.problems,
         "found": [_with_flags(line) for line in fit._findings(learned.names)],

@@ -8,22 +8,16 @@ import numpy as np
 
 from jaxpdmp.density.conditional import Column
 from jaxpdmp.density.detection.options import Names
-from jaxpdmp.density.learned_jump import LearnedLaw
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.problems import problems_of
 from jaxpdmp.density.structure import FREE, AffineRules, Predictors
-from jaxpdmp.density.version_1_density import Version1Density
 
 _MAX_LISTED_COMPONENTS = 12  # so that a fit prints within a screen
 
 
-def describe(law: LearnedLaw, names: Names) -> Iterator[str]:
+def describe(law: MixtureLaw, names: Names) -> Iterator[str]:
     """Yield a line for each thing that was found."""
-    if isinstance(law, Version1Density):
-        yield "It was saved in format version 1, and smooths every column as continuous."
-        return
     law = jax.device_get(law)
-    assert isinstance(law, MixtureLaw)
     structure = law.structure
     for name, levels, is_mode in zip(names.pre, structure.levels, structure.is_mode, strict=True):
         if is_mode:
@@ -42,7 +36,7 @@ def describe(law: LearnedLaw, names: Names) -> Iterator[str]:
         yield f"{law.n_unmatched:,} pairs fitted none of these sorts, and were left out."
 
 
-def describe_problems(law: LearnedLaw) -> list[str]:
+def describe_problems(law: MixtureLaw) -> list[str]:
     """Return a line for each reason not to trust a law."""
     return [f"It did not converge ({name}): {why}." for name, why in problems_of(law).items()]
 

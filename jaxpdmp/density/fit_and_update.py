@@ -10,15 +10,15 @@ import numpy as np
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.density.detection.options import Discrete, Names, as_discrete, column_names
+from jaxpdmp.density.detection.options import Discrete, Names
 from jaxpdmp.density.detection.structure_learning import TooFewError, discover
-from jaxpdmp.density.learned_jump import LearnedJump, LearnedLaw, extremes, find_boundaries
+from jaxpdmp.density.learned_jump import LearnedJump, extremes, find_boundaries
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import Rows, assign_components, learn_like, learn_plainly
 from jaxpdmp.density.problems import REMEDIES, problems_of
-from jaxpdmp.density.version_1_density import Version1Density
-from jaxpdmp.jaxtools.chunks import CHUNK_ROWS, array_module, to_host
+from jaxpdmp.jaxtools.chunks import CHUNK_ROWS
 from jaxpdmp.jaxtools.compiling import compile_time_eval
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
 
@@ -60,8 +60,8 @@ def keep_pairs(rows: Rows, forced: Any, declared: Discrete, is_wanted: bool = Tr
 def learn_law(rows: Rows, options: Options, like: object = None) -> MixtureLaw:
     """Learn a law with the structure of `like`, of the data if they are known, or the plain one."""
     if isinstance(like, MixtureLaw):
-        law = learn_like(like, rows, options.kernel)
-    elif is_concrete(rows):
+        law = learn_like(rows, like, options.kernel, False)
+    elif route(rows) is Route.HOST:
         with compile_time_eval():
             law = discover(
                 rows,
@@ -103,7 +103,7 @@ def _forced_rows(rows: Rows, forced: AnyArray) -> Rows:
 
 
 def _learn_forced(rows: Rows, options: Options, like: object) -> MixtureLaw | None:
-    if not is_concrete(rows):
+    if route(rows) is Route.TRACED:
         # A law of too few pairs is never used, but its NaNs would still reach gradients.
         is_void = rows.mask.sum() < MIN_JUMPS
         made_up = np.sin(np.arange(rows.pre.size + rows.post.size) ** 2).reshape(len(rows.pre), -1)
@@ -159,7 +159,7 @@ def update_jump(
     forced = None if forced is None else np.append(old_forced[old.mask], forced)
     flags, n_given = [None if code < 0 else bool(code) for code in codes], rows.pre.shape[1]
     law, declared = jump.interior, Discrete(flags[:n_given], flags[n_given:])
-    options = Options(names, law.kernel, declared, law.structure.has_kinds)  # type: ignore[union-attr]
+    options = Options(names, law.kernel, declared, law.structure.has_kinds)
     return learn_jump(rows, forced, options, None), keep_pairs(rows, forced, declared)
 
 
@@ -175,23 +175,15 @@ def _add_to_counts(jump: LearnedJump, rows: Rows, forced: Any) -> LearnedJump:
             "more; fit all the pairs anew, or mask the forced ones"
         )
     if not is_void:
-        boundary = _updated(boundary, _forced_rows(rows, flags), False)  # type: ignore[arg-type]
+        boundary = _updated(boundary, _forced_rows(rows, flags))  # type: ignore[arg-type]
     old, new = jump.observed_range, jnp.asarray(extremes(rows.post, rows.mask))
     observed_range = jnp.stack([jnp.minimum(old[0], new[0]), jnp.maximum(old[1], new[1])])
-    interior = _updated(jump.interior, rows._replace(mask=rows.mask & ~flags), True)
+    interior = _updated(jump.interior, rows._replace(mask=rows.mask & ~flags))
     return LearnedJump(interior, boundary, jump.boundaries, observed_range, jump.is_flagged)
 
 
-def _updated(law: LearnedLaw, rows: Rows, strict: bool) -> MixtureLaw:
-    if isinstance(law, Version1Density):
-        pre, post, mask = to_host(*law.pairs())
-        kept = Rows(pre, post, np.zeros(len(mask), np.int32), mask)
-        joined = Rows(*map(array_module(kept, rows).concatenate, zip(kept, rows, strict=True)))
-        names = Names(*(column_names(name, pre.shape[1:]) for name in ("pre", "post")))
-        return learn_law(
-            joined, Options(names, law.kernel, as_discrete(None, *pre.shape[1:] * 2), strict=strict)
-        )
-    grown = learn_like(law, rows, law.kernel, go_on=True)
+def _updated(law: MixtureLaw, rows: Rows) -> MixtureLaw:
+    grown = learn_like(rows, law, law.kernel, True)
     if is_concrete(grown) and not law.statuses.any():
         if grown.n_unmatched > law.n_unmatched:
             unmatched = np.flatnonzero(rows.mask & ~assign_components(law.structure, rows).mask)

@@ -12,13 +12,10 @@ from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import T, pytree, static
 from jaxpdmp.density.conditional import reflected
 from jaxpdmp.density.mixture import MixtureLaw
-from jaxpdmp.density.version_1_density import Version1Density
 from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.simulation.model.law import OfState, Sampler
 from jaxpdmp.simulation.model.noise import uniform
 from jaxpdmp.stats.degeneracy import FitStatus
-
-LearnedLaw = MixtureLaw | Version1Density
 
 _BOUNDARY_TOLERANCE = 1e-5  # of an axis's scale: about a hundred ulps in float32
 _MAX_SPILLED_SHARE = 0.05  # of a law, for a spill to be from its tail (heuristic)
@@ -37,7 +34,7 @@ def extremes(states: AnyArray, mask: AnyArray) -> np.ndarray:
 
 
 def draw_near_data(
-    law: LearnedLaw, observed_range: Array, x: Array, uniforms: Array, may_drift: bool = True
+    law: MixtureLaw, observed_range: Array, x: Array, uniforms: Array, may_drift: bool = True
 ) -> tuple[Array, Array]:
     """Return a landing, and how far beyond the data it went, as `kinds.excursion` counts.
 
@@ -79,8 +76,8 @@ class LearnedJump(Sampler):
     It `is_flagged` if it was told which jumps were forced, even if too few were to have a law.
     """
 
-    interior: LearnedLaw
-    on_boundary: LearnedLaw | None
+    interior: MixtureLaw
+    on_boundary: MixtureLaw | None
     boundaries: Array
     observed_range: Array
     is_flagged: bool = static()
@@ -88,7 +85,7 @@ class LearnedJump(Sampler):
     _is_learned = True
 
     @property
-    def laws(self) -> list[LearnedLaw]:
+    def laws(self) -> list[MixtureLaw]:
         return [law for law in (self.interior, self.on_boundary) if law is not None]
 
     def is_at_boundary(self, x: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxpdmp.density.univariate.column_law import TabulatedLaw
 from jaxpdmp.density.univariate.standardization import Standardization
 from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.routes import routed
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.column_summary import singular_fraction
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
@@ -221,7 +222,7 @@ def assemble(
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), law)
 
 
-@compiled(1, bounded=True)
+@compiled("kernel", bounded=True)
 def learn_plainly(rows: Rows, kernel: Kernel) -> MixtureLaw:
     """Learn a law with a density from traced rows, each column given all before it."""
     n_given, dim = rows.pre.shape[1], rows.post.shape[1]
@@ -244,14 +245,9 @@ def learn_plainly(rows: Rows, kernel: Kernel) -> MixtureLaw:
     return dataclasses.replace(law, statuses=statuses)
 
 
-def learn_like(like: MixtureLaw, rows: Rows, kernel: Kernel, go_on: bool = False) -> MixtureLaw:
+@routed("kernel", "go_on")
+def learn_like(rows: Rows, like: MixtureLaw, kernel: Kernel, go_on: bool) -> MixtureLaw:
     """Learn a law with the structure of another: anew, or going on from that one's counts."""
-    if is_concrete(rows):
-        return _learn_like(like, rows, kernel, go_on)
-    return _learn_like_traced(like, rows, kernel, go_on)
-
-
-def _learn_like(like: MixtureLaw, rows: Rows, kernel: Kernel, go_on: bool) -> MixtureLaw:
     structure, mixture_weights = like.structure, like.mixture_weights
     table = assign_components(structure, rows)
 
@@ -272,6 +268,3 @@ def _learn_like(like: MixtureLaw, rows: Rows, kernel: Kernel, go_on: bool) -> Mi
     return assemble(
         structure, mixture_weights, columns, rows, table, kernel, like if go_on else None
     )
-
-
-_learn_like_traced = compiled(2, 3, bounded=True)(_learn_like)

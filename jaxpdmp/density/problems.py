@@ -1,12 +1,13 @@
 """The reasons not to trust a learned law, each with its remedy."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxpdmp.density.learned_jump import LearnedJump, LearnedLaw
+from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import MAX_MISSED_SHARE
-from jaxpdmp.density.version_1_density import Version1Density
+from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
 
 _MAX_MULTIPLICITY = 5  # of the typical row; a bootstrap resample has about 2
@@ -34,14 +35,12 @@ REMEDIES = {
 }
 
 
-def flags_of(law: LearnedLaw) -> dict[str, Array]:
+def flags_of(law: MixtureLaw) -> dict[str, Array]:
     """Tell, for each name in `REMEDIES`, whether one law has that problem."""
     flags = {
         name: (law.statuses == status).any()
         for name, status in zip(REMEDIES, list(FitStatus)[1:], strict=False)
     }
-    if isinstance(law, Version1Density):
-        return flags | {"unsettled": ~law.converged}
     flags["missed trend"] = law.support.smeared.any()
     for laws in (column.laws for column in law.columns if column):
         chosen, counts = laws.preprocessing, laws.statistics
@@ -58,7 +57,15 @@ def flags_of(law: LearnedLaw) -> dict[str, Array]:
     return flags
 
 
-def problems_of(law: LearnedLaw) -> dict[str, str]:
+@compiled(fast_compile=True)
+def is_converged(law: MixtureLaw) -> Array:
+    """Tell whether a law, or each of a batch of them, has no problem."""
+    if law.n_pairs.ndim:
+        return jax.vmap(is_converged)(law)
+    return ~jnp.stack(list(flags_of(law).values())).any()
+
+
+def problems_of(law: MixtureLaw) -> dict[str, str]:
     """Return the problems of one known law, with their remedies."""
     return {name: REMEDIES[name] for name, flag in flags_of(jax.device_get(law)).items() if flag}
 
@@ -68,8 +75,7 @@ def unlearned_groups(jump: LearnedJump, has_forced: bool) -> dict[str, str]:
     found, law, boundary = {}, jump.interior, jump.on_boundary
     if has_forced and (boundary is None or boundary.statuses.max() == FitStatus.TOO_FEW):
         found["few forced"] = "too few jumps were forced for a law, so it is NaN; gather more"
-    if isinstance(law, MixtureLaw):
-        for given in (column.predictors for column in law.columns if column):
-            if len(given.keys) > given.n_strata and given.labels[0] < len(law.spread):
-                found["rare mode"] = "answers are NaN in a mode too rare for a law; gather more"
+    for given in (column.predictors for column in law.columns if column):
+        if len(given.keys) > given.n_strata and given.labels[0] < len(law.spread):
+            found["rare mode"] = "answers are NaN in a mode too rare for a law; gather more"
     return found

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import T
-from jaxpdmp.density.learned_jump import LearnedJump, LearnedLaw
+from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import Atoms, MixtureLaw
 from jaxpdmp.density.problems import flags_of
 from jaxpdmp.estimation.intervals import Interval
@@ -54,11 +54,11 @@ def _every_pair(
     return map_in_parts(at, _with_flags(jump, x, forced), size // max(len(others), 1))
 
 
-def _if_resolved(law: LearnedLaw, x: Array, y: Array, answer: Array) -> Array:
-    return jnp.where(not isinstance(law, MixtureLaw) or law.resolves(x, y), answer, jnp.nan)
+def _if_resolved(law: MixtureLaw, x: Array, y: Array, answer: Array) -> Array:
+    return jnp.where(law.resolves(x, y), answer, jnp.nan)
 
 
-def _log_density(law: LearnedLaw, x: Array, y: Array) -> Array:
+def _log_density(law: MixtureLaw, x: Array, y: Array) -> Array:
     return _if_resolved(law, x, y, law.log_density(x, y))
 
 
@@ -111,7 +111,7 @@ def interval(
     readers = {id(law): law.intervals(level, undersmooth) for law in jump.laws}
     landings = flat(y, jump.boundaries.dtype)
 
-    def read(law: LearnedLaw, a: Array, b: Array) -> Interval:
+    def read(law: MixtureLaw, a: Array, b: Array) -> Interval:
         # An interval does not allow for a change of shape that the law cannot follow.
         factor = jnp.where(flags_of(law).get("changing shape", False), jnp.nan, 1).astype(a.dtype)
         factor = _if_resolved(law, a, b, factor)
@@ -136,7 +136,7 @@ def log_density(jump: LearnedJump, x: Points, forced: AnyArray | None, y: Array)
     return map_in_parts(at, (*_with_flags(jump, x, forced), y), jump.interior.batch_size)
 
 
-@compiled(4)
+@compiled("n")
 def sample(jump: LearnedJump, x: Points, forced: Array | None, key: Array, n: int) -> Array:
     states, flags = _with_flags(jump, x, forced)
     noise, size = jump._noise(key, n * len(states), None), jump.interior.batch_size

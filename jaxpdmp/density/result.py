@@ -13,18 +13,15 @@ from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import as_array, as_levels, cast, check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, check_table
 from jaxpdmp.base.printing import print_fields
-from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static, unchecked
+from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static
 from jaxpdmp.density import queries
 from jaxpdmp.density.description import describe, describe_problems
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.density.fit_and_update import KeptPairs, update_jump
 from jaxpdmp.density.input_checks import Shapes, as_rows
 from jaxpdmp.density.learned_jump import LearnedJump
-from jaxpdmp.density.mixture import Atoms, MixtureLaw
-from jaxpdmp.density.problems import problems_of, unlearned_groups
-from jaxpdmp.density.tuning_record import record_of
-from jaxpdmp.density.univariate.standardization import TRENDS
-from jaxpdmp.estimation.bandwidth import Bandwidth
+from jaxpdmp.density.mixture import Atoms
+from jaxpdmp.density.problems import is_converged, problems_of, unlearned_groups
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, Scattered, as_points
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
@@ -69,34 +66,9 @@ class Fit:
         return lines
 
     @property
-    def bandwidth(self) -> Bandwidth:
-        """The chosen bandwidth, with `v1` = `w1` for `pre`, and `w1_post` for the residuals."""
-        chosen = record_of(self._jump.interior).bandwidth
-        shapes = {"v1": self._shapes.pre, "w1": self._shapes.pre, "w1_post": self._shapes.post}
-        widths = {k: getattr(chosen, k).reshape(chosen.beta.shape + v) for k, v in shapes.items()}
-        return unchecked(Bandwidth, **vars(chosen) | widths)
-
-    @property
-    def trend(self) -> Any:
-        """The trend kept, which is "none", "straight" or "flexible". Not available under `jit`."""
-        return np.array(TRENDS)[np.asarray(record_of(self._jump.interior).choice)].tolist()
-
-    @property
-    def losses(self) -> dict[str, Array]:
-        """By trend, the least-squares cross-validation loss of a histogram of its residuals."""
-        return {
-            name: record_of(self._jump.interior).losses[..., i] for i, name in enumerate(TRENDS)
-        }
-
-    @property
-    def history(self) -> Array:
-        """The leave-one-out cross-validation loss at each step of the bandwidth's tuning."""
-        return record_of(self._jump.interior).history
-
-    @property
     def converged(self) -> Array:
         """Whether the tuning converged, and the model suits the data. If not, see `problems`."""
-        return record_of(self._jump.interior).converged
+        return is_converged(self._jump.interior)
 
     @property
     def problems(self) -> dict[str, str]:
@@ -312,7 +284,7 @@ class Fit:
         """Check that more pairs are like those of this fit, and return their forced flags."""
         self._shapes.check(shapes)
         law = self._jump.interior
-        if (kind is not None) != (isinstance(law, MixtureLaw) and law.structure.has_kinds):
+        if (kind is not None) != law.structure.has_kinds:
             made, do = ("with", "give it") if kind is None else ("without", "leave it out")
             raise ValueError(f"the earlier fit was made {made} kind=, so {do} here too")
         if kind is None or forced is not None:

@@ -17,7 +17,6 @@ from jaxpdmp.base.pytree import is_one_result, pytree, static
 from jaxpdmp.density.input_checks import as_rows
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.result import Fit
-from jaxpdmp.density.version_1_density import Version1Density
 from jaxpdmp.diagnostics.rank_statistics import rank_among_draws
 from jaxpdmp.diagnostics.uniformity import TESTS, uniformity_tests
 from jaxpdmp.inference.calibration import Calibration
@@ -28,7 +27,6 @@ from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation.model.binding import refuse_events
 from jaxpdmp.simulation.model.pdmp import PDMP
-from jaxpdmp.stats.column_summary import dequantize, summarize_columns
 from jaxpdmp.stats.degeneracy import check_enough, check_memory_for_rows
 from jaxpdmp.survival.censored_data import Waits, as_waits, summarize
 from jaxpdmp.survival.dwell import DwellFit
@@ -162,7 +160,7 @@ def _names(name: str, dim: int) -> tuple[str, ...]:
     return (name,) if dim == 1 else tuple(f"{name}[{axis}]" for axis in range(dim))
 
 
-@compiled(0)
+@compiled("names")
 def _verdict(names: tuple[str, ...], found: list[_Transformed]) -> FitCheck:
     results = [jax.vmap(uniformity_tests, (1, None, None, None), -1)(*part) for part in found]
     effects, p_values = jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
@@ -172,8 +170,6 @@ def _verdict(names: tuple[str, ...], found: list[_Transformed]) -> FitCheck:
 @compiled()
 def _landings(key: Array, fit: Fit, pre: Array, post: Array, forced: Array | None) -> _Transformed:
     jump, earlier = fit._jump, jnp.roll(jnp.concatenate([pre, post], axis=1), 1, axis=0)
-    if isinstance(jump.interior, Version1Density):  # which does not know how its data were rounded
-        post = dequantize(post, summarize_columns(pre, post, jnp.ones(len(pre), bool))[1])
     forced = jax.vmap(jump.is_at_boundary)(pre) if forced is None else forced
     noise = jax.random.uniform(jax.random.fold_in(key, 1), post.shape, post.dtype)
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count
 from jaxpdmp.base.memory import check_memory
-from jaxpdmp.base.pytree import is_concrete, pytree, unchecked
+from jaxpdmp.base.pytree import pytree, unchecked
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.estimation.cross_validation import (
     N_FOLDS,
@@ -22,6 +22,7 @@ from jaxpdmp.estimation.cross_validation import (
 )
 from jaxpdmp.estimation.folds import Samples, Settings, bin_samples, tunable_jumps
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.routes import routed
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.stats.binning import Lattice
 from jaxpdmp.stats.degeneracy import (
@@ -115,8 +116,7 @@ def select_bandwidth(
     n_steps = check_count("n_steps", n_steps)
     check_memory(f"a history of {n_steps:,} steps", 16 * n_steps, "lower n_steps")
     descent = _Descent(free, n_steps, Optimizer(optimizer, {n: getattr(given, n) for n in free}))
-    select = _select if is_concrete(jumps) else _select_traced
-    selection, statuses = select(jumps, given, smoothing, descent, sizes, settings, shape)
+    selection, statuses = _select(jumps, given, smoothing, descent, sizes, settings, shape)
     refuse_deterministic(statuses, shape)
     return selection
 
@@ -140,6 +140,7 @@ class _Descent(NamedTuple):
     optimizer: Optimizer
 
 
+@routed("descent", "sizes", "settings", "shape")
 def _select(
     jumps: Jumps,
     given: Bandwidth,
@@ -153,10 +154,7 @@ def _select(
     return _descend(samples, given, smoothing, descent, settings.kernel, shape), samples.statuses
 
 
-_select_traced = compiled(3, 4, 5, 6, bounded=True)(_select)
-
-
-@compiled(3, 4, 5, fast_compile=True, bounded=True)
+@compiled("descent", "kernel", "shape", fast_compile=True, bounded=True)
 def _descend(
     samples: Samples,
     given: Bandwidth,
@@ -190,7 +188,7 @@ def _descend(
 
     def fields(point: dict[str, Array]) -> dict[str, Array]:
         values = {name: point.get(name, getattr(given, name)) for name in box}
-        for width in _EXPONENT_OF.keys() & point.keys():
+        for width in filter(point.__contains__, _EXPONENT_OF):
             values[width] = jnp.exp(point[width]) * n ** values[_EXPONENT_OF[width]]
         return values
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.placement import on_accelerator
-from jaxpdmp.base.pytree import T, is_concrete
+from jaxpdmp.base.pytree import T
 from jaxpdmp.estimation.kernel_sum import block_rows
 from jaxpdmp.estimation.recursive_sums import (
     Estimator,
@@ -20,7 +20,8 @@ from jaxpdmp.estimation.recursive_sums import (
     add_jumps,
     empty_sums,
 )
-from jaxpdmp.jaxtools.compiling import compiled, is_transformed
+from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.routes import Route, route
 
 # Rows a call. Only those that hold jumps take time, unless they must be sent to an accelerator.
 _CPU_PIECE_ROWS, _MIN_PIECE_ROWS = 2**19, 2**17
@@ -35,7 +36,7 @@ def read_sums(
     *args: object,
 ) -> T:
     """Return `read(estimator, sums, *args)` for the sums over all the jumps, on this `device`."""
-    if is_transformed() or not is_concrete(estimator, jumps):
+    if route() is Route.TRACED:
         return _read_whole(read, estimator, jumps, *args)
     if device is not None:  # the rest follows it there
         estimator = jax.device_put(estimator, device)
@@ -83,11 +84,11 @@ def _add(
     return add_jumps(estimator, sums, piece, after + sums.count - before, n_rows)
 
 
-@compiled(0, fast_compile=True)
+@compiled("read", fast_compile=True)
 def _read(read: Callable[..., T], estimator: Estimator, sums: Sums, *args: object) -> T:
     return read(estimator, sums, *args)
 
 
-@compiled(0, bounded=True)
+@compiled("read", bounded=True)
 def _read_whole(read: Callable[..., T], estimator: Estimator, jumps: Jumps, *args: object) -> T:
     return read(estimator, add_jumps(estimator, empty_sums(estimator), jumps), *args)

@@ -17,10 +17,10 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count, check_positive
 from jaxpdmp.base.memory import check_memory
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
 from jaxpdmp.estimation.folds import Folds, Settings, bin_pairs, tunable_jumps
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.routes import routed
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.stats.binning import convolve, offsets
 from jaxpdmp.stats.degeneracy import check_memory_for_rows
@@ -79,8 +79,7 @@ def surrogate_loss(
     jumps, _ = tunable_jumps(pre, post, forced, mask)
     settings = make_settings(jumps, kernel, smoothing, n_folds, resolution)
     bandwidth = per_axis(bandwidth, jumps.pre.shape[1], jumps.pre.dtype)
-    loss = _surrogate_loss if is_concrete(jumps) else _surrogate_loss_traced
-    return loss(bandwidth, jumps, smoothing, settings)
+    return _surrogate_loss(jumps, bandwidth, smoothing, settings)
 
 
 def make_settings(
@@ -99,16 +98,14 @@ def make_settings(
     return Settings(as_kernel(kernel), n_folds, sizes)
 
 
+@routed("settings")
 def _surrogate_loss(
-    bandwidth: Bandwidth, jumps: Jumps, smoothing: ArrayLike, settings: Settings
+    jumps: Jumps, bandwidth: Bandwidth, smoothing: ArrayLike, settings: Settings
 ) -> Array:
     return _of_folds(bandwidth, *bin_pairs(jumps, settings), smoothing, settings.kernel)
 
 
-_surrogate_loss_traced = compiled(3, bounded=True)(_surrogate_loss)
-
-
-@compiled(4, bounded=True)
+@compiled("kernel", bounded=True)
 def _of_folds(
     bandwidth: Bandwidth, folds: Folds, finite: Array, smoothing: Array, kernel: Kernel
 ) -> Array:

@@ -16,6 +16,7 @@ from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.offsets import less_median
 from jaxpdmp.jaxtools import xp
 from jaxpdmp.jaxtools.numpy_backend import in_numpy
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.binning import Lattice, fold_of
 from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
@@ -81,13 +82,13 @@ def tunable_jumps(
 def bin_pairs(jumps: Jumps, settings: Settings) -> tuple[Folds, Array]:
     """Return the folds of all the pairs, and whether those are finite."""
     run = functools.partial(_bin_pairs, settings)
-    return in_numpy(run, jumps) if is_concrete(jumps) else run(jumps)
+    return in_numpy(run, jumps) if route(jumps) is Route.HOST else run(jumps)
 
 
 def bin_samples(jumps: Jumps, sizes: tuple[int, ...] | None, settings: Settings) -> Samples:
     """Bin the first pairs for each of the sizes, or else all."""
     run = functools.partial(_bin_samples, sizes or (len(jumps.pre),), settings)
-    return in_numpy(run, jumps) if is_concrete(jumps) else run(jumps)
+    return in_numpy(run, jumps) if route(jumps) is Route.HOST else run(jumps)
 
 
 def _bin_pairs(settings: Settings, jumps: Jumps) -> tuple[Folds, Array]:

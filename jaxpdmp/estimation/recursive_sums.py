@@ -33,7 +33,6 @@ from jaxpdmp.estimation.offsets import is_blurred, less_offset, narrowest, recen
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points, first_point, flat
 from jaxpdmp.kernels import Kernel, as_kernel
 from jaxpdmp.stats.compensated import two_sum
-from jaxpdmp.stats.special import log
 
 
 @pytree
@@ -134,7 +133,7 @@ def empty_sums(estimator: Estimator, lib: Any = jnp) -> Sums:
 
 def inverse_shrinkage(index: Array, exponent: Array) -> Array:
     """Return j^exponent, the factor by which a bandwidth has shrunk at jump j."""
-    return jnp.exp(exponent * log(jnp.maximum(index, 1).astype(exponent.dtype)))
+    return jnp.exp(exponent * jnp.log(jnp.maximum(index, 1).astype(exponent.dtype)))
 
 
 def _terms(estimator: Estimator, block: Block) -> dict[str, Term]:

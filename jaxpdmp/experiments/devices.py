@@ -75,7 +75,7 @@ def run_batch(
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-@compiled(3, 4, 5, 6)
+@compiled("count", "stretch", "mesh", "impl")
 def _run_batch(
     experiment: Experiment,
     bits: Array,
@@ -140,7 +140,7 @@ def estimate_sharded(
     return jax.tree.map(jnp.asarray, _on_host(_estimate_sharded(estimator, jumps, mesh), mesh))
 
 
-@compiled(2)
+@compiled("mesh")
 def _estimate_sharded(estimator: Estimator, jumps: Jumps, mesh: Mesh) -> Estimate:
     def on_device(estimator: Estimator, part: Jumps) -> Estimate:
         counts = lax.all_gather(part.mask.sum(), _AXIS)

@@ -49,7 +49,7 @@ def identify(experiment: Experiment, key: Array) -> Record:
 def _of_trace(function: Callable[..., object], *args: object) -> str | None:
     """Return the digest of a function's trace; None if it calls out to code that has none."""
     digest = digests.of_trace(function, *args)
-    return None if digest.opaque & {"pure_callback", "io_callback"} else digest.text
+    return None if dict(digest.opaque).keys() & {"pure_callback", "io_callback"} else digest.text
 
 
 def _settings(experiment: Experiment, key: Array) -> dict[str, str]:

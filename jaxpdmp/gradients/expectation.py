@@ -111,7 +111,12 @@ def _real(tree: object, dtype: np.dtype) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), tree)
 
 
-@compiled(5, 6, 7, fast_compile=lambda *args: args[5] * args[6] <= _MAX_FAST_COMPILE_JUMPS)
+@compiled(
+    "n",
+    "count",
+    "may_be_differentiated",
+    fast_compile=lambda *args: args[5] * args[6] <= _MAX_FAST_COMPILE_JUMPS,
+)
 def _expectation(
     key: Array,
     model: PDMP,

@@ -164,7 +164,7 @@ def _check_start(terms: tuple[Array, Array], data: Observed) -> None:
             )
 
 
-@compiled(4, 5, fast_compile=True)
+@compiled("free", "waits_only", fast_compile=True)
 def _calibrate(
     model: PDMP, rows: Rows, low: Array, high: Array, free: Free, waits_only: bool
 ) -> tuple[Calibration, Maximum]:

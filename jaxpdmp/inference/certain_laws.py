@@ -35,7 +35,7 @@ def land(model: PDMP, pre: Array, kind: Array) -> Array:
     return kinds.land(model, noise, pre, kind)[0]
 
 
-@compiled(3)
+@compiled("certain")
 def leads_to(model: PDMP, pre: Array, post: Array, certain: tuple[bool, ...]) -> Array:
     """Tell, for each jump and each kind, whether its law is `certain` and lands at `post`."""
 

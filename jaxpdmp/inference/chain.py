@@ -22,7 +22,7 @@ from jaxpdmp.density.fit_and_update import Options, learn_law
 from jaxpdmp.density.learned_jump import draw_near_data, extremes
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import Rows
-from jaxpdmp.density.tuning_record import record_of
+from jaxpdmp.density.problems import is_converged
 from jaxpdmp.inference.lineages import Cycles, as_cycles, part_names
 from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.compiling import compiled
@@ -82,7 +82,7 @@ class Chain:
     @property
     def converged(self) -> Array:
         """Whether both laws can be trusted, as in `Fit.converged`."""
-        return record_of(self._cycle.law).converged & record_of(self._jump.law).converged
+        return is_converged(self._cycle.law) & is_converged(self._jump.law)
 
     def simulate(self, key: Array, n_jumps: int, *, x0: ArrayLike | None = None) -> Path:
         """Simulate one lineage.
@@ -153,7 +153,7 @@ def _log_likelihood(law: MixtureLaw, x: Array, y: Array) -> Array:
     return jax.vmap(lambda a, b: jnp.where(law.covers(a), law.log_likelihood(a, b), jnp.nan))(x, y)
 
 
-@compiled(3)
+@compiled("n_jumps")
 def _simulate(chain: Chain, key: Array, x0: Any, n_jumps: int) -> Path:
     origins, shape, (cycle, jump) = chain._origins, chain._state_shape, chain._parts
     dim = math.prod(shape)

@@ -124,7 +124,7 @@ def _are_few(model: PDMP, rows: Rows, waits_only: bool) -> bool:
     return len(rows.pre) <= _MAX_FAST_COMPILE_ROWS
 
 
-@compiled(2, fast_compile=_are_few)
+@compiled("waits_only", fast_compile=_are_few)
 def _total(model: PDMP, rows: Rows, waits_only: bool) -> Array:
     return _sum(*row_terms(model, rows, waits_only))
 
@@ -138,7 +138,7 @@ def _sum(waits: Array, landings: Array) -> Array:
 _sum.defjvp(lambda terms, tangents: (_sum(*terms), jnp.sum(tangents[0] + tangents[1])))
 
 
-@compiled(2, fast_compile=_are_few)
+@compiled("waits_only", fast_compile=_are_few)
 def row_terms(model: PDMP, rows: Rows, waits_only: bool) -> tuple[Array, Array]:
     """Return the terms of each row's wait and landing."""
     return surveyed_terms(model, rows, waits_only, survey_rows(model, rows))
@@ -153,7 +153,7 @@ def survey_rows(model: PDMP, rows: Rows) -> Survey | None:
     return survey_rate(model, rows.start[0], rows.dwell)
 
 
-@compiled(2)
+@compiled("waits_only")
 def surveyed_terms(
     model: PDMP, rows: Rows, waits_only: bool, survey: Survey | None
 ) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import os
 from collections.abc import Callable
 
@@ -20,7 +21,7 @@ avoid_miscompiled_sums()
 
 
 def compiled(
-    *static: int,
+    *static: str,
     fast_compile: bool | Callable[..., bool] = False,
     bounded: bool = False,
     waits: bool = True,
@@ -33,7 +34,7 @@ def compiled(
     precision, and not in a GPU's TF32, unless the user has asked for another.
 
     Args:
-        static: the positions of the static arguments.
+        static: the names of the static arguments.
         fast_compile: a flag or a test of the arguments, for calls that run far faster than they
             compile. It about halves that on a CPU, and may slow a loop over long arrays.
         bounded: have `vmap` run the call a part of the batch at a time.
@@ -41,9 +42,11 @@ def compiled(
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        places = [list(inspect.signature(function).parameters).index(name) for name in static]
+
         @functools.wraps(function)
         def in_parts(*args: object) -> T:
-            traced = {i: arg for i, arg in enumerate(args) if i not in static}
+            traced = {i: arg for i, arg in enumerate(args) if i not in places}
             return bounded_call(
                 lambda new: function(*(dict(enumerate(args)) | new).values()), traced
             )
@@ -52,13 +55,12 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: object) -> T:
-            is_outermost, options = not is_transformed(), None
-            if is_outermost and (fast_compile(*args) if callable(fast_compile) else fast_compile):
-                options = _fast_options()
-            fixed = {i: args[i] for i in static}
+            is_fast = fast_compile(*args) if callable(fast_compile) else fast_compile
+            options = _fast_options() if is_fast and not is_transformed() else None
+            fixed = {i: args[i] for i in places}
 
             def run(traced: dict[int, object]) -> T:
-                return programs(traced, fixed, options, is_outermost)
+                return programs(traced, fixed, options)
 
             precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
             with (
@@ -67,7 +69,7 @@ def compiled(
                 jax.debug_nans(False),
                 jax.debug_infs(False),
             ):
-                result = on_auto_axes(run, {i: a for i, a in enumerate(args) if i not in static})
+                result = on_auto_axes(run, {i: a for i, a in enumerate(args) if i not in places})
             # Asking a tracer if it is ready has JAX print its whole program, for an error.
             if waits:
                 jax.block_until_ready(
@@ -91,10 +93,6 @@ def _fast_options() -> dict[str, object] | None:
     return {level: 1, **older_generator}
 
 
-def _is_under_jit() -> bool:
-    return not is_concrete(jax.numpy.asarray(np.zeros(())))
-
-
 def is_transformed() -> bool:
     """Tell whether this call is inside `jit`, `vmap` or a derivative, whatever its arguments."""
     here = get_opaque_trace_state()
@@ -104,4 +102,5 @@ def is_transformed() -> bool:
 
 def compile_time_eval() -> contextlib.AbstractContextManager[object]:
     """Return a context in which known values give known results, even under `jit`."""
-    return jax.ensure_compile_time_eval() if _is_under_jit() else contextlib.nullcontext()
+    is_eager = is_concrete(jax.numpy.asarray(np.zeros(())))
+    return contextlib.nullcontext() if is_eager else jax.ensure_compile_time_eval()

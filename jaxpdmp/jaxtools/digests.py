@@ -1,6 +1,5 @@
 """Digests of numbers, of traces and of the code that makes them. They hold across processes."""
 
-import contextlib
 import functools
 import hashlib
 import importlib.metadata
@@ -15,34 +14,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
-from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from jaxpdmp.jaxtools.jaxprs import Program, as_program, interpret, is_program, is_users
+from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.jaxtools.jaxprs import Program, as_program, interpret, is_program, is_users, operation
 
 _PACKAGE = pathlib.Path(__file__).parent.parent
 _SOLVERS = "diffrax", "equinox", "lineax", "optimistix"
 _SETTINGS = "jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision"
+_CUSTOM = "custom_jvp", "custom_vjp"
 # Names, placement and rules for derivatives, none of which changes a value.
 _INCIDENTAL = re.compile(
     "^name$|debug|sharding|layout|mesh|max_bytes|unroll|jvp|fwd|bwd|out_trees|rule|policy"
 )
-_MAX_RETRACINGS = 128  # that JAX may keep, at some 0.1 MB each
-_RETRACINGS = itertools.count(1)
 
 
 class Digest(NamedTuple):
     """A digest of a program's operations, and what it cannot see.
 
-    `opaque` names the primitives that hold Python objects, as a callback does. A program
-    `has_own_rules` if its user has written a derivative, which is traced only when it is needed.
-    It `has_own_parts` if its user has given a function to `jit`, a loop or a conditional.
+    `opaque` has the Python objects that primitives hold, such as a callback, with their names. A
+    program `has_own_rules` if its user has written a derivative, which is traced only when needed.
     """
 
     text: str
-    opaque: frozenset[str]
+    opaque: tuple[tuple[str, object], ...]
     has_own_rules: bool
-    has_own_parts: bool
+
+
+class Identity:
+    """Compares an object by its identity, and keeps it alive so that this has a meaning."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
 
 
 _OF_SUBPROGRAMS: weakref.WeakKeyDictionary[object, Digest] = weakref.WeakKeyDictionary()
@@ -72,8 +81,8 @@ def of_numbers(tree: object) -> str:
 
 
 def _exactly(value: ArrayLike) -> str:
-    if isinstance(value, jax.core.Tracer):
-        return _type(value.aval)
+    if not is_concrete(value):
+        return _type(jax.typeof(value))
     array = _array(value)
     return of_pieces([array.shape, array.dtype, array.tobytes()])
 
@@ -86,7 +95,7 @@ def of_program(program: Program) -> Digest:
     """Digest a program. Constants that it is not given count by their types alone."""
     jaxpr, numbers = program.jaxpr, itertools.count()
     pieces: list[object] = [*map(_exactly, program.consts)]
-    opaque, own_rules, own_parts = set[str](), list[bool](), list[bool]()
+    opaque, own_rules = list[tuple[str, object]](), list[bool]()
 
     def named(variables: Iterable[Any]) -> list[object]:
         return [f"{next(numbers)}{_type(variable.aval)}" for variable in variables]
@@ -95,9 +104,8 @@ def of_program(program: Program) -> Digest:
         if is_program(value):
             if (inner := _OF_SUBPROGRAMS.get(value)) is None:
                 inner = _OF_SUBPROGRAMS[value] = of_program(as_program(value))
-            opaque.update(inner.opaque)
+            opaque.extend(inner.opaque)
             own_rules.append(inner.has_own_rules)
-            own_parts.append(inner.has_own_parts or is_users(as_program(value)))
             yield inner.text
         elif isinstance(value, tuple | list):
             yield len(value)
@@ -105,64 +113,31 @@ def of_program(program: Program) -> Digest:
                 yield from describe(item, primitive)
         elif isinstance(value, np.ndarray | jax.Array):
             yield _exactly(value)
-        elif callable(value) and not isinstance(value, type):
-            opaque.add(primitive)
+        elif (callable(value) and not isinstance(value, type)) or " at 0x" in repr(value):
+            opaque.append((primitive, value))
         else:
-            text, n_addresses = re.subn(" at 0x[0-9a-fA-F]+", "", repr(value))
-            opaque.update([primitive] if n_addresses else [])
-            yield text
+            yield repr(value)
 
     def rule(equation: JaxprEqn, operands: list[object]) -> list[object]:
         results = named(equation.outvars)
-        pieces.extend([equation.primitive.name, *operands, *results])
-        own_rules.append(_has_users_rule(equation))
-        for name, value in sorted(equation.params.items()):
-            if is_program(value) or not _INCIDENTAL.search(name):
-                pieces.extend(describe(value, equation.primitive.name))
+        name, params = operation(equation)
+        pieces.extend([name, *operands, *results])
+        own_rules.append(name.startswith(_CUSTOM) and is_users(as_program(params["call_jaxpr"])))
+        for key, value in sorted(params.items()):
+            if is_program(value) or not _INCIDENTAL.search(key):
+                pieces.extend(describe(value, name))
         return results
 
     constants = iter(named(jaxpr.constvars))  # the program's own come first, then literals
     pieces += (inputs := named(jaxpr.invars))
     blank = Program(jaxpr, [0] * len(jaxpr.constvars))
     outputs = interpret(blank, inputs, rule, lambda a: next(constants, None) or _exactly(a))
-    return Digest(of_pieces(pieces + outputs), frozenset(opaque), any(own_rules), any(own_parts))
-
-
-def _has_users_rule(equation: JaxprEqn) -> bool:
-    is_custom = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-    return is_custom and is_users(as_program(equation.params["call_jaxpr"]))
+    return Digest(of_pieces(pieces + outputs), tuple(opaque), any(own_rules))
 
 
 def of_trace(function: Callable[..., object], *args: object) -> Digest:
     """Digest the operations and the constants of a function, as it is now."""
-    return of_program(trace_anew(lambda *a: function(*a), *args)[0])
-
-
-def trace_anew(function: Callable[..., object], *args: object) -> tuple[Program, PyTreeDef, Digest]:
-    """Trace a function that JAX has not seen, and its user's parts as they are now.
-
-    Returns:
-        The program, the structure of its result, and a digest that leaves out its constants.
-    """
-    for is_retracing in False, True:
-        axes = _new_axes() if is_retracing else None
-        traced, shapes = jax.make_jaxpr(function, axis_env=axes, return_shape=True)(*args)
-        program = as_program(traced)
-        if not (digest := of_program(Program(program.jaxpr, ()))).has_own_parts:
-            break
-    return program, jax.tree.structure(shapes), digest
-
-
-def _new_axes() -> list[tuple[str, int]]:
-    """Return a named axis that nothing uses, under which JAX has no trace of any function.
-
-    It remembers one that was given to `jit` or `cond`, though a global may have changed since.
-    That memory has no bound, and no public way to clear it spares the compiled programs.
-    """
-    if (number := next(_RETRACINGS)) % _MAX_RETRACINGS == 0:
-        with contextlib.suppress(AttributeError):
-            jax._src.interpreters.partial_eval.trace_to_jaxpr.cache_clear()
-    return [(f"jaxpdmp {number}", 1)]
+    return of_program(as_program(jax.make_jaxpr(lambda *own: function(*own))(*args)))
 
 
 def of_tracer() -> str:

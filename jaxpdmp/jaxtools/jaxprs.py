@@ -4,10 +4,11 @@ A rule says what an equation's results are, given what its operands are. They ma
 inputs, names or the arrays themselves.
 """
 
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from os.path import dirname
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
@@ -19,9 +20,11 @@ T = TypeVar("T")
 _LIBRARIES = tuple(path + os.sep for path in (jax.__path__[0], dirname(dirname(__file__))))
 
 # Primitives that only call their one subprogram on their operands.
+_HIGH = "call_hi_primitive"  # from JAX 0.12 on: an operation that is expanded before lowering
 CALLS = frozenset(
-    {"jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat2", "bounded_call"}
+    {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2", "bounded_call", _HIGH}
 )
+_OLDER_NAMES = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}
 
 
 class Program(NamedTuple):
@@ -45,8 +48,23 @@ def is_users(program: Program) -> bool:
     return not str(program.jaxpr.debug_info.func_filename).startswith(_LIBRARIES)
 
 
+def operation(equation: JaxprEqn) -> tuple[str, dict[str, Any]]:
+    """Return what an equation does, and its parameters, alike on every version of JAX."""
+    if equation.primitive.name != _HIGH:
+        return equation.primitive.name, equation.params
+    (held,) = equation.params.values()
+    params = {
+        "call_jaxpr" if name == "traced" else name: getattr(value, "jaxpr", value)
+        for name, value in held.params.items()
+    }
+    return _OLDER_NAMES.get(type(held).__name__, type(held).__name__), params
+
+
 def subprograms(equation: JaxprEqn) -> list[Program]:
     """Return the bodies of a call, a loop or a conditional."""
+    if equation.primitive.name == _HIGH:
+        expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+        return [as_program(jax.make_jaxpr(expand)(*(v.aval for v in equation.invars)))]
     groups = (v if isinstance(v, tuple) else (v,) for v in equation.params.values())
     return [as_program(value) for group in groups for value in group if is_program(value)]
 

@@ -4,20 +4,28 @@ Choosing a fit's standardization takes NumPy a fraction of a second, and XLA ten
 The rest of this file gives NumPy the few things that only JAX has.
 """
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import threadpoolctl
 
-from jaxpdmp.jaxtools import blas, threads
-from jaxpdmp.jaxtools.compiling import compiled, is_transformed
+from jaxpdmp.jaxtools import threads
+from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.routes import Route, route
 
 T = TypeVar("T")
 
 ACTIVE = contextvars.ContextVar("numpy_backend", default=False)
+
+_LIMITING = threading.Lock()
+_limits: list[Any] = []
+_blas = functools.cache(threadpoolctl.ThreadpoolController)
 
 _MIN_BLOCK_ROWS = 24  # of half a triangle, below which `inv` is as quick as halving (heuristic)
 _MIN_THREADED_SIZE = 250_000  # of an array; below it threads mostly wait for the GIL (heuristic)
@@ -34,7 +42,7 @@ def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: object) -> T:
         if ACTIVE.get():
             return function(*args)
-        return traced(*args) if is_transformed() else in_numpy(function, *args)
+        return traced(*args) if route() is Route.TRACED else in_numpy(function, *args)
 
     return call
 
@@ -45,11 +53,23 @@ def in_numpy(function: Callable[..., T], *args: object) -> T:
     real = next(a.dtype for a in jax.tree.leaves(args) if a.dtype.kind == "f")
     types = {"f": real, "i": np.int32, "b": bool}
     try:
-        with blas.one_thread(), np.errstate(all="ignore"):  # `where` discards what is not wanted
+        with _one_blas_thread(), np.errstate(all="ignore"):  # `where` discards what is not wanted
             found = jax.tree.map(np.asarray, function(*args))
             return jax.tree.map(lambda a: a.astype(types[a.dtype.kind]), found)
     finally:
         ACTIVE.reset(token)
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """More threads gain nothing on small matrices, and spin: a fit took five times as long."""
+    with _LIMITING:
+        _limits.append(_blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LIMITING:  # whichever thread leaves last restores what the first one found
+            _limits.pop().restore_original_limits()
 
 
 def _read_only(array: object) -> np.ndarray:

@@ -6,7 +6,7 @@ for which they came out the same. The arrays that they close over are inputs of 
 """
 
 import contextlib
-import dataclasses
+import copy
 import functools
 import gc
 import threading
@@ -21,10 +21,9 @@ from jax.sharding import get_abstract_mesh
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import user_code
-from jaxpdmp.jaxtools.closures import MAX_KEPT_BYTES, Environment, environment
-from jaxpdmp.jaxtools.disk_cache import active_cache
-from jaxpdmp.jaxtools.jaxprs import as_program, evaluate, interpret
+from jaxpdmp.jaxtools.jaxprs import Program, as_program, evaluate, interpret
 from jaxpdmp.jaxtools.manual_axes import as_unvarying, as_varying, varying_axes
 from jaxpdmp.jaxtools.user_code import Signature, Trace
 
@@ -37,23 +36,23 @@ _closed_over = Primitive("closed_over")
 _closed_over.def_abstract_eval(lambda _, *, index, aval: aval)
 
 
-class Layout(NamedTuple):
+class _Call(NamedTuple):
     """A call without its numbers and its user's code."""
 
     structure: PyTreeDef
-    static: tuple[tuple[int, Hashable], ...]
+    static: dict[int, object]
     types: tuple[object, ...]
+    options: dict[str, object] | None
+    settings: object
 
 
-@dataclasses.dataclass(eq=False)
-class _Program:
+class _Program(NamedTuple):
     """A function of flat arrays, for the calls whose user's functions trace to `keys`."""
 
+    call: _Call
     keys: dict[Signature, Hashable]
     result: PyTreeDef
     run: Callable[..., Sequence[Array]]
-    call: object = None
-    last_seen: tuple[Environment, list[ArrayLike]] | None = None
 
 
 class _Traces(dict[Signature, Trace]):
@@ -77,14 +76,14 @@ class _Traces(dict[Signature, Trace]):
 
 
 def _placeable(array: Any) -> ArrayLike:
-    """A closed-over array must go to any device, and NumPy's must not change under a memo."""
-    if isinstance(array, jax.core.Tracer) or jax.dtypes.issubdtype(
-        array.dtype, jax.dtypes.extended
-    ):
-        return array
-    if isinstance(array, jax.Array):
-        return np.asarray(array) if array.committed and jax.device_count() > 1 else array
-    return np.array(array) if np.size(array) <= MAX_KEPT_BYTES else array
+    """A closed-over array must go to any device."""
+    is_tied = is_concrete(array) and getattr(array, "committed", False) and jax.device_count() > 1
+    return np.asarray(array) if is_tied and isinstance(array.dtype, np.dtype) else array
+
+
+def _detached(value: Any) -> Any:
+    """While the literal that JAX made of a 0-d array lives, JAX misses an edit of that array."""
+    return copy.deepcopy(value) if isinstance(value, np.ndarray) else value
 
 
 @jax.tree_util.register_static
@@ -115,72 +114,37 @@ class Programs:
         self._kept: list[_Program] = []
 
     def __call__(
-        self,
-        traced: dict[int, object],
-        static: dict[int, object],
-        options: dict[str, object] | None,
-        is_outermost: bool,
+        self, traced: dict[int, object], static: dict[int, object], options: dict[str, Any] | None
     ) -> Any:
         """Call the function on these arguments, by their positions."""
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if jax.config.values["jax_disable_jit"]:
             return self._function(*(arg for _, arg in sorted((traced | static).items())))
         (traced, static), taken = user_code.take_out((traced, static))
         leaves, structure = jax.tree.flatten(traced)
-        axes = varying_axes(*leaves)
+        axes, traces = varying_axes(*leaves), _Traces(taken)
         leaves = as_unvarying(leaves, axes)
-        layout = Layout(structure, tuple(static.items()), tuple(map(jax.typeof, leaves)))
-        on_disk = is_outermost and active_cache(leaves) is not None
+        call = _Call(structure, static, tuple(map(jax.typeof, leaves)), options, _context())
+
+        def fits(program: _Program) -> bool:
+            keys = program.keys.items()
+            return program.call == call and all(traces.key(own) == key for own, key in keys)
+
         with _without_collection():
             with _TRACING:
-                program, consts = self._find(layout, leaves, taken, options, on_disk)
-            found = as_varying(program.run(*as_unvarying(consts, axes), *leaves), axes)
-            result = jax.tree.unflatten(program.result, found)
+                program = next(filter(fits, self._kept), None) or self._trace(call, leaves, traces)
+                others = [other for other in self._kept if other is not program]
+                self._kept = [program, *others][:MAX_PROGRAMS]
+            consts = as_unvarying(traces.consts(program.keys), axes)
+            found = as_varying(program.run(*consts, *leaves), axes)
+        result = jax.tree.unflatten(program.result, found)
         return user_code.put_back(result, taken) if taken else result
 
-    def _find(
-        self,
-        layout: Layout,
-        leaves: list[ArrayLike],
-        taken: list[object],
-        options: dict[str, object] | None,
-        on_disk: bool,
-    ) -> tuple[_Program, list[ArrayLike]]:
-        call, seen = (_context(), on_disk, options, layout), environment(taken)
-        candidates = [program for program in self._kept if program.call == call]
-        for program in candidates:
-            if program.last_seen is not None and program.last_seen[0] == seen:
-                return self._used(program), program.last_seen[1]
-
-        traces = _Traces(taken)
-        for program in candidates:
-            if all(traces.key(own) == key for own, key in program.keys.items()):
-                break
-        else:
-            make = self._load_or_trace if on_disk else self._trace
-            program = make(layout, leaves, traces, options)
-        consts = traces.consts(program.keys)
-        is_small = all(np.size(a) <= MAX_KEPT_BYTES for a in consts)
-        program.call = call
-        program.last_seen = (seen, consts) if seen.is_complete and is_small else None
-        return self._used(program), consts
-
-    def _used(self, program: _Program) -> _Program:
-        others = [other for other in self._kept if other is not program]
-        self._kept = [program, *others][:MAX_PROGRAMS]
-        return program
-
-    def _trace(
-        self,
-        layout: Layout,
-        leaves: list[ArrayLike],
-        traces: _Traces,
-        options: dict[str, object] | None,
-    ) -> _Program:
+    def _trace(self, layout: _Call, leaves: list[ArrayLike], traces: _Traces) -> _Program:
         keys: dict[Signature, Hashable] = {}
         results: list[PyTreeDef] = []
 
         def body(call: Callable[..., object], *arrays: Array) -> list[Array]:
-            args = jax.tree.unflatten(layout.structure, arrays) | dict(layout.static)
+            args = jax.tree.unflatten(layout.structure, arrays) | layout.static
             result = self._function(*user_code.with_calls([args[i] for i in sorted(args)], call))
             flat, structure = jax.tree.flatten(user_code.with_calls(result, None))
             results.append(structure)
@@ -203,44 +167,12 @@ class Programs:
             inputs: list[Any] = [False, *arrays[n_consts:]]
             return interpret(program, inputs, rule, lambda value: value)
 
-        return _Program(keys, results[0], jax.jit(self._named(run), compiler_options=options))
+        jitted = jax.jit(self._named(run), compiler_options=layout.options)
+        return _Program(layout, keys, results[0], jitted)
 
     def _named(self, function: Any) -> Callable[..., list[Array]]:
         function.__name__ = self._function.__name__
         return function
-
-    def _load_or_trace(
-        self,
-        layout: Layout,
-        leaves: list[ArrayLike],
-        traces: _Traces,
-        options: dict[str, object] | None,
-    ) -> _Program:
-        """Two files serve a call: one lists its signatures, and their traces name the other."""
-        cache, name = active_cache(leaves), self._function.__name__
-        assert cache is not None
-        call = (
-            self._function.__module__,
-            options,
-            layout._replace(types=(*map(repr, layout.types),)),
-        )
-
-        def load(signatures: Sequence[Signature]) -> _Program | None:
-            keys = {own: traces.key(own) for own in signatures}
-            found = cache.load_program(name, (call, keys))
-            return found and _Program(keys, *found)
-
-        if program := load(cache.load(name, call) or ()):
-            return program
-        program = self._trace(layout, leaves, traces, options)
-        if any(trace.is_opaque for trace in traces.values()) or not cache.can_name(call):
-            return program
-        if program.keys:
-            cache.save(name, call, list(program.keys))
-        if known := load(list(program.keys)):
-            return known
-        program.run = cache.save_program(name, (call, program.keys), program.result, program.run)
-        return program
 
 
 class _Recorder:
@@ -270,7 +202,8 @@ class _Recorder:
                 ]
             self._keys[signature] = trace.key
         trace = self._traces[signature]
-        results = jax.core.eval_jaxpr(trace.jaxpr, self._consts[signature], *arrays)
+        program = Program(trace.jaxpr, self._consts[signature])
+        results = interpret(program, arrays, evaluate, _detached)
         return jax.tree.unflatten(trace.result, results)
 
     def close(self) -> None:

@@ -12,23 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
+from jaxpdmp.jaxtools.jaxprs import operation
+
 _CONTINUOUS_SCOPE = "jaxpdmp_continuous"
 
 # These have a branch cut if their operand is complex.
 _ROOTS_AND_INVERSES = """
-    acos acosh asin asinh atan atanh cbrt log log1p log2 pow rsqrt sqrt
+    acos acosh acospi asin asinh asinpi atan atanh atanpi cbrt log log1p log2 log2p1 pow rsqrt sqrt
 """
 _SMOOTH = """
     add add_any complex conj div imag integer_pow mul neg one_minus_square real square sub
-    cos cosh exp exp2 expm1 logistic sin sinh tan tanh
+    cos cosh cospi exp exp2 exp2m1 expm1 fma fmuladd logistic polynomial sin sinh sinpi tan tanh
     bessel_i0e bessel_i1e digamma erf erf_inv erfc igamma igamma_grad_a igammac lgamma polygamma
     regularized_incomplete_beta zeta
     cumlogsumexp cumprod cumsum reduce_prod reduce_sum reduce_window_sum
     cholesky conv_general_dilated dot_general fft lu triangular_solve
-    tridiagonal_solve
+    cholesky_update symmetric_product tridiagonal_solve
     broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter
     scatter-add scatter-mul scatter-sub scatter_add scatter_mul scatter_sub select_n slice split
-    squeeze stack tile transpose unstack
+    broadcast_to squeeze stack stage tile transpose unstack
     convert_element_type copy debug_callback debug_print device_put name nextafter
     optimization_barrier pvary reduce_precision reshard sharding_constraint stop_gradient
 """
@@ -100,5 +102,5 @@ def is_assumed_continuous(equation: JaxprEqn) -> bool:
 
 def has_own_derivative(equation: JaxprEqn) -> bool:
     """Whoever writes a derivative by hand takes the function to be continuous, if it is real."""
-    is_custom = equation.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_linear"))
+    is_custom = operation(equation)[0].lower().startswith("custom")
     return is_custom and all(map(is_real, equation.outvars))

@@ -1,7 +1,7 @@
 """Take a user's functions and classes out of a call's arguments, and trace them on their own.
 
-What is left names them by number. So it is equal for two models that differ in them alone, can be
-pickled, and keeps none of them alive.
+What is left names them by number. So it is equal for two models that differ in them alone, and
+keeps none of them alive.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.pytree import T, hide_static, show_static, unchecked
 from jaxpdmp.jaxtools import digests
-from jaxpdmp.jaxtools.closures import Identity, environment
+from jaxpdmp.jaxtools.jaxprs import Program, as_program
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +149,6 @@ class Trace(NamedTuple):
     consts: Sequence[ArrayLike]
     result: PyTreeDef
     key: tuple[Hashable, ...]
-    is_opaque: bool
 
 
 def trace(signature: Signature, taken: Sequence[Any]) -> Trace:
@@ -168,13 +167,13 @@ def trace(signature: Signature, taken: Sequence[Any]) -> Trace:
         for kind in kinds
         if isinstance(kind, ArrayType)
     ]
-    (jaxpr, consts), result, digest = digests.trace_anew(call, *examples)
-    key: tuple[Hashable, ...] = digest.text, result
-    if digest.has_own_rules:
-        key += (_derivative_digest(call, examples),)
-    if digest.opaque:  # a callback runs the very function that was traced
-        key += (Identity(function), environment([function], with_contents=False))
-    return Trace(jaxpr, consts, result, key, bool(digest.opaque))
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)(*examples)
+    (jaxpr, consts), result = as_program(traced), jax.tree.structure(shapes)
+    digest = digests.of_program(Program(jaxpr, ()))
+    key: tuple[Hashable, ...] = digest, result
+    if digest.has_own_rules:  # which JAX runs when it needs them, from the function that was traced
+        key += digests.Identity(function), _derivative_digest(call, examples)
+    return Trace(jaxpr, consts, result, key)
 
 
 def _derivative_digest(function: Callable[..., object], examples: Sequence[object]) -> str | None:

@@ -5,7 +5,6 @@ The choice waits until lowering, where the platform and the devices are known. A
 always that of XLA's program.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -20,7 +19,6 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.placement import is_partitioned
 from jaxpdmp.base.pytree import T
-from jaxpdmp.jaxtools import program_cache
 from jaxpdmp.jaxtools.backend import current_backend
 from jaxpdmp.jaxtools.batching import tangents_of
 from jaxpdmp.jaxtools.derivatives import closure_convert
@@ -225,11 +223,6 @@ def _drop_unused(is_used: list[bool], *rest: Any) -> Any:
     return [True] * len(equation.invars), pruned
 
 
-def _register_if_possible() -> None:
-    with contextlib.suppress(UnsupportedError):
-        cpu.register()
-
-
 _call.def_impl(lambda *args, **params: jax.jit(functools.partial(_call.bind, **params))(*args))
 _call.def_abstract_eval(_abstract)
 _call.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # each program lowers itself
@@ -237,4 +230,3 @@ mlir.register_lowering(_call, _lower)
 batching.fancy_primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp
 partial_eval.dce_rules[_call] = _drop_unused
-program_cache.BEFORE_LOADING.append(_register_if_possible)

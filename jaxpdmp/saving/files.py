@@ -109,7 +109,11 @@ def load(file: File) -> Any:
     with archive.reporting_damage(file):
         if version == 1:
             kind, record = version_1.migrate(kind, record)
-        value = _KINDS[kind].unpack(record)
+        is_old_fit = version_1.holds_pairs(kind, record)
+        value = None if is_old_fit else _KINDS[kind].unpack(record)
+    if is_old_fit:
+        _check_types(file, record["random"]["pre"])
+        return version_1.refit(record)
     if isinstance(value, Study):
         return value
     _check_types(file, value)

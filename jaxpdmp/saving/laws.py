@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxpdmp.base.archive import Record
 from jaxpdmp.density.conditional import Column
-from jaxpdmp.density.learned_jump import LearnedLaw
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_weights import MixtureWeights
 from jaxpdmp.density.structure import AffineRules, Predictors, Structure
@@ -25,9 +24,7 @@ from jaxpdmp.density.univariate.standardization import (
     ResponseTransform,
     Standardization,
 )
-from jaxpdmp.density.version_1_density import Splines, Version1Density
 from jaxpdmp.kernels import Kernel
-from jaxpdmp.saving import parts
 from jaxpdmp.stats.logistic_regression import LogisticFit
 
 # Each group's class, and its entries. "entry:field" is one whose field has another name.
@@ -36,10 +33,6 @@ _GROUPS: dict[str, tuple[type, str]] = {
         MixtureLaw,
         "structure chances:mixture_weights coverage:support flaws:statuses n_pairs "
         "n_misfits:n_unmatched",
-    ),
-    "version 1 law": (
-        Version1Density,
-        "pre residual shrink reach choice losses history converged flaws:statuses trend",
     ),
     "structure": (
         Structure,
@@ -66,13 +59,12 @@ _GROUPS: dict[str, tuple[type, str]] = {
     "warp": (ResponseTransform, "is_log floor centre spread"),
     "surface": (Surface, "axes curves pair_weights slopes"),
     "axes": (Axis, "is_log median gaps spread ends log_ends origin"),
-    "findings": (Diagnostics, "trend losses freedom:edf unexplained missed"),
+    "findings": (Diagnostics, "freedom:edf unexplained missed"),
     "tally": (SufficientStatistics, "counts n_pairs n_strays:n_outside"),
     "counts": (Counts, "cells n_beyond excess"),
     "coverage": (DataSupport, "axes bins centre whitening radius smeared"),
     "table": (Table, "heights below tail_masses tail_lengths"),
-    "tuning": (Tuning, "widths history converged"),
-    "trend": (Splines, "low high mean log_scale"),
+    "tuning": (Tuning, "widths converged"),
 }
 _FIELDS = {
     cls: {word.split(":")[0]: word.split(":")[-1] for word in entries.split()}
@@ -80,9 +72,7 @@ _FIELDS = {
 }
 
 
-def pack(law: LearnedLaw) -> Record:
-    if isinstance(law, Version1Density):
-        return _pack(law) | {"bandwidth": parts.pack_bandwidth(law.bandwidth)}
+def pack(law: MixtureLaw) -> Record:
     columns = {str(j): column and _pack(column) for j, column in enumerate(law.columns)}
     return _pack(law) | {"columns": columns}
 
@@ -92,10 +82,7 @@ def _pack(group: object) -> Record:
     return {entry: _pack(v) if type(v) in _FIELDS else v for entry, v in values.items()}
 
 
-def unpack(record: Record, kernel: Kernel) -> LearnedLaw:
-    if "columns" not in record:
-        bandwidth = parts.unpack_bandwidth(record["bandwidth"])
-        return _unpack(record, "version 1 law", bandwidth=bandwidth, kernel=kernel)
+def unpack(record: Record, kernel: Kernel) -> MixtureLaw:
     count = np.shape(record["flaws"])[-1]
     columns = tuple(_unpack(record["columns"][str(j)], "column") for j in range(count))
     return _unpack(record, "law", columns=columns, kernel=kernel)

@@ -17,7 +17,6 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import digests
-from jaxpdmp.jaxtools.closures import Identity
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, finite_or_zero, with_tangent
 from jaxpdmp.jaxtools.jaxprs import as_program
 from jaxpdmp.stats.linalg import dot
@@ -51,7 +50,7 @@ class Optimizer:
             program = as_program(jax.make_jaxpr(descend)(like))
             digest = digests.of_program(program)
             is_known = is_concrete(program.consts) and not digest.opaque
-            self._key = digest.text if is_known else Identity(value)
+            self._key = digest.text if is_known else digests.Identity(value)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Optimizer) and other._key == self._key

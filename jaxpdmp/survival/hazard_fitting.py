@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
+from jaxpdmp.jaxtools.routes import Route, route, routed
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.degeneracy import MIN_JUMPS
 from jaxpdmp.survival import event_counts
@@ -46,13 +46,10 @@ class Learned(NamedTuple):
     risks: RiskCounts
 
 
+@routed("kernel")
 def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
     """Learn from checked waits."""
-    return (_learn if is_concrete(waits) else _learn_traced)(waits, kernel)
-
-
-def _learn(waits: Waits, kernel: Kernel) -> Learned:
-    lib, known = chunks.array_module(waits), is_concrete(waits)
+    lib, known = chunks.array_module(waits), route(waits) is Route.HOST
     start, dwell, forced, mask = waits if known else jax.tree.map(jnp.asarray, waits)
     is_valid = lib.isfinite(start).all(axis=1) & (dwell >= 0) & (dwell < np.inf)
     sound = (is_valid | ~mask).all() & (lib.sum(mask & ~forced) >= MIN_JUMPS)
@@ -66,9 +63,6 @@ def _learn(waits: Waits, kernel: Kernel) -> Learned:
     )
     statistics = chunks.fold(event_counts.add_waits, binning, statistics, *waits)
     return _smooth(binning, statistics, sample, sound, kernel)
-
-
-_learn_traced = compiled(1, bounded=True)(_learn)
 
 
 def _smooth(
@@ -118,7 +112,7 @@ def _checked(
     return table, sound & settled & (_misfit(binning, table, sample) < _MAX_EXCESS_CHI_SQUARE)
 
 
-@compiled(3, fast_compile=True)
+@compiled("kernel", fast_compile=True)
 def _correction(
     nodes: WarpedLattice, events: Array, expected: Array, kernel: Kernel
 ) -> tuple[Array, Array, Array]:

@@ -109,7 +109,7 @@ def fit_rate(
     return fit
 
 
-@compiled(2, 3, fast_compile=True)
+@compiled("kernel", "shape", fast_compile=True)
 def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...]) -> RateFit:
     (start, dwell, forced, mask), _, sound = summarize(waits)
     start = jnp.where(mask[:, None], start, start[jnp.argmax(mask)][None])

@@ -40,7 +40,10 @@ _COMMENT = re.compile(rb"\n(?:#+ |#+(?=[\r\n])|```)[^\r\n]*")  # "#1" and "#N/A"
 def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Table:
     """Read the bytes `raw`, which can be read again from `path` unless that is None."""
     notes: list[str] = []
-    data = to_utf8(raw, name, request, notes)
+    (data, encoding), aside = to_utf8(raw, name, request.encoding), ""
+    if request.encoding is None and not encoding.startswith(("ascii", "utf")):
+        notes.append(f"the text is not UTF-8 and was read as {encoding} (the encoding option)")
+        aside = f" (read as {encoding}; if that garbles the names, set the encoding option)"
     end = sum(map(len, itertools.islice(io.BytesIO(data), SAMPLE_ROWS)))
     head = data[: min(end, _SAMPLE_BYTES)].splitlines(keepends=True)
     lines = list(map(_sample_line, head))
@@ -67,7 +70,7 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
             names = names_asked_for(names, layout.headers, request)
     else:
         names = [""] * statistics.mode(map(len, rows))
-    check_present(request, names, f"{name}, row {layout.header or layout.first}")
+    check_present(request, names, f"{name}, row {layout.header or layout.first}{aside}")
 
     decimal = find_decimal(rows, names, request)
     commas = (cell for row in rows for cell in row if "," in cell)

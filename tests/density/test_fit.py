@@ -24,9 +24,7 @@ def test_a_normal_law_is_learned_as_by_least_squares(fit):
     line = np.polyfit(PRE, POST, 1)
     expected = stats.norm(np.polyval(line, X)[:, None], np.std(POST - np.polyval(line, PRE)))
     np.testing.assert_allclose(fit.density(X, Y), expected.pdf(Y), atol=0.03)
-    assert (fit.trend, fit.converged, fit.status) == ("straight", True, 0)
-    assert fit.losses["none"] > fit.losses["straight"] == fit.losses["flexible"]
-    assert fit.history.min() == approx(-1 / (0.2 * np.pi**0.5), rel=0.05)
+    assert (fit.converged, fit.status) == (True, 0)
 
 
 def test_log_density_goes_pair_by_pair_and_is_finite_everywhere(fit):
@@ -101,19 +99,19 @@ def test_cell_model_beats_the_papers_settings_tenfold():
 
 
 SHAPES = {
-    "branches": (lambda x: [stats.norm(x, 0.15), stats.norm(-x, 0.15)], None),
-    "curved": (lambda x: [stats.norm(np.sin(3 * x), 0.1 * x)], "flexible"),
-    "independent": (lambda x: [stats.norm(0 * x, 0.5)], None),
-    "one-sided": (lambda x: [stats.expon(x, 0.2)], None),
-    "heavy-tailed": (lambda x: [stats.cauchy(x, 0.1)], None),
-    "narrow": (lambda x: [stats.norm(x**2 / 2, 0.005)], "flexible"),
+    "branches": lambda x: [stats.norm(x, 0.15), stats.norm(-x, 0.15)],
+    "curved": lambda x: [stats.norm(np.sin(3 * x), 0.1 * x)],
+    "independent": lambda x: [stats.norm(0 * x, 0.5)],
+    "one-sided": lambda x: [stats.expon(x, 0.2)],
+    "heavy-tailed": lambda x: [stats.cauchy(x, 0.1)],
+    "narrow": lambda x: [stats.norm(x**2 / 2, 0.005)],
 }
 
 
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.slow_but_in_ci
 def test_fit_beats_the_normal_reference_rule_on_other_shapes(name):
-    (laws, trend), rng = SHAPES[name], np.random.default_rng(1)
+    laws, rng = SHAPES[name], np.random.default_rng(1)
     draws = [law.rvs(random_state=rng) for law in laws(PRE)]
     post = np.choose(rng.integers(len(draws), size=N), draws)
     truth = np.mean([law.pdf(Y) for law in laws(X[:, None])], axis=0)
@@ -125,7 +123,6 @@ def test_fit_beats_the_normal_reference_rule_on_other_shapes(name):
     assert ise(found.density(X, Y), truth) < ise(
         near @ observed_range.T / near.sum(axis=1, keepdims=True), truth
     )
-    assert trend in (None, found.trend)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e6, 0), (1, 300)])
@@ -148,7 +145,6 @@ def test_rounding_and_atoms_give_no_spikes():
     # Rounding, undoing it and a kernel a step wide add 4.6e-3 to a variance of 1e-2, which alone
     # makes an error of 2.4%; spikes a step apart would make one of over 20%.
     assert ise(rounded.density(X, Y), truth) < 0.04 * ise(0, truth)
-    assert rounded.bandwidth.w1_post * N**-0.1 >= 0.0999
     near_pixels = pdmp.fit(PRE, 0.75 * np.round(POST, 1) + 0.25 * POST)
     assert ise(near_pixels.density(X, Y), truth) < 0.04 * ise(0, truth)
     with_atom = pdmp.fit(PRE, np.where(np.arange(N) % 4, POST, -1.0))

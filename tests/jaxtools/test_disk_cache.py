@@ -4,23 +4,24 @@ import os
 import subprocess
 import sys
 
-import jax
-import numpy as np
 import pytest
 
 import jaxpdmp as pdmp
-from jaxpdmp.jaxtools import digests, disk_cache, program_cache
-from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools import disk_cache
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs permissions of POSIX")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs XDG's folders")
 
-# One program of the package's and one of the user's, by the library or by the real command.
+# A program of the package's and one of the user's, by the library or by the real command.
 PROGRAM = """
 import sys, types, jaxpdmp as pdmp
 from jaxpdmp.cli import main
 def run(arguments):
-    import jax, numpy as np
-    print(jax.jit(lambda x: 2 * x)(21), np.asarray(pdmp.models.spiral().density([2, 0], [99, 0])))
+    import jax
+    events = []
+    jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+    assert jax.jit(lambda x: 2 * x)(21) == 42
+    assert pdmp.simulate(jax.random.key(0), pdmp.models.bursty_gene(), 1.0, 5).end > 0
+    print(sum("cache_misses" in name for name in events))
 if sys.argv[1:]:
     sys.modules["jaxpdmp.cli.demo"] = types.SimpleNamespace(run=run)
     sys.exit(main())
@@ -32,121 +33,44 @@ run(None)
 @pytest.fixture
 def run(tmp_path):
     def run(*arguments, **settings):
+        """Return how many programs were compiled for the cache, and the files that it has."""
         usual = {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         others = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-        command = [sys.executable, "-W", "error::UserWarning", "-c", PROGRAM, *arguments]
-        done = subprocess.run(command, env=others | usual | settings, capture_output=True)
-        # Loading from its own cache, JAX 0.10 logs a false alarm on some processors.
-        said = [line for line in done.stderr.splitlines() if arguments or b"cpu_aot" not in line]
-        assert (done.stdout, said) == (b"42 0.0\n", [])
-        return [sorted(tmp_path.glob(f"jaxpdmp/*/*{end}")) for end in (".program", "-cache")]
+        command = [sys.executable, "-c", PROGRAM, *arguments]
+        done = subprocess.run(
+            command, env=others | usual | settings, capture_output=True, check=True
+        )
+        return int(done.stdout), sorted(tmp_path.glob("jaxpdmp/*-cache"))
 
     return run
 
 
 @pytest.mark.slow_but_in_ci
-def test_the_library_and_the_command_keep_programs_and_mend_damaged_ones(run):
-    assert run("demo", "--no-cache") == [[], []]
-    ours, of_jax = run()
-    assert ours
-    assert of_jax
-    assert ours[0].parent.stat().st_mode & 0o077 == 0
-    for entry in ours + of_jax:
+def test_a_new_process_compiles_nothing_and_a_damaged_entry_costs_only_time(run):
+    assert run("demo", "--no-cache") == (0, [])
+    count, entries = run()
+    assert count == len(entries) > 1
+    assert entries[0].parent.stat().st_mode & 0o077 == 0
+    assert run() == (0, entries)
+    for entry in entries:
         entry.write_bytes(b"cut off")
-    assert all(entry.read_bytes() != b"cut off" for entries in run() for entry in entries)
-    assert len(run("demo")[0]) > len(ours)
+    run()
+    assert len(run("demo")[1]) > len(entries)
 
 
 @pytest.mark.slow_but_in_ci
-@pytest.mark.parametrize("arguments", [(), ("demo",)])
-def test_a_cache_of_the_users_holds_nothing_of_ours_and_one_that_is_off_stays_so(
-    arguments, run, tmp_path
-):
-    assert run(*arguments, JAX_COMPILATION_CACHE_DIR="")[1] == []
-    ours, of_jax = run(*arguments, JAX_COMPILATION_CACHE_DIR=str(tmp_path / "own"))
-    assert ours
-    assert not of_jax
-    assert {entry.name[:4] for entry in (tmp_path / "own").iterdir()} == {"jit_"}
+def test_a_cache_that_the_user_has_set_up_stays_where_it_is(run, tmp_path):
+    assert run(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "own"))[1] == []
+    assert list((tmp_path / "own").iterdir())
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """The tests have a cache for JAX, which `enable_cache` leaves as it is."""
-    monkeypatch.setattr(disk_cache, "_folder", None)
-    return pdmp.enable_cache(tmp_path / "cache")
-
-
-def test_a_folder_that_is_not_private_or_cannot_be_made_is_not_used(folder):
-    folder.chmod(0o777)
+def test_a_folder_that_is_not_private_or_cannot_be_made_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setattr(disk_cache, "_folder", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    tmp_path.chmod(0o777)
     with pytest.warns(UserWarning, match="others can write"):
-        assert pdmp.enable_cache(folder) is None
-    (folder / "file").touch()
+        assert pdmp.enable_cache(tmp_path) is None
+    (tmp_path / "file").touch()
     with pytest.warns(UserWarning, match="will not be kept"):
-        assert pdmp.enable_cache(folder / "file") is None
+        assert pdmp.enable_cache(tmp_path / "file") is None
     with pytest.raises(ValueError, match="empty"):
         pdmp.enable_cache("")
-
-
-def test_the_oldest_programs_go_first_and_other_files_never(folder, monkeypatch):
-    monkeypatch.setattr(disk_cache, "MAX_BYTES", 25)
-    (own,) = folder.iterdir()
-    names = [f"{used}-{'a' * 64}{end}" for used, end in enumerate(["-cache", ".program"] * 2)]
-    for used, name in enumerate(["thesis-cache", *names]):
-        (own / name).write_bytes(bytes(10))
-        os.utime(own / name, (used, used))
-    disk_cache.prune(folder)
-    assert sorted(os.listdir(own)) == [*names[2:], "thesis-cache"]
-
-
-TRACES = []
-
-
-def moved(model, state, times):
-    TRACES.append(times)
-    return {"moved": model.flow(state["x"], times, model.params)}
-
-
-def test_a_kept_program_is_not_traced_again_unless_something_differs(folder, monkeypatch):
-    def run(x=8.0, times=1, speed=2.0, shift=0.0):
-        TRACES.clear()
-        shifts = np.full(2, shift, np.float32)
-        model = pdmp.PDMP(flow=lambda x, t, p: x + speed * t + jax.numpy.sum(shifts), jump=moved)
-        found = compiled(2)(moved)(model, {"x": x}, times)  # with no memory, as in a new process
-        np.testing.assert_array_equal(found["moved"], x + speed * times + 2 * shift)
-        return len(TRACES)
-
-    assert (run(), run(6.0), run(shift=3.0)) == (1, 0, 0)
-    for entry in list(folder.glob("*/*")):
-        entry.write_bytes(entry.read_bytes()[:-9])
-        assert (run(), run()) == (1, 0)
-    assert run(times=2) == run(np.ones(3, np.float32)) == run(speed=3.0) == 1
-    assert run() == 0
-    with jax.default_matmul_precision("bfloat16"):
-        assert run() == 1
-    monkeypatch.setattr(digests, "_sources", lambda: "edited")
-    assert run() == 1
-    monkeypatch.setattr(program_cache, "_versions", lambda: "another")
-    assert run() == 1
-
-
-def test_a_cache_that_is_deleted_or_turns_unwritable_costs_time_only(folder):
-    model = pdmp.PDMP(flow=lambda x, t, p: x + t, jump=moved)
-    (own,) = folder.iterdir()
-    own.rmdir()
-    assert compiled(2)(moved)(model, {"x": 1.0}, 1)["moved"] == 2
-    own.rename(folder / "kept")
-    own.touch()
-    assert compiled(2)(moved)(model, {"x": 1.0}, 2)["moved"] == 3
-    assert list((folder / "kept").iterdir())
-
-
-def test_transformed_calls_and_callbacks_work_with_a_cache(folder):
-    def flow(x, t, p):
-        return jax.pure_callback(np.negative, x, x, vmap_method="sequential")
-
-    step, one = compiled(2)(moved), np.float32(1)
-    assert step(pdmp.PDMP(flow=flow, jump=moved), {"x": one}, 1)["moved"] == -1
-    assert not list(folder.glob("*/*"))
-    model = pdmp.PDMP(flow=lambda x, t, p: 3 * x, jump=moved)
-    assert step(model, {"x": one}, 1)["moved"] == 3
-    assert jax.grad(lambda x: step(model, {"x": x}, 1)["moved"])(one) == 3

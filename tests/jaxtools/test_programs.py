@@ -16,7 +16,7 @@ import optax
 import pytest
 
 import jaxpdmp as pdmp
-from jaxpdmp.jaxtools import digests, programs, user_code
+from jaxpdmp.jaxtools import programs
 from jaxpdmp.jaxtools.compiling import compiled
 from tests.reference import KEY, PAPER, approx, halving
 
@@ -24,6 +24,7 @@ RATE = 1.0
 SETTINGS = types.SimpleNamespace(rate=1.0)
 TABLE = {"rate": 1.0}
 ARRAY = np.ones(2, np.float32)
+SCALAR = np.ones(())
 NESTED = [TABLE]
 NESTED.append(NESTED)
 HERE = sys.modules[__name__]
@@ -43,11 +44,16 @@ def helper(x):
     return RATE * x
 
 
-JITTED = jax.jit(helper)
+def newton(f, y):
+    return y - f(y)
 
 
-def scale(_, x):
-    return RATE * x
+def inverse(g, y):
+    return y / g(1.0)
+
+
+def call_back(x):
+    return np.float32(RATE) * x
 
 
 class Method:
@@ -74,11 +80,11 @@ READERS = {
     "a global": (lambda x, p: RATE * x, None),
     "through a helper": (lambda x, p: helper(x), None),
     "through an inner function": (lambda x, p: (lambda: RATE)() * x, None),
-    "through a branch": (lambda x, p: jax.lax.cond(x > 0, helper, jnp.zeros_like, x), None),
-    "through a switch": (lambda x, p: jax.lax.switch(jnp.int32(x < 0), [helper, helper], x), None),
-    "through a loop": (lambda x, p: jax.lax.fori_loop(0, 1, scale, x), None),
-    "through a jit": (lambda x, p: JITTED(x), None),
-    "through a checkpoint": (lambda x, p: jax.checkpoint(helper)(x), None),
+    "through a branch": (lambda x, p: jax.lax.cond(x > 0, lambda: helper(x), lambda: x), None),
+    "through a root": (
+        lambda x, p: jax.lax.custom_root(lambda y: y - helper(x), x, newton, inverse),
+        None,
+    ),
     "an entry of a list that holds itself": (lambda x, p: NESTED[1][1][0]["rate"] * x, None),
     "a default's global": (lambda x, p, f=helper: f(x), None),
     "a partial": (functools.partial(lambda f, x, p: f(x), helper), None),
@@ -92,10 +98,8 @@ READERS = {
     "a module in params": (lambda x, p: p["net"](x), {"net": Module(np.float32(1))}),
     "a function in params": (lambda x, p: p["f"](x), {"f": helper}),
     "a property of params": (lambda x, p: p.rate * x, Properties(1.0)),
-    "a callback's argument": (
-        lambda x, p: jax.pure_callback(functools.partial(np.multiply, np.float32(RATE)), x, x),
-        None,
-    ),
+    "an array of no axes, in place": (lambda x, p: x * SCALAR, None),
+    "a callback": (lambda x, p: jax.pure_callback(call_back, x, x), None),
 }
 
 
@@ -103,7 +107,7 @@ READERS = {
 def set_rate(monkeypatch):
     def set_rate(rate):
         monkeypatch.setattr(HERE, "RATE", rate)
-        SETTINGS.rate = TABLE["rate"] = ARRAY[:] = rate
+        SETTINGS.rate = TABLE["rate"] = ARRAY[:] = SCALAR[()] = rate
 
     yield set_rate
     set_rate(1.0)
@@ -168,19 +172,31 @@ def test_settings_that_bear_on_a_trace_make_another_program(compilations):
         assert rate_at(with_rate(lambda x, p: 1 if x > 0 else 2), 1.0) == 1
 
 
-def test_a_function_that_reads_nothing_mutable_is_not_traced_again(monkeypatch):
-    model = pdmp.models.gene_network()
-    pdmp.simulate(KEY, model, np.zeros(3), 5)
-    monkeypatch.delattr(user_code, "trace")
-    assert pdmp.simulate(KEY, pdmp.models.gene_network(k_on=2.0), np.zeros(3), 5).mask.all()
+def test_a_callback_that_is_replaced_is_the_one_that_runs():
+    calls = {}
+    model = with_rate(lambda x, p: jax.pure_callback(calls["f"], x, x))
+    for calls["f"] in np.negative, np.square:
+        assert rate_at(model, np.float32(3)) == calls["f"](3)
 
 
-@pytest.mark.parametrize("name", ["an entry", "an array, in place", "through a branch"])
-def test_nor_is_one_whose_containers_and_helpers_are_as_they_were(name, monkeypatch):
-    model = with_rate(*READERS[name])
-    rate_at(model, np.float32(2))
-    monkeypatch.delattr(user_code, "trace")
-    assert rate_at(model, np.float32(3)) == 3
+def test_a_rule_that_was_edited_does_not_serve_another_model():
+    def with_rule(slopes):
+        same = jax.custom_jvp(lambda x: 1 * x)
+        same.defjvps(lambda tangent, *_: slopes[0] * tangent)
+        return lambda x: rate_at(with_rate(lambda x, p: same(x)), x)
+
+    with_rule(old := [5.0])(np.float32(1))
+    old[0] = 50.0
+    assert jax.grad(with_rule([5.0]))(np.float32(1)) == 5
+
+
+@pytest.mark.slow_but_in_ci
+def test_an_interval_has_the_constants_of_its_own_kernel():
+    def upper(kernel):
+        return pdmp.confidence_interval(*halving(300), 1.0, 9.0, PAPER, kernel=kernel).upper
+
+    upper(pdmp.Kernel(lambda u: 0.5 + 0 * u))
+    assert upper(pdmp.Kernel(lambda u: 1 - abs(u))) == approx(upper("triangular"), rel=1e-4)
 
 
 def test_an_error_in_an_edited_function_is_raised_and_leaves_no_harm(set_rate):
@@ -211,27 +227,10 @@ def test_old_programs_and_dropped_models_are_freed(monkeypatch):
     assert not any(rate() for rate in dropped)
 
 
-def test_tracing_a_branch_anew_keeps_bounded_memory_and_compiles_nothing(monkeypatch, compilations):
-    monkeypatch.setattr(digests, "_MAX_RETRACINGS", 8)
-
-    def branch(x):
-        return SETTINGS.rate * jnp.sin(x)
-
-    def n_traces_after(n_calls):
-        for _ in range(n_calls):
-            rate_at(model, np.float32(2))
-        return jax._src.interpreters.partial_eval.trace_to_jaxpr.cache_info().currsize
-
-    model = with_rate(lambda x, p: jax.lax.cond(x > 0, branch, branch, x))
-    before, count = n_traces_after(16), len(compilations)
-    assert n_traces_after(64) <= before
-    assert len(compilations) == count
-
-
 @pytest.mark.slow_but_in_ci
 def test_a_checkpoint_knows_of_a_global_that_changed_within_a_branch(set_rate, tmp_path):
     def study():
-        jump = pdmp.Law(lambda u, x, p: jax.lax.cond(x > 0, helper, helper, u))
+        jump = pdmp.Law(lambda u, x, p: jax.lax.cond(x > 0, lambda: helper(u), lambda: u))
         model = pdmp.PDMP(rate=lambda x, p: 1.0, jump=jump)
         options = {"checkpoint": tmp_path / "study.npz", "progress": False}
         return pdmp.monte_carlo(KEY, model, 1.0, 0.5, 0.5, [PAPER], [100], 2, **options)

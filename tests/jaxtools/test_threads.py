@@ -1,9 +1,10 @@
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxpdmp as pdmp
-from jaxpdmp.jaxtools import blas, threads
+from jaxpdmp.jaxtools import threads
 from jaxpdmp.jaxtools.numpy_backend import in_numpy
 from tests.reference import KEY, PAPER, assert_same, halving
 
@@ -59,12 +60,13 @@ def test_a_study_in_threads_equals_one_without(x64, splits):
 
 
 def test_numpys_linear_algebra_has_one_thread_within_a_fit_and_its_own_number_after():
-    if blas._openblas() is None:
-        pytest.skip("this NumPy does not use OpenBLAS")
-    get, put = blas._openblas()
-    earlier = get()
-    put(2)
-    try:
-        assert (in_numpy(lambda _: get(), np.ones(1)), get()) == (1, 2)
-    finally:
-        put(earlier)
+    def counts(*_):
+        return [
+            own["num_threads"]
+            for own in threadpoolctl.threadpool_info()
+            if "blas" in own["user_api"]
+        ]
+
+    with threadpoolctl.threadpool_limits(2):
+        assert min(in_numpy(counts, np.ones(1))) == 1
+        assert set(counts()) == {2}

@@ -26,7 +26,7 @@ ANSWERS = {
 }
 
 
-@pytest.mark.parametrize("kind", ANSWERS)
+@pytest.mark.parametrize("kind", ["state", "dwell", "rate", "study"])
 def test_version_1_files_open_and_survive_another_round(kind, tmp_path):
     value = pdmp.load(VERSION_1 / f"{kind}.npz")
     expected = json.loads((VERSION_1 / "answers.json").read_text())[kind]
@@ -35,10 +35,16 @@ def test_version_1_files_open_and_survive_another_round(kind, tmp_path):
     assert_same(pdmp.load(tmp_path / "again"), value)
 
 
-def test_a_version_1_fit_draws_what_it_drew():
-    draws = pdmp.load(VERSION_1 / "fit.npz").sample(KEY, [1.0, 2.5, 9.0], n=2)
-    expected = [[0.492895, 0.837161, np.nan], [0.711370, 0.268811, np.nan]]
-    np.testing.assert_allclose(draws, expected, rtol=1e-4)
+@pytest.mark.parametrize("name", ["format_1/fit", "format_2/migrated", "released/ec5308f/migrated"])
+@pytest.mark.slow_but_in_ci
+def test_a_fit_that_began_in_version_1_is_learned_again_from_all_its_pairs(name, tmp_path):
+    old = pdmp.load(VERSION_1.parent / f"{name}.npz")
+    rows, forced, _ = jax.tree.map(lambda a: a[:200], old._kept)
+    assert old.n_jumps == rows.mask.sum() == 200
+    assert_same(rows[:2], (PRE[:, None], POST[:, None]), rtol=1e-5)
+    assert_same(ANSWERS["fit"](old), ANSWERS["fit"](pdmp.fit(*rows[:2], forced=forced)), rtol=1e-5)
+    pdmp.save(tmp_path / "again", old)
+    assert_same(pdmp.load(tmp_path / "again"), old)
 
 
 @pytest.mark.slow_but_in_ci
@@ -69,7 +75,7 @@ def test_a_stream_goes_on_after_loading(x64, tmp_path):
         pdmp.load(tmp_path / "s.npz")
 
 
-@pytest.mark.parametrize("kind", ["state", "fit", "dwell"])
+@pytest.mark.parametrize("kind", ["state", "dwell"])
 @pytest.mark.slow_but_in_ci
 def test_float32_files_work_in_a_float64_program(x64, kind):
     expected = json.loads((VERSION_1 / "answers.json").read_text())[kind]

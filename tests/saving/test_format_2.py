@@ -33,7 +33,6 @@ ANSWERS = {
         ]
     ),
     "modes": lambda f: f.log_density(PAIRS, np.array([[1, 0.6], [0, 0.8]])),
-    "migrated": lambda f: f.density([1.0, 2.5], Y),
     "chain": lambda c: c.simulate(KEY, 3).pre,
     "dwell": lambda w: np.column_stack([w.survival(X, Y), w.interval(X, Y).lower]),
     "rate": lambda r: r(X),
@@ -84,7 +83,6 @@ def write_files(folder):
         "state": online.update(stream, pre, post),
         "fit": pdmp.fit(capped, np.where(rng.random(600) < 0.2, 0, post), forced=pre >= 2),
         "modes": pdmp.fit(*with_modes),
-        "migrated": pdmp.load(TESTS / "format_1" / "fit.npz"),
         "chain": pdmp.fit_chain(pre / 2, dwell, pre + rng.normal(0, 0.2, 600), post),
         "dwell": pdmp.fit_dwell(pre, dwell),
         "rate": pdmp.fit_rate(lambda x, t, _: x + t, pre, dwell),

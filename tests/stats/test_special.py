@@ -9,9 +9,6 @@ RANDOM = np.random.default_rng(0)
 SMALL, NEAR_ONE = 10 ** RANDOM.uniform(-100, 0, 5000), 1 - 10 ** RANDOM.uniform(-15.9, 0, 5000)
 WITHIN_ONE = np.concatenate([RANDOM.uniform(-1, 1, 20_000), SMALL, NEAR_ONE, -NEAR_ONE])
 CASES = [
-    (special.log, np.log, np.concatenate([np.abs(WITHIN_ONE), 1 / SMALL, [1.0]])),
-    (special.erf, scipy.special.erf, np.concatenate([8 * WITHIN_ONE, [0, 1, np.inf, np.nan]])),
-    (special.erf_inv, scipy.special.erfinv, np.append(WITHIN_ONE, [0, 1 - 2.0**-53])),
     (special.central_erf, scipy.special.erf, WITHIN_ONE),
     (special.central_erf_inv, scipy.special.erfinv, scipy.special.erf(WITHIN_ONE)),
 ]

@@ -1,5 +1,6 @@
-"""What pandas, pyarrow, openpyxl and dateutil would get wrong, if left to themselves."""
+"""What csv, pandas, pyarrow, openpyxl and dateutil would get wrong, if left to themselves."""
 
+import csv
 import datetime
 import io
 from decimal import Decimal
@@ -41,6 +42,12 @@ def as_workbook(rows, epoch=WINDOWS_EPOCH, first_format=None):
             book.active.cell(number, 1).number_format = first_format
     book.save(file := io.BytesIO())
     return io.BytesIO(file.getvalue())
+
+
+def test_decimal_commas_are_no_delimiter_though_the_sniffer_takes_them_for_one():
+    text = "3,9;1,95\n4,25;2,125\n"
+    assert csv.Sniffer().sniff(text, ",;").delimiter == ","
+    assert read_pairs(io.StringIO(text), pre=1, post=2).post.tolist() == [1.95, 2.125]
 
 
 @pytest.mark.parametrize("form", [dict, pa.table, as_parquet])

@@ -88,15 +88,25 @@ def test_names_with_spaces_between_runs_of_spaces(write, header):
     assert_clean(read(path, pre="old (µm)", post="new (µm)"))
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding"),
-    [("µm", code) for code in ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")]
-    + [("длина", "cp1251"), ("długość", "cp1250"), ("長さ", "cp932"), ("µm", "mac_roman")],
-)
-def test_encodings(write, name, encoding):
-    pairs = read(write(f"{name},post\n{ROWS}", encoding=encoding), pre=name)
+@pytest.mark.parametrize("name", ["µm", "Größe", "T °C"])
+@pytest.mark.parametrize("code", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings(write, name, code):
+    pairs = read(write(f"{name},post\n{ROWS}", encoding=code), pre=name)
     assert_clean(pairs)
     assert pairs.names == ((name,), ("post",))
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [("длина", "cp1251"), ("długość", "cp1250"), ("長さ、", "cp932"), ("长度", "gbk")],
+)
+@pytest.mark.parametrize("pad", ["", "\n"])
+def test_another_code_page_needs_its_option_only_for_a_name_that_it_garbles(write, name, code, pad):
+    path = write(f"{name},post\n{ROWS}{pad}", encoding=code)
+    assert_clean(read(path, pre=1))
+    assert_clean(read(path, pre=name, encoding=code))
+    with pytest.raises(ReadError, match="set the encoding option"):
+        read(path, pre=name)
 
 
 def test_options_overrule_detection(write):
@@ -168,6 +178,7 @@ BAD = {
     "every row long": ("pre,post\n4,5,2\n5,5,3\n", "row 2: more fields"),
     "only a mark below": ("pre,post\n\ufeff", "no data"),
     "short row": ("t pre post\n1 4 2\n2 4\n3 4 2\n", "row 3: only 2 of 3"),
+    "zeroed block": (LONG + "\0" * 99 + ROWS, "row 1505: zero bytes"),
     "cut off": (CLEAN + "4.", "row 5: .* cut off"),
     "open quote": (LONG + '"4,2\n4,2\n', "row 1505: a quote is never closed"),
     "cut UTF-16": (CLEAN.encode("utf-16")[:-1], "row 4: not valid utf-16"),

@@ -141,7 +141,7 @@ def _add(
     )
 
 
-@compiled(5, fast_compile=True)
+@compiled("kernel", fast_compile=True)
 def _smooth(
     standardization: Standardization,
     counts: Counts,
@@ -156,5 +156,5 @@ def _smooth(
         step / (standardization.unit * BEND * standardization.step),
         kernel,
     )
-    tuning = Tuning(found.widths, found.history, found.converged & settled)
+    tuning = Tuning(found.widths, found.converged & settled)
     return make_table(standardization, counts, found.probabilities), tuning

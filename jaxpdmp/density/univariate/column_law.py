@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxpdmp.density.univariate.binned_density import Counts, Table
-from jaxpdmp.density.univariate.standardization import BEND, Diagnostics, Standardization
+from jaxpdmp.density.univariate.standardization import Diagnostics, Standardization
 
 
 class SufficientStatistics(NamedTuple):
@@ -28,23 +28,16 @@ class Preprocessing(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """The kernel's half-widths in nodes, the loss at each step, and whether all settled."""
+    """The kernel's half-widths in nodes, and whether all settled."""
 
     widths: Array
-    history: Array
     converged: Array
 
 
 class TabulatedLaw(NamedTuple):
-    """The law of one column. Its properties also serve laws that are stacked."""
+    """The law of one column."""
 
     preprocessing: Preprocessing
     statistics: SufficientStatistics
     table: Table
     tuning: Tuning
-
-    @property
-    def node(self) -> Array:
-        """The width of one of the table's columns, in the units of y where s is typical."""
-        standardization = self.preprocessing.standardization
-        return standardization.step * BEND * standardization.unit

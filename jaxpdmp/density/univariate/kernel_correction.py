@@ -29,11 +29,10 @@ _PSEUDO_COUNT = 0.3  # pairs spread evenly over the table, so that no density is
 
 
 class Smoothed(NamedTuple):
-    """Each row's probabilities, the kernel's half-widths in nodes, and how they were tuned."""
+    """Each row's probabilities, the kernel's half-widths in nodes, and whether those settled."""
 
     probabilities: Array
     widths: Array
-    history: Array
     converged: Array
 
 
@@ -130,4 +129,4 @@ def smooth_counts(
     is_resolved = ~is_narrowest(widths, kernel) | (share < 0.5)
     is_level = jnp.ptp(minimum.history[-5:]) < _MAX_FINAL_CHANGE * jnp.abs(minimum.loss)
     probabilities /= probabilities.sum(axis=1, keepdims=True)
-    return Smoothed(probabilities, widths, minimum.history, is_level & is_resolved)
+    return Smoothed(probabilities, widths, is_level & is_resolved)

@@ -16,7 +16,6 @@ _BINS = 96
 _ROWS = 24
 _MIN_SIMPLER_GAIN = 0.005  # nats a pair that a simpler trend must gain (heuristic)
 _GAIN_BY_CHANCE = 1  # and so many over √N, the order of an entropy's standard error
-_MIN_REPORTED_SCORE = 12  # the squared z-score of a term that names the trend: z = 3.5
 _RESIDUAL_COSINES = 4  # whose correlations with those of a column measure a change of shape
 _COLUMN_COSINES = 3
 _N_NARROW_BINS = 192  # of a column, to look for a trend that was missed
@@ -125,31 +124,6 @@ def choose_covariate(shares: Array, z: Array, weight: Array) -> tuple[Array, Arr
     chosen = orthonormal(cosines(shares[:, index], 3 * _COLUMN_COSINES))
     left = explained(of_z - dot(chosen, dot(chosen.T, of_z))).max()
     return index, xp.maximum(left - _MAX_NULL_CHI_SQUARE / n, 0)
-
-
-def compare_trends(trend: Trend, design: Array, sample: Sample) -> tuple[Array, Array]:
-    """Name the trend, and return the loss of a histogram of residuals about each of `TRENDS`."""
-    weight = sample.weight
-    z, scale = residuals(design, sample.values, trend.weights)
-    mean, log_scale = dot(trend.weights, design.T)
-    line = dot(design, _nearest_line(design, sample, mean))
-    parts = xp.stack([line, mean - line, log_scale])
-    parts -= (dot(parts, weight) / weight.sum())[:, None]
-    sizes = dot((parts / xp.stack([scale, scale, xp.full_like(scale, 0.7)])) ** 2, weight)
-    choice = xp.where(sizes[1:].max() > _MIN_REPORTED_SCORE, 2, sizes[0] > _MIN_REPORTED_SCORE / 2)
-
-    def loss(residual: Array, unit: Array) -> Array:
-        bins, counts, widths = _histogram(residual, weight)
-        n = weight.sum()
-        squares = xp.sum(counts**2 / widths) / n**2
-        return dot(weight, (squares - 2 * ((counts - 1) / widths)[bins] / (n - 1)) / unit) / n
-
-    typical = xp.full_like(scale, xp.exp(dot(weight, xp.log(scale)) / weight.sum()))
-    straight = z * scale + parts[1]
-    residuals_of = xp.stack([straight + parts[0], straight / typical, z])
-    units = xp.stack([xp.ones_like(scale), typical, scale])
-    losses = xp.vmap(loss)(residuals_of, units)
-    return choice.astype(np.int32), losses[xp.minimum(xp.arange(3), xp.maximum(choice, 1))]
 
 
 def missed_trend(shares: Array, z: Array, weight: Array) -> Array:

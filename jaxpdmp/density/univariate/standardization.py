@@ -30,7 +30,6 @@ from jaxpdmp.density.univariate.location_scale import (
 )
 from jaxpdmp.density.univariate.model_selection import (
     choose_covariate,
-    compare_trends,
     entropy,
     missed_trend,
     simplify_trend,
@@ -43,7 +42,6 @@ from jaxpdmp.stats.order_statistics import masked_sort, sorted_quantile
 ROWS = 48  # the nodes of a table along x; saved fits depend on this and the next
 COLUMNS = 384  # those along the residual
 CELLS = np.r_[0.5, np.ones(COLUMNS - 2), 0.5]  # the stretch that each column stands for
-TRENDS = "none", "straight", "flexible"
 
 BEND = 2.5  # standard residuals, beyond which a table's nodes thin out logarithmically
 _MARGIN = 0.25  # how far a table goes past the data at a soft end, in asinh(z/BEND) (heuristic)
@@ -167,8 +165,6 @@ def _scale(is_hard: Array, low: Array, log_scale: Array, high: Array) -> Array:
 class Diagnostics(NamedTuple):
     """What choosing the standardization showed."""
 
-    trend: Array  # an index into `TRENDS`
-    losses: Array  # the cross-validation loss of each, in the units of y
     edf: Array  # the degrees of freedom of m and s
     unexplained: Array  # how strongly the residuals depend on a column that the table ignores
     missed: Array  # … and on turns of the trend too sharp for its basis or the table
@@ -227,8 +223,7 @@ def fit_standardization(
         profile,
         typical * spread * to_y,
     )
-    choice, losses = compare_trends(trend, design, sample)
-    return standardization, Diagnostics(choice, losses / to_y, trend.edf.sum(), unexplained, missed)
+    return standardization, Diagnostics(trend.edf.sum(), unexplained, missed)
 
 
 def _profile(share: Array, location: Array, scale: Array, weight: Array) -> Array:

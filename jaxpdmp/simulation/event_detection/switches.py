@@ -16,7 +16,15 @@ from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxpdmp.jaxtools.dependence import holds_step
-from jaxpdmp.jaxtools.jaxprs import CALLS, Program, as_program, evaluate, interpret, subprograms
+from jaxpdmp.jaxtools.jaxprs import (
+    CALLS,
+    Program,
+    as_program,
+    evaluate,
+    interpret,
+    operation,
+    subprograms,
+)
 from jaxpdmp.jaxtools.smoothness import (
     BOUNDED,
     Smoothness,
@@ -88,7 +96,7 @@ class _Reader:
         if 0 not in inputs or is_assumed_continuous(equation):
             pass
         elif has_own_derivative(equation):
-            if name.startswith("custom_jvp") and not self._is_tangent:
+            if operation(equation)[0].startswith("custom_jvp") and not self._is_tangent:
                 self._read_tangent(equation, arrays, inputs)
         elif name in CALLS and equation.params.get("name") not in _BY_FUNCTION:
             return self.run(subprograms(equation)[0], operands)

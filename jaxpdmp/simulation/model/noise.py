@@ -9,17 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdmp.stats.special import erf_inv, log
-
 Noise = Callable[[Array, tuple[int, ...], np.dtype], Array]
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _QUANTILES: dict[object, Callable[[Array], Array]] = {
     jax.random.uniform: lambda u: u,
-    jax.random.normal: lambda u: 2**0.5 * erf_inv(2 * u - 1),
-    jax.random.exponential: lambda u: -log(1 - u),
-    jax.random.gumbel: lambda u: -log(-log(u)),
+    jax.random.normal: lambda u: 2**0.5 * jax.lax.erf_inv(2 * u - 1),
+    jax.random.exponential: lambda u: -jnp.log(1 - u),
+    jax.random.gumbel: lambda u: -jnp.log(-jnp.log(u)),
 }
 
 

@@ -41,7 +41,7 @@ class Markers(NamedTuple):
     timing: Array  # move a jump that is not scheduled
 
 
-@compiled(3)
+@compiled("reads_forced")
 def markers(model: PDMP, x0: Array, horizon: Array | None, reads_forced: bool) -> Markers:
     """Read a model's program. The path cannot tell, since a step has no derivative."""
 

@@ -144,7 +144,7 @@ def _is_short(key: Array, model: PDMP, x0: object, n_jumps: int, *_: object) -> 
     return n_jumps <= 8 * BLOCK
 
 
-@compiled(3, 5, fast_compile=_is_short)
+@compiled("n_jumps", "n_segments", fast_compile=_is_short)
 def _run_path(
     key: Array,
     model: PDMP,

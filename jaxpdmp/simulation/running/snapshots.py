@@ -79,7 +79,7 @@ def snapshots(
     return found
 
 
-@compiled(4)
+@compiled("may_be_differentiated")
 def _snapshots(
     key: Array, model: PDMP, x0: Array | Path, times: Array, may_be_differentiated: bool
 ) -> Snapshots:

@@ -23,7 +23,6 @@ from jaxpdmp.simulation.model.law import as_sampler
 from jaxpdmp.simulation.model.noise import uniform
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.status import Status, first_fault
-from jaxpdmp.stats.special import log
 
 # Of its excursion, by which a state may be moved onto the boundary: a hundred tolerances. From
 # farther away an `exit_time` means something other than the `boundary` beside it.
@@ -52,7 +51,7 @@ def draw_noise(model: PDMP, key: Array, n: int, dtype: np.dtype) -> Any:
     """Return the noise for n waits."""
     scalar = jax.ShapeDtypeStruct((), dtype)
     if model.dwell is None:
-        return -log(uniform(key, n, scalar))
+        return -jnp.log(uniform(key, n, scalar))
     return as_sampler("dwell", model.dwell)._noise(key, n, scalar)
 
 
