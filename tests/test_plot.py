@@ -20,7 +20,7 @@ def test_path_runs_from_each_landing_to_the_next_jump(ax):
     path = pdmp.simulate(KEY, CELL, 1.0, 30, horizon=6.0)
     assert plot.path(CELL, path, ax=ax) is ax
     arcs = ax.lines[0].get_ydata().reshape(path.mask.sum() + 1, -1)
-    np.testing.assert_allclose(arcs[:, 0], np.append(1, path.post[path.mask]), rtol=1e-5)
+    np.testing.assert_allclose(arcs[:, 0], np.append([1], path.post[path.mask]), rtol=1e-5)
     np.testing.assert_allclose(arcs[:, -2], np.append(path.pre[path.mask], path.end), rtol=1e-5)
 
 

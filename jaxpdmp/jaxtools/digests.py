@@ -17,7 +17,15 @@ from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jaxtools.jaxprs import Program, as_program, interpret, is_program, is_users, operation
+from jaxpdmp.jaxtools.jaxprs import (
+    Program,
+    as_program,
+    interpret,
+    is_program,
+    is_users,
+    operation,
+    subprograms,
+)
 
 _PACKAGE = pathlib.Path(__file__).parent.parent
 _SOLVERS = "diffrax", "equinox", "lineax", "optimistix"
@@ -123,6 +131,9 @@ def of_program(program: Program) -> Digest:
         name, params = operation(equation)
         pieces.extend([name, *operands, *results])
         own_rules.append(name.startswith(_CUSTOM) and is_users(as_program(params["call_jaxpr"])))
+        if name == "CustomRoot":  # whose closures are new at each trace
+            params = {"expansion": [*(body := subprograms(equation)[0]).consts, body.jaxpr]}
+            own_rules.append(True)
         for key, value in sorted(params.items()):
             if is_program(value) or not _INCIDENTAL.search(key):
                 pieces.extend(describe(value, name))

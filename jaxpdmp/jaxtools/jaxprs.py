@@ -22,7 +22,7 @@ _LIBRARIES = tuple(path + os.sep for path in (jax.__path__[0], dirname(dirname(_
 # Primitives that only call their one subprogram on their operands.
 _HIGH = "call_hi_primitive"  # from JAX 0.12 on: an operation that is expanded before lowering
 CALLS = frozenset(
-    {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2", "bounded_call", _HIGH}
+    f"jit closed_call eval_jaxpr custom_jvp_call checkpoint remat2 bounded_call {_HIGH}".split()
 )
 _OLDER_NAMES = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}
 

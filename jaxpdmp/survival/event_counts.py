@@ -70,7 +70,7 @@ def atom_times(waits: Waits) -> AnyArray:
     is_few = len(levels) <= min(_MAX_ATOMS, len(dwell) / 4) and not ties.lattice_step(dwell)
     times = levels if is_few or len(levels) <= 3 else ties.atoms(dwell)[: _MAX_ATOMS - 1]
     if np.any(is_random & (waits.dwell == 0)) and not ties.lattice_step(dwell[dwell > 0]):
-        times = np.append(times, 0)
+        times = np.pad(times, (0, 1))
     times = np.unique(times)[:_MAX_ATOMS]
     return np.pad(times, (0, _MAX_ATOMS - len(times)), constant_values=np.inf).astype(
         waits.dwell.dtype

@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from jaxpdmp.base.extras import require
 from jaxpdmp.tables.errors import ReadError
 
@@ -12,7 +14,8 @@ _LIKELY = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp12
 def to_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, str]:
     """Return `data` recoded, or the same object if it needs nothing; and the encoding it had."""
     if encoding is None:
-        found = require("charset_normalizer", "io").from_bytes(data, cp_isolation=_LIKELY).best()
+        detect = require("charset_normalizer", "io").from_bytes
+        found = detect(data, cp_isolation=_LIKELY, threshold=np.inf).best()
         if found is None:
             raise ReadError(
                 f"{name}: not a text table or an .xlsx workbook; export it as CSV, or set the "

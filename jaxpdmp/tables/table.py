@@ -115,7 +115,7 @@ class Table:
         """Each row's code, or −1 where its label is missing; and the labels that they stand for."""
         codes, cells = _factorize(self.cells(column))
         if cells.dtype.kind == "f":
-            own = np.append(cells.to_numpy(getattr(cells.dtype, "numpy_dtype", cells.dtype)), 0)
+            own = np.pad(cells.to_numpy(getattr(cells.dtype, "numpy_dtype", cells.dtype)), (0, 1))
             is_rounded = abs(own) >= 2.0 ** (np.finfo(f"f{cells.dtype.itemsize}").nmant + 1)
             cause = "is too long a label for a floating-point column, where it may have merged with"
             self.refuse(is_rounded[codes] & self.kept, column, f"{cause} others; store it as text")

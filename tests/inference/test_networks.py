@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
 from jax.flatten_util import ravel_pytree
 
 import jaxpdmp as pdmp
@@ -144,22 +143,25 @@ def test_other_transformations(path, transform, way):
     assert_close(*map(TRANSFORMS[transform], scores(way, path)), 2e-3)
 
 
-class Linen(linen.Module):
-    @linen.compact
-    def __call__(self, x):
-        return linen.Dense(1)(jnp.tanh(linen.Dense(2)(x[None])))[0]
-
-
-def networks():
+def of_library(library):
     """Return parameters, and how they map a state to a number."""
     mlp = eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=KEY)
-    layers = nnx.Sequential(nnx.Linear(1, 2, rngs=nnx.Rngs(0)), jnp.tanh)
-    return {
-        "equinox": (mlp, lambda p, x: p(x)),
-        "linen": (Linen().init(KEY, jnp.zeros(())), Linen().apply),
-        "nnx": (layers, lambda p, x: p(x[None]).sum()),
-        "named": ({"net": mlp, "link": "log"}, lambda p, x: p["net"](x) * (p["link"] == "log")),
-    }
+    if library == "equinox":
+        return mlp, lambda p, x: p(x)
+    if library == "named":
+        return {"net": mlp, "link": "log"}, lambda p, x: p["net"](x) * (p["link"] == "log")
+    # Flax uses JAX's private modules, and so may not import beside the newest JAX.
+    flax = pytest.importorskip(f"flax.{library}", exc_type=ImportError)
+    if library == "nnx":
+        layers = flax.Sequential(flax.Linear(1, 2, rngs=flax.Rngs(0)), jnp.tanh)
+        return layers, lambda p, x: p(x[None]).sum()
+
+    class Linen(flax.Module):
+        @flax.compact
+        def __call__(self, x):
+            return flax.Dense(1)(jnp.tanh(flax.Dense(2)(x[None])))[0]
+
+    return Linen().init(KEY, jnp.zeros(())), Linen().apply
 
 
 def waiting(params, apply):
@@ -175,7 +177,7 @@ def waiting(params, apply):
 @pytest.mark.slow_after(2)
 @pytest.mark.slow_but_in_ci
 def test_a_librarys_network_serves_as_params(library, tmp_path):
-    params, apply = networks()[library]
+    params, apply = of_library(library)
     model, closed = waiting(params, apply), waiting(None, lambda _, x: apply(params, x))
     path = pdmp.simulate(KEY, model, 1.0, 500)
     np.testing.assert_allclose(path.dwell, pdmp.simulate(KEY, closed, 1.0, 500).dwell, rtol=1e-5)
@@ -210,7 +212,7 @@ def test_a_librarys_network_serves_as_params(library, tmp_path):
 )
 @pytest.mark.slow
 def test_calibrate_fits_a_layer_of_a_network(library, name):
-    params, apply = networks()[library]
+    params, apply = of_library(library)
     model = waiting(params, apply)
     model = dataclasses.replace(model, rate=lambda x, p: jnp.exp(apply(p, x)))
     path = pdmp.simulate(KEY, model, 1.0, 4000)

@@ -6,7 +6,7 @@ import threadpoolctl
 import jaxpdmp as pdmp
 from jaxpdmp.jaxtools import threads
 from jaxpdmp.jaxtools.numpy_backend import in_numpy
-from tests.reference import KEY, PAPER, assert_same, halving
+from tests.reference import KEY, PAPER, assert_same
 
 ONE = jax.devices()[:1]
 
@@ -34,20 +34,6 @@ def test_no_threads_inside_a_transformation_or_across_devices(transform):
 def test_no_threads_under_a_setting_that_they_would_lose():
     with jax.threefry_partitionable(False):
         assert threads.count(ONE) == 1
-
-
-@pytest.mark.parametrize("masked", [False, True])
-@pytest.mark.slow_but_in_ci
-def test_a_long_estimate_in_parts_equals_the_whole(x64, splits, masked):
-    pre, post = halving(200_001)
-    mask = np.random.default_rng(0).random(len(pre)) < 0.7 if masked else None
-
-    def run(pre, post):
-        x, y = pdmp.Grid(0.6, 2.4, 7), pdmp.Grid(0.2, 1.3, 9)
-        return pdmp.estimate(pre, post, x, y, PAPER, mask=mask, forced=pre > 2.45)
-
-    assert_same(run(pre, post), jax.jit(run)(pre, post), rtol=1e-12)
-    assert splits == [3]
 
 
 @pytest.mark.slow

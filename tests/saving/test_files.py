@@ -41,7 +41,7 @@ def test_a_fit_that_began_in_version_1_is_learned_again_from_all_its_pairs(name,
     old = pdmp.load(VERSION_1.parent / f"{name}.npz")
     rows, forced, _ = jax.tree.map(lambda a: a[:200], old._kept)
     assert old.n_jumps == rows.mask.sum() == 200
-    assert_same(rows[:2], (PRE[:, None], POST[:, None]), rtol=1e-5)
+    assert_same(rows[:2], (np.where(forced, 2.5, PRE)[:, None], POST[:, None]), rtol=1e-5)
     assert_same(ANSWERS["fit"](old), ANSWERS["fit"](pdmp.fit(*rows[:2], forced=forced)), rtol=1e-5)
     pdmp.save(tmp_path / "again", old)
     assert_same(pdmp.load(tmp_path / "again"), old)

@@ -80,7 +80,7 @@ def test_several_rows_of_names(write):
 
 
 def test_experiments_side_by_side(write):
-    table = pandas.read_excel(FILES / "side_by_side.xlsx", header=None)
+    table = pandas.read_excel(FILES / "side_by_side.xlsx", header=None, engine="openpyxl")
     table.insert(2, "empty", None)
     for path in FILES / "side_by_side.xlsx", write(table.to_csv(index=False, header=False)):
         pairs = read_series(path, series="Mass (pg)", time="Time (h)")

@@ -181,7 +181,7 @@ BAD = {
     "zeroed block": (LONG + "\0" * 99 + ROWS, "row 1505: zero bytes"),
     "cut off": (CLEAN + "4.", "row 5: .* cut off"),
     "open quote": (LONG + '"4,2\n4,2\n', "row 1505: a quote is never closed"),
-    "cut UTF-16": (CLEAN.encode("utf-16")[:-1], "row 4: not valid utf-16"),
+    "cut UTF-16": (CLEAN.encode("utf-16")[:-1], "not a text table"),
     "empty": ("", "nothing in it"),
     "header only": ("pre,post\n", "row 2: no data"),
     "all missing": ("pre,post\n4,NA\n", r"no pairs found .*value: 1"),
