@@ -1,4 +1,4 @@
-"""Two models as applied users write them, each beside a plain Numba simulator in float64.
+"""Models as applied users write them, each beside a plain Numba simulator in float64.
 
 Benchmarks may speed the Numba code up, never slow it down.
 """
@@ -131,3 +131,60 @@ def morris_lecar_by_fixed_steps(n_paths, horizon, step=0.5):
                 left = np.random.exponential(1.0)
         ends[path, 0], ends[path, 1], ends[path, 2] = v, n_open, n_spikes
     return ends
+
+
+BOUND_DURATION = 0.15  # of the Zig-Zag's bound: near the best for both simulators
+
+
+def zig_zag(dim):
+    """Sample exp(−U), U = x·Px/2 + Σ √(1 + x²) (Bierkens et al., 2019). The state is (x, v)."""
+
+    def slopes(state, precision):
+        x, v = state[:dim], state[dim:]
+        return v * (precision @ x + x / jnp.sqrt(1 + x**2))
+
+    def bound(state, precision):
+        rise = BOUND_DURATION * (abs(precision).sum(axis=1) + 1)
+        return jnp.maximum(slopes(state, precision) + rise, 0).sum(), BOUND_DURATION
+
+    return pdmp.PDMP(
+        flow=lambda state, t, _: state.at[:dim].add(t * state[dim:]),
+        rate=lambda state, precision: jnp.maximum(slopes(state, precision), 0),
+        rate_bound=bound,
+        jump=[lambda key, state, _, i=i: state.at[dim + i].multiply(-1) for i in range(dim)],
+        params=0.5 ** abs(np.subtract.outer(np.arange(dim), np.arange(dim))),
+    )
+
+
+@numba.njit(fastmath=True, parallel=True)
+def zig_zag_by_thinning(n_paths, times, precision):
+    dim, rise = len(precision), BOUND_DURATION * (np.abs(precision).sum(axis=1) + 1)
+    states = np.empty((n_paths, len(times), dim))
+    for path in numba.prange(n_paths):
+        x, v, slopes = np.zeros(dim), np.ones(dim), np.zeros(dim)
+        now, row = 0.0, 0
+        while row < len(times):
+            bound = 0.0
+            for i in range(dim):
+                bound += max(slopes[i] + rise[i], 0)
+            gap, left = np.random.exponential(1.0) / (bound + 1e-300), times[row] - now
+            wait = min(gap, BOUND_DURATION, left)
+            now += wait
+            for i in range(dim):
+                x[i] += wait * v[i]
+            for i in range(dim):
+                gradient = x[i] / np.sqrt(1 + x[i] ** 2)
+                for j in range(dim):
+                    gradient += precision[i, j] * x[j]
+                slopes[i] = v[i] * gradient
+            if wait == left:
+                states[path, row] = x
+                row += 1
+            elif wait == gap:
+                level = np.random.random() * bound
+                for i in range(dim):
+                    level -= max(slopes[i], 0)
+                    if level < 0:
+                        v[i], slopes[i] = -v[i], -slopes[i]
+                        break
+    return states

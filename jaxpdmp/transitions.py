@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import erf, erf_inv
+from jax.lax import erf, erf_inv, erfc
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
@@ -28,8 +28,8 @@ from jaxpdmp.simulation.model.law import (
     log_of,
     log_sum,
 )
-from jaxpdmp.simulation.model.noise import draw, uniform
-from jaxpdmp.stats.special import central_erf, central_erf_inv
+from jaxpdmp.simulation.model.noise import TAIL, Uniform, categorical, uniforms
+from jaxpdmp.stats.special import central_erf, central_erf_inv, normal_tail_quantile
 
 __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
 
@@ -66,6 +66,16 @@ def _log_mass(a: Array, b: Array) -> Array:
     b = jnp.minimum(b, _MAX_FELT_CUT)
     a = jnp.maximum(a, jnp.minimum(b, 0) - _MAX_FELT_CUT)
     return log_ndtr(b) + jnp.log(-jnp.expm1(log_ndtr(a) - log_ndtr(b)))
+
+
+def _with_tails(z: Array, noise: Uniform, a: Array, b: Array, mass: Array) -> Array:
+    """Mend a normal draw between a and b where it is so far out that erf cannot place it."""
+    is_low = noise.middle < 0.5
+    share = jnp.where(is_low, noise.value, noise.mirrored().value)
+    beyond = erfc(jnp.where(is_low, -a, b) * 0.5**0.5) / 2 + share * mass
+    is_far = (share < TAIL) & (beyond < TAIL) & (beyond > 0)
+    far = normal_tail_quantile(jnp.where(is_far, beyond, TAIL))
+    return jnp.where(is_far, jnp.where(is_low, -far, far), z)
 
 
 class _ReadyMade(Sampler):
@@ -124,35 +134,37 @@ class TruncatedNormal(_ReadyMade):
             flip = a > 0
         return mean, jnp.where(flip, -scale, scale), jnp.where(flip, -b, a), jnp.where(flip, -a, b)
 
-    def _noise(self, key: Array, n: int, like: Array) -> Array:
-        return draw(jax.random.normal if self._is_whole else jax.random.uniform, key, n, like)
+    def _noise(self, key: Array, n: int, like: Array) -> Any:
+        noise = uniforms(key, n, like)
+        return noise.normal() if self._is_whole else noise
 
     def _family(self) -> Hashable:
         return TruncatedNormal, self._is_whole
 
-    def _apply(self, noise: Array, x: Array, params: object) -> Array:
+    def _apply(self, noise: Any, x: Array, params: object) -> Array:
         standard = self._standard(x, params)
         cuts = [_at(cut, x, params) for cut in self._cuts]
         with assume_continuous():
             return self._quantile(noise, cuts, *standard)
 
     def _quantile(
-        self, noise: Array, cuts: list[Array], mean: Array, scale: Array, a: Array, b: Array
+        self, noise: Any, cuts: list[Array], mean: Array, scale: Array, a: Array, b: Array
     ) -> Array:
         if self._is_whole:
             return jnp.where(scale > 0, mean + scale * noise, jnp.nan)
-        limits = jnp.finfo(noise.dtype)
+        u, limits = noise.middle, jnp.finfo(noise.middle.dtype)
         forward, inverse = (central_erf, central_erf_inv) if self.within**2 <= 2 else (erf, erf_inv)
-        level = (1 - noise) * forward(a * 0.5**0.5) + noise * forward(b * 0.5**0.5)
+        low, high = forward(a * 0.5**0.5), forward(b * 0.5**0.5)
+        level = (1 - u) * low + u * high
         z = 2**0.5 * inverse(jnp.clip(level, limits.epsneg - 1, 1 - limits.epsneg))
         if self.within > (edge := 4.2 if limits.bits == 32 else 7.3):
+            z = z if noise.offset is None else _with_tails(z, noise, a, b, (high - low) / 2)
+            u = noise.value
             # So far out that erf has three digits left, z² − b² is exponential to as many.
             far = jnp.minimum(b, -edge)
             rate = 0.5 + 0.5 * (far**2 - 1) / (far**2 * (far**2 + 1))
             rest = jnp.exp(rate * jnp.minimum((far - a) * (far + a), 0))
-            z = jnp.where(
-                b > far, z, -jnp.sqrt(far**2 - jnp.log(noise + (1 - noise) * rest) / rate)
-            )
+            z = jnp.where(b > far, z, -jnp.sqrt(far**2 - jnp.log(u + (1 - u) * rest) / rate))
         y = jnp.clip(mean + scale * z, *cuts)
         return jnp.where(a < b, y, jnp.nan)
 
@@ -276,22 +288,16 @@ class Mixture(Sampler):
 
     def _noise(self, key: Array, n: int, like: Array) -> Any:
         key, *keys = jax.random.split(key, len(self.components) + 1)
-        choice = uniform(key, n, jax.ShapeDtypeStruct((), like.dtype))
+        choice = uniforms(key, n, jax.ShapeDtypeStruct((), like.dtype))
         return choice, [
             law._noise(k, n, like) for law, k in zip(self.components, keys, strict=True)
         ]
-
-    @staticmethod
-    def _choose(choice: Array, shares: Array) -> Array:
-        steps = jnp.cumsum(shares)
-        with assume_continuous():  # `_choice_log_probability` accounts for this step
-            return jnp.sum(choice * steps[-1] > steps[:-1])
 
     def _draw(
         self, noise: Any, x: Array, params: object, forced: ArrayLike
     ) -> tuple[Array, ArrayLike]:
         (choice, noises), shares = noise, self._shares(x, params)
-        chosen = self._choose(choice, shares)
+        chosen = categorical(shares, choice)
         pairs = zip(self.components, noises, strict=True)
         values, beyond_data = zip(
             *(law._draw(u, x, params, forced) for law, u in pairs), strict=True
@@ -301,7 +307,7 @@ class Mixture(Sampler):
 
     def _choice_log_probability(self, noise: Any, x: Array, params: object) -> Array:
         (choice, noises), shares = noise, self._shares(x, params)
-        chosen = self._choose(choice, shares)
+        chosen = categorical(shares, choice)
         pairs = zip(self.components, noises, strict=True)
         within = jnp.stack([law._choice_log_probability(u, x, params) for law, u in pairs])
         return choice_log_probability(shares, chosen) + within[chosen]

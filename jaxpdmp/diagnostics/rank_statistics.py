@@ -66,7 +66,9 @@ def _of_wait(key: Array, tie_key: Array, model: PDMP, survey: Survey | None, row
         draws = jax.vmap(random_time)(wait.draw_noise(model, key, _N_DRAWS, row.dwell.dtype))
         uniform = _rank(tie_key, draws, row.dwell, row.forced)
     else:
-        survival = jnp.exp(-rate_integral(model, survey, row.start, row.dwell, row.is_wait)[0])
+        survival = jnp.exp(
+            -rate_integral(model, survey, row.start, row.dwell, row.is_wait, row.time)[0]
+        )
         noise = jax.random.uniform(key, (), survival.dtype)
         uniform = 1 - survival * jnp.where(row.forced, noise, 1)
     return jnp.where(row.is_wait, uniform, jnp.nan)

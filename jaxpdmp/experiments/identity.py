@@ -56,6 +56,7 @@ def _settings(experiment: Experiment, key: Array) -> dict[str, str]:
     model, estimator = experiment.model, experiment.estimator
     solver = model.solver
     limits = [-1 if n is None else n for n in (solver.rtol, solver.atol, solver.max_step)]
+    limits += [] if solver.breakpoints is None else [solver.breakpoints]
     method = list(type(solver.method).__name__.encode())
     # How a fit arranges its numbers may change between releases, so it is left to the trace.
     laws = jax.tree.leaves(dataclasses.replace(model, params=None, solver=type(solver)()), _is_fit)

@@ -8,14 +8,14 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.checks import check_count, check_key, float_type
-from jaxpdmp.base.pytree import is_concrete, pytree
-from jaxpdmp.gradients.finite_differences import difference_jacobian, path_features
+from jaxpdmp.base.checks import check_count, check_key
+from jaxpdmp.base.pytree import is_concrete, pytree, unchecked
+from jaxpdmp.gradients.finite_differences import Shifted, difference_jacobian, path_features
 from jaxpdmp.gradients.pathwise_and_score import pathwise, score_function, unbiased_jacobian
 from jaxpdmp.gradients.replicates import Batches, batches_of, moments
 from jaxpdmp.jaxtools.batching import bounded_call
@@ -23,14 +23,19 @@ from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, with_tangent
 from jaxpdmp.jaxtools.smoothness import assume_continuous
+from jaxpdmp.simulation.model.binding import without_bound
 from jaxpdmp.simulation.model.counts import as_state
+from jaxpdmp.simulation.model.event import Event
 from jaxpdmp.simulation.model.pdmp import PDMP, as_start
 from jaxpdmp.simulation.running.discontinuities import abstract_jumps
 from jaxpdmp.simulation.running.path import Path
 from jaxpdmp.simulation.running.simulate import check_path, run_path
-from jaxpdmp.simulation.status import Status, explain
+from jaxpdmp.simulation.status import Status, explain, first_fault
+from jaxpdmp.simulation.stepping import schedule
 
 Statistic = Callable[[Path], Any]
+Draw = Callable[[Array, Any], ArrayLike]
+_START_STREAM = 2**31 - 1  # folded into a replicate's key; its blocks of jumps count from zero
 _MAX_FAST_COMPILE_JUMPS = 10**6  # in all, which run in less time than they compile
 _UNBIASED = {False: pathwise, True: score_function}  # by whether waits go by the score function
 
@@ -51,15 +56,16 @@ class Expectation:
 
 @pytree
 class _Held:
-    """Holds a statistic, so that its program is known by what it computes, as a model's is."""
+    """Holds functions, so that their program is known by what they compute, as a model's is."""
 
     statistic: Statistic
+    x0: Array | Draw
 
 
 def expectation(
     key: Array,
     model: PDMP,
-    x0: ArrayLike,
+    x0: ArrayLike | Draw,
     statistic: Statistic,
     n_jumps: int,
     n_replicates: int,
@@ -73,7 +79,9 @@ def expectation(
 
     Args:
         key: split into a key for each replicate.
-        model, x0, n_jumps, horizon: as in `simulate`, x0 being a state.
+        model, n_jumps, horizon: as in `simulate`. With a `stop` and no horizon, the mean is NaN and
+            the status `TOO_MANY_JUMPS` unless every path has stopped within `n_jumps`.
+        x0: the starting state, or `(key, params) -> x0`, which draws one for each replicate.
         statistic: a JAX function of one `Path`, which returns a number, an array or a pytree.
         n_replicates: the number of paths, which are made a batch at a time; static under `jit`.
 
@@ -96,13 +104,48 @@ def expectation(
         raise TypeError(f"statistic must be a function of one Path; got {statistic!r}")
     n_jumps = check_count("n_jumps", n_jumps)
     n_replicates = check_count("n_replicates", n_replicates, 2)
-    state = as_start(model, x0, keeps_integers=True)
-    check_path(key, model, state, n_jumps, horizon)
-    sizes = n_jumps, n_replicates
-    found = _expectation(key, model, state, horizon, _Held(statistic), *sizes, is_transformed())
+    if callable(x0):
+        like = jax.eval_shape(lambda: _start(model, x0, key))
+        state: Any = np.zeros(like.shape, like.dtype)
+    else:
+        x0 = state = as_start(model, x0, keeps_integers=True)
+    horizon, sizes = check_path(key, model, state, n_jumps, horizon), (n_jumps, n_replicates)
+    found = _expectation(key, model, horizon, _Held(statistic, x0), *sizes, is_transformed())
     if is_concrete(found.status) and (status := Status(int(found.status))):
-        raise RuntimeError(f"a replicate failed: {explain(status, model)} ({status.name})")
+        is_unstopped = status == Status.TOO_MANY_JUMPS and horizon is None
+        if not is_unstopped:
+            raise RuntimeError(f"a replicate failed: {explain(status, model)} ({status.name})")
     return found
+
+
+def _start(model: PDMP, x0: ArrayLike | Draw, key: Array) -> Array:
+    if callable(x0):
+        drawn = x0(jax.random.fold_in(key, _START_STREAM), getattr(model, "params", None))
+        x0 = as_start(model, drawn, keeps_integers=True)
+    return as_state(model, jnp.asarray(x0))
+
+
+def _status(model: PDMP, path: Path, horizon: Any) -> Array:
+    """Return a path's status. With no horizon, one that has not met its stop was cut short."""
+    is_cut = model.stop is not None and horizon is None and ~path.stopped
+    return first_fault((path.status != 0, path.status), (is_cut, Status.TOO_MANY_JUMPS))
+
+
+def _in_order(model: PDMP) -> PDMP:
+    """Sort each schedule, so that a time which is shifted may pass those that it was tied with."""
+    events = [
+        e if e.times is None else unchecked(Event, **vars(e) | {"times": jnp.sort(e.times)})
+        for e in model.events
+    ]
+    return unchecked(PDMP, **vars(model) | {"events": tuple(events)})
+
+
+def _n_scheduled(model: PDMP, horizon: Any, dtype: np.dtype) -> Array:
+    """Count the events that are scheduled by the horizon."""
+    if horizon is None or not model.events:
+        return jnp.zeros((), int)
+    end = schedule.latest(schedule.latest(lax.stop_gradient(jnp.asarray(horizon, dtype))))
+    return jnp.stack([schedule.count_before(event, end) for event in model.events]).sum()
 
 
 def _real(tree: object, dtype: np.dtype) -> Any:
@@ -115,49 +158,59 @@ def _real(tree: object, dtype: np.dtype) -> Any:
     "n",
     "count",
     "may_be_differentiated",
-    fast_compile=lambda *args: args[5] * args[6] <= _MAX_FAST_COMPILE_JUMPS,
+    fast_compile=lambda *args: args[4] * args[5] <= _MAX_FAST_COMPILE_JUMPS,
 )
 def _expectation(
     key: Array,
     model: PDMP,
-    x0: Array,
     horizon: Array | int | None,
     held: _Held,
     n: int,
     count: int,
     may_be_differentiated: bool,
 ) -> Expectation:
-    statistic, x0, dtype = held.statistic, as_state(model, x0), float_type(x0)
-    blank = jax.eval_shape(lambda: run_path(key, model, x0, n, horizon))
+    statistic, start = held.statistic, functools.partial(_start, model, held.x0)
+    blank = jax.eval_shape(lambda: run_path(key, model, start(key), n, horizon))
+    dtype = blank.dwell.dtype
+    # Thinning's choices have steps in every parameter. Inversion gives the same law without them.
+    smooth = without_bound(model)
     like = jax.eval_shape(lambda path: _real(statistic(path), dtype), blank)
     unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))[1]
 
     def vector(path: Path) -> Array:
         return ravel_pytree(_real(statistic(path), dtype))[0]
 
-    def replicate(key: Array) -> tuple[Array, Array, Any]:
-        path = run_path(key, model, x0, n, horizon)
-        return vector(path), path.status, path_features(path)
+    def replicate(key: Array) -> tuple[Array, Array]:
+        path = run_path(key, model, start(key), n, horizon)
+        return vector(path), _status(model, path, horizon)
+
+    def shifted(key: Array) -> Shifted:
+        path = run_path(key, _in_order(smooth), start(key), n, horizon)
+        n_scheduled = _n_scheduled(_in_order(model), horizon, dtype)
+        return Shifted(
+            vector(path), _status(model, path, horizon), path_features(path), n_scheduled
+        )
 
     def weighted(uses_score: bool, key: Array) -> tuple[Array, Array]:
-        path, weight = _UNBIASED[uses_score](key, model, x0, n, horizon)
+        path, weight = _UNBIASED[uses_score](key, smooth, start(key), n, horizon)
         return vector(path), weight
 
     def abstract(uses_score: bool) -> tuple[Array, Array]:
-        path, weight = _abstract_path(model, x0, horizon, uses_score, blank)
+        path, weight = _abstract_path(smooth, start(key), horizon, uses_score, blank)
         return vector(path), weight
 
     estimators = ([False] if model.rate is None else [False, True]) * may_be_differentiated
     values, closures = closure_convert(
-        (replicate, key),
+        (shifted if may_be_differentiated else None, key),
         *((functools.partial(weighted, estimator), key) for estimator in estimators),
         *((functools.partial(abstract, estimator),) for estimator in estimators),
+        (replicate, key),
     )
 
     def value(inputs: list[Array], batches: Batches) -> Any:
-        found = moments(lambda key: closures(inputs)[0](key)[:2], batches)
+        found = moments(closures(inputs)[-1], batches)
         mean = jnp.where(found.status == 0, found.mean, jnp.nan)
-        return mean, (jnp.sqrt(found.squares / (count - 1) / count) + 0 * mean, found.status)
+        return mean, (found.norm / ((count - 1) * count) ** 0.5 + 0 * mean, found.status)
 
     def tangent(
         inputs: Inputs, batches: Batches, mean: Array, _: object, tangents: list[Array]

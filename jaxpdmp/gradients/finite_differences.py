@@ -34,14 +34,25 @@ _SHRINKAGE = 4
 _MAX_TRIALS = 20
 _PILOT_PATHS = 256
 _PILOT_JUMPS = 2**14
+_MIN_CHANGED_PATHS = 8  # so that none on the other side is a chance of under 1%
 _MIN_STEP_ULPS = 16  # so that rounding leaves a step at least a digit
 
-Replicate = Callable[[Array], Callable[[Array], tuple[Array, Array, Any]]]
+
+class Shifted(NamedTuple):
+    """One path at shifted inputs. No shift may take a scheduled event across the horizon."""
+
+    statistic: Array
+    status: Array
+    features: list[Array]
+    n_scheduled: Array
+
+
+Replicate = Callable[[Array], Callable[[Array], Shifted]]
 
 
 class _StepSearch(NamedTuple):
     step: Array
-    sides: Array  # −1 and 1, or zero for a side on which the model fails
+    sides: Array  # −1 and 1, or zero for a side on which the model fails or is clipped
     n_trials: Array
     going: Array
 
@@ -53,16 +64,11 @@ def path_features(path: Path) -> list[Array]:
     columns = (column.reshape(n, -1) for column in (path.dwell, path.pre, path.post, forced))
     jumps = [jnp.where(path.mask[:, None], column.astype(dtype), jnp.nan) for column in columns]
     whole = jnp.append(path.end, jnp.array([path.mask.sum(), path.stopped], dtype))
-    if path._events is not None:  # no step may take a scheduled one past the horizon, however many
-        whole = jnp.append(whole, 1 + (jnp.sum(path.event >= 0) % 2).astype(dtype))
     return [jnp.concatenate(jumps, axis=1)[:_PILOT_JUMPS], whole[None]]
 
 
 def difference_jacobian(replicate: Replicate, values: Array, batches: Batches) -> Array:
-    """Return the Jacobian in inputs of these values; NaN if a shifted path fails.
-
-    `replicate(shift)` gives a statistic, a status and the `path_features`, by key.
-    """
+    """Return the Jacobian in inputs of these values; NaN if a shifted path fails."""
     count = jnp.asarray(batches.count, values.dtype)
     share = jnp.minimum(_STEP_SHARE * (_REFERENCE_REPLICATES / count) ** 0.2, _MAX_STEP_SHARE)
 
@@ -75,14 +81,28 @@ def difference_jacobian(replicate: Replicate, values: Array, batches: Batches) -
 
         value = values[index]
         trial = _choose_step(lambda s: run(s, batches.keys()[:_PILOT_PATHS]), value, share)
-        shifts = (value + trial.sides * trial.step) - value  # as rounding will leave them
+        # On one side alone, a second step keeps the bias of the second order.
+        side, is_central = trial.sides.sum(), trial.sides.all()
+        places = jnp.where(is_central, jnp.array([-1, 1, 0]), side * jnp.array([0, 0.5, 1]))
+        shifts = (
+            value + places.astype(value.dtype) * trial.step
+        ) - value  # as rounding leaves them
+        near, far = shifts[1] - shifts[0], shifts[2] - shifts[0]
+        weights = jnp.stack([0 * near, far / near, -near / far]) / (far - near)
+        weights = jnp.where(is_central, jnp.array([0, 1, 0], value.dtype) / near, weights)
+        like = jax.eval_shape(run, shifts[:1], batches.keys()).statistic
 
         def add(known: Array, keys: Array, is_real: Array) -> Array:
-            (below, above), status, _ = run(shifts, keys)
-            return known + jnp.where(status.any(), jnp.nan, total(above - below, is_real)) / count
+            def add_point(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                found = jax.tree.map(lambda a: a[0], run(shifts[i][None], keys))
+                first = jnp.where(i == 0, found.statistic, carry[1])
+                term = weights[i] * total(found.statistic - first, is_real) / count
+                return carry[0] + jnp.where(found.status.any(), jnp.nan, term), first
 
-        like = jax.eval_shape(run, shifts, batches.keys())[0]
-        return batches.fold(add, jnp.zeros(like.shape[2:], like.dtype)) / (shifts[1] - shifts[0])
+            begun = known, jnp.zeros(like.shape[1:], like.dtype)
+            return lax.fori_loop(0, 3 - is_central, add_point, begun)[0]
+
+        return batches.fold(add, jnp.zeros(like.shape[2:], like.dtype))
 
     return lax.map(column, jnp.arange(len(values))).T
 
@@ -93,12 +113,16 @@ def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _St
     first = share * jnp.where(size > 0, size, 1)
 
     def improve(now: _StepSearch) -> _StepSearch:
-        statistic, status, found = run(now.step * jnp.array([-1, 0, 1], value.dtype))
-        fails = status.any(axis=1)[::2]
+        tried = run(now.step * jnp.array([-1, 0, 1, -2, 2], value.dtype))
+        statistic, status, found, n_scheduled = jax.tree.map(lambda a: a[:3], tried)
+        fails = (status.any(axis=1) | (n_scheduled != n_scheduled[1:2]).any(axis=1))[::2]
+        is_clipped = _is_clipped(tried)
         effects = jnp.stack([_effects(trait) for trait in found]).max(axis=0)
         effects = jnp.where(effects.any(), effects, _effects(statistic[:, :, None]))
         effect = effects.max(where=~fails, initial=0) / share
+        fails |= is_clipped
         is_lopsided = (fails.sum() == 1) & (effect < _MAX_ONE_SIDED_EFFECT)
+        is_lopsided |= (fails.sum() == 1) & is_clipped.any()
         is_faint = effect < jnp.where(now.step > first, _MIN_GROWN_EFFECT, _MIN_EFFECT)
         spread = jnp.nan_to_num(jnp.nanstd(found[0][1], axis=(0, 1))).max()
         most = share * jnp.maximum(jnp.maximum(size, 1), spread)
@@ -114,6 +138,20 @@ def _choose_step(run: Callable[[Array], Any], value: Array, share: Array) -> _St
 
     begun = _StepSearch(first, jnp.array([-1, 1], value.dtype), jnp.int32(1), jnp.array(True))
     return lax.while_loop(lambda now: now.going, improve, begun)
+
+
+def _is_clipped(tried: Shifted) -> Array:
+    """Tell on which side an input has met its limit, as a probability does at one.
+
+    There a second step changes no path at all, while on the other side it changes many.
+    """
+
+    def n_changed(first: int, second: int) -> Array:
+        whole = jnp.nan_to_num(jnp.concatenate([tried.features[1][:, :, 0], tried.statistic], 2))
+        return (whole[first] != whole[second]).any(axis=1).sum()
+
+    counts = jnp.stack([n_changed(0, 3), n_changed(2, 4)])
+    return (counts == 0) & (counts[::-1] >= _MIN_CHANGED_PATHS) & ~tried.status.any()
 
 
 def _effects(trait: Array) -> Array:

@@ -56,14 +56,15 @@ def score_function(
     noise, carry = _jump_noise(key, model, path), flow_map(model, x0)
 
     def jump(x: Array, row: Any) -> tuple[Array, tuple[Array, ...]]:
-        drawn, is_made, dwell, pre, post, *which = row
-        pre = jnp.where(is_made, _moving(pre, carry(x, jnp.where(is_made, dwell, 0))), x)
+        drawn, is_made, time, dwell, pre, post, *which = row
+        pre = jnp.where(is_made, _moving(pre, carry(x, jnp.where(is_made, dwell, 0), time)), x)
         post = jnp.where(is_made, _moving(post, kinds.land(model, drawn, pre, *which)[0]), x)
         return post, (x, pre, post)
 
     columns = (
         noise,
         path.mask,
+        rows_of_path(path).time[:-1],
         path.dwell,
         path.pre,
         path.post,
@@ -73,7 +74,10 @@ def score_function(
     last, states = lax.scan(jump, x0, columns)
     is_made = path.mask.reshape(-1, *[1] * x0.ndim)
     start, pre, post = (jnp.where(is_made, column, missing(x0)) for column in states)
-    end = _moving(path.end, jnp.where(path._tail > 0, carry(last, path._tail), last))
+    end = _moving(
+        path.end,
+        jnp.where(path._tail > 0, carry(last, path._tail, path.end_time - path._tail), last),
+    )
     path = dataclasses.replace(
         path, start=start, pre=pre, post=post, end=end, _origin=x0, _begun=None
     )

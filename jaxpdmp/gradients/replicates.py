@@ -52,11 +52,11 @@ def total(values: Array, is_real: Array) -> Array:
 
 
 class Moments(NamedTuple):
-    """The count, mean and summed squared deviations of a statistic, and the worst status."""
+    """The count and mean of a statistic, the norm of its deviations, and the worst status."""
 
     size: Array
     mean: Array
-    squares: Array
+    norm: Array
     status: Array
 
 
@@ -67,11 +67,13 @@ def moments(replicate: Callable[[Array], tuple[Array, Array]], batches: Batches)
         values, status = jax.vmap(replicate)(keys)
         own = is_real.sum().astype(values.dtype)
         mean, count = total(values, is_real) / own, known.size + own
-        squares, gap = total((values - mean[None]) ** 2, is_real), mean - known.mean
+        deviations, gap = jnp.where(is_real[:, None], values - mean[None], 0), mean - known.mean
+        parts = jnp.vstack([deviations, known.norm, gap * jnp.sqrt(known.size * own / count)])
+        scale = abs(parts).max(axis=0)  # without which the squares could underflow, or overflow
         return Moments(
             count,
             known.mean + gap * (own / count),
-            known.squares + squares + gap**2 * (known.size * own / count),
+            scale * jnp.linalg.norm(parts / jnp.where(scale > 0, scale, 1)[None], axis=0),
             jnp.maximum(known.status, status.max()),
         )
 

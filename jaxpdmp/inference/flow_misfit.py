@@ -35,9 +35,10 @@ def flow_misfit(
     chosen = jnp.searchsorted(counts, (jnp.arange(_N_ROWS) + 0.5) / _N_ROWS * counts[-1])
     rows = filled(rows)
     start, dwell, pre = rows.start[chosen], rows.dwell[chosen], rows.pre[chosen]
+    time = None if rows.time is None else rows.time[chosen]
 
     def ends(point: Array) -> tuple[Array, Array]:
-        return (jax.vmap(flow_map(model_at(point), start[0], survey))(start, dwell),) * 2
+        return (jax.vmap(flow_map(model_at(point), start[0], survey))(start, dwell, time),) * 2
 
     slopes, end = jacobian(ends, estimate, has_aux=True)
     variance = finite_or_zero(jnp.sum(dot(slopes, covariance) * slopes, axis=-1))

@@ -30,18 +30,27 @@ def survey_rate(model: PDMP, typical: Array, dwell: Array | None = None) -> Surv
         or not is_used(bind(model, "rate", typical), typical)
     ):
         return None
-    return survey_model(dataclasses.replace(model, inverse_hazard=None), typical, dwell=dwell)
+    return survey_model(
+        dataclasses.replace(model, inverse_hazard=None, rate_bound=None), typical, dwell=dwell
+    )
 
 
 def rate_integral(
-    model: PDMP, survey: Survey | None, x: Array, time: Array, active: Array
+    model: PDMP,
+    survey: Survey | None,
+    x: Array,
+    time: Array,
+    active: Array,
+    start_time: Array | None,
 ) -> tuple[Array, Array | None]:
     """Return ∫λ along the flow from x, and the state reached if an ODE was solved for it."""
     rate = bind(model, "rate", x)
     if survey is None:
         return jnp.where(rate(x) >= 0, rate(x), jnp.nan) * time, None
     dynamics = flow_dynamics(model, x)._replace(rate=rate)
-    problem = EventProblem(dynamics, model.solver, survey, x, jnp.ones_like(time), time)
+    problem = EventProblem(
+        dynamics, model.solver, survey, x, jnp.ones_like(time), time, start_time=start_time
+    )
     integral, end = integrate(problem, active)
     return integral, None if model.vector_field is None else end
 
@@ -75,6 +84,7 @@ def inverted(model: PDMP, x: Array, time: Array) -> tuple[Array, Array]:
 def dwell_logs(model: PDMP) -> tuple[Callable[..., Array], Callable[..., Array]]:
     """Return the log-density and the log-survival of a `dwell` law, as functions of (x, t)."""
     law, params = as_sampler("dwell", model.dwell), model.params
+    solver = dataclasses.replace(model.solver, breakpoints=None)
     if not (law._knows_density or law.cdf or law.log_survival):
         raise ValueError(
             "the model's dwell has no known density; give it as Law(..., cdf=...), or with "
@@ -94,7 +104,7 @@ def dwell_logs(model: PDMP) -> tuple[Callable[..., Array], Callable[..., Array]]
             below = shaped("dwell's cdf", law.cdf(x, t, params), (), t.dtype)
         else:
             clock = Dynamics(lambda _, at: at, None, lambda at: jnp.exp(log_density(x, at)))
-            problem = EventProblem(clock, model.solver, empty_survey(t), 0 * t, jnp.ones_like(t), t)
+            problem = EventProblem(clock, solver, empty_survey(t), 0 * t, jnp.ones_like(t), t)
             below = integrate(problem, t > 0)[0]
         return log_of(jnp.maximum(1 - below, 0))
 

@@ -213,7 +213,7 @@ def wait_term(model: PDMP, survey: Survey | None, row: Rows) -> tuple[Array, Arr
     end, at = None, row.pre
     zero = jnp.zeros_like(row.dwell)
     if model.rate is not None:
-        integral, end = rate_integral(model, survey, row.start, row.dwell, row.is_wait)
+        integral, end = rate_integral(model, survey, row.start, row.dwell, row.is_wait, row.time)
         if survey is not None:
             at = _state_of_jump(model, row, end)
         value = jnp.where(is_random, log_of(_possible_rates(model, row, at).sum()), 0) - integral

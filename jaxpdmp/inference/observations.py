@@ -54,6 +54,7 @@ class Rows(NamedTuple):
     possible: Any = None
     is_first: Any = None
     event: Any = None
+    time: Any = None  # at which the wait began
 
     @property
     def dtype(self) -> np.dtype:
@@ -157,6 +158,7 @@ def rows_of_path(path: Path) -> Rows:
     n_made = path.mask.sum()
     last = jnp.where(n_made > 0, path.post[jnp.argmax(path.mask.cumsum())], path._origin)
     landing, age = clock_starts(path)
+    times = jnp.nan_to_num(jnp.append(path.start_time, path.times))
     return Rows(
         pre=with_last(path.pre, path.end),
         post=with_last(path.post, path.end),
@@ -169,6 +171,7 @@ def rows_of_path(path: Path) -> Rows:
         landing=landing,
         age=age,
         event=None if path._events is None else with_last(path.event, NO_EVENT),
+        time=times.at[-1].set(times[n_made]),
     )
 
 
@@ -206,7 +209,9 @@ def _of_times(seen: Any) -> Rows:
     x0 = jnp.broadcast_to(seen.x0.astype(dwell.dtype), (len(dwell), *seen.x0.shape))
     is_wait = is_jump.at[-1].set(dwell[-1] != 0)
     is_first = jnp.arange(len(dwell)) == 0
-    return Rows(x0, x0, kind == kinds.FORCED, is_jump, kind, x0, dwell, is_wait, is_first=is_first)
+    rows = Rows(x0, x0, kind == kinds.FORCED, is_jump, kind, x0, dwell, is_wait, is_first=is_first)
+    lengths = jnp.nan_to_num(dwell)
+    return rows._replace(time=jnp.cumsum(lengths) - lengths)
 
 
 def rebuilt(model: PDMP, rows: Rows) -> Rows:
@@ -223,7 +228,7 @@ def rebuilt(model: PDMP, rows: Rows) -> Rows:
         x, has_stopped = jnp.where(row.is_first, row.start, now[0]), now[1] & ~row.is_first
 
         def jump() -> tuple[Array, Array, Array]:
-            pre = carry(x, row.dwell)
+            pre = carry(x, row.dwell, row.time)
             post = certain_laws.land(model, pre, row.kind)
             return pre, post, is_stop(model, post, row.kind)
 

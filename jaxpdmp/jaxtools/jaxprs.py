@@ -69,6 +69,17 @@ def subprograms(equation: JaxprEqn) -> list[Program]:
     return [as_program(value) for group in groups for value in group if is_program(value)]
 
 
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """Count a scan's constant operands; and those that its body sees whole, not a row at a time."""
+
+    def n_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = subprograms(equation)[0].jaxpr
+    count = n_whole(equation.invars, body.invars)
+    return count - n_whole(equation.outvars, body.outvars), count
+
+
 def equations(
     program: Program, enters: Callable[[JaxprEqn], bool] = lambda _: True
 ) -> Iterator[JaxprEqn]:

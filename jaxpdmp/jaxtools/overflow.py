@@ -1,76 +1,175 @@
-"""Products of integers that overflow, which XLA wraps round in silence.
+"""Integer arithmetic that overflows, which XLA wraps round in silence.
 
 A mass-action rate such as x(x − 1)k does so from x = 46,342, far below the limit of x itself.
 """
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import float_type
-from jaxpdmp.jaxtools.jaxprs import as_program, equations, evaluate, interpret, subprograms
+from jaxpdmp.jaxtools.jaxprs import (
+    Program,
+    as_program,
+    equations,
+    evaluate,
+    interpret,
+    is_users,
+    scan_counts,
+    subprograms,
+)
 
-# Each primitive's result, from its parameters and its operands as reals.
-_PRODUCTS: dict[str, Callable[..., Array]] = {
-    "mul": lambda _, a, b: a * b,
-    "square": lambda _, a: a * a,
-    "integer_pow": lambda params, a: a ** params["y"],
-    "reduce_prod": lambda params, a: a.prod(params["axes"]),
-    "dot_general": lambda params, a, b: jax.lax.dot_general(a, b, params["dimension_numbers"]),
-}
+# Each of these can overflow, and means the same on reals.
+_ARITHMETIC = frozenset(
+    """
+    add convert_element_type cumprod cumsum dot_general integer_pow mul reduce_prod reduce_sum
+    scatter-add scatter-mul scatter-sub shift_left square sub
+    """.split()  # noqa: SIM905
+)
+_STEPS = frozenset({"add", "sub", "scatter-add", "scatter-sub"})
 
 
 def is_integer(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.integer)
 
 
-def _is_product(equation: JaxprEqn) -> bool:
+def _may_overflow(equation: JaxprEqn) -> bool:
     """Unsigned integers are left alone, since hashes and samplers mean them to wrap round."""
-    if equation.primitive.name not in _PRODUCTS:
+    if equation.primitive.name not in _ARITHMETIC:
         return False
-    return equation.outvars[0].aval.dtype.kind == "i"  # type: ignore[attr-defined]
+    given, found = (np.dtype(v[0].aval.dtype) for v in (equation.invars, equation.outvars))  # type: ignore[attr-defined]
+    if equation.primitive.name == "convert_element_type":
+        return found.kind == "i" and given.kind != "u" and not np.can_cast(given, found)
+    return found.kind == "i"
 
 
 def _is_entered(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "jit"
+    """Enter calls, branches and loops, but not JAX's samplers."""
+    name = equation.primitive.name
+    if name not in ("jit", "cond", "scan", "while"):
+        return False
+    types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
+    is_sampler = any(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in types)
+    return name != "jit" or not is_sampler or is_users(subprograms(equation)[0])
 
 
-def checked(function: Callable[[Array], Any], x: Array) -> tuple[Any, Array | None]:
-    """Return `function(x)`, and whether a product overflowed; None if there is none that could."""
-    if not is_integer(x):
-        return function(x), None
-    traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    if not any(map(_is_product, equations(as_program(traced), _is_entered))):
-        return function(x), None
-    flags = []
+def _has_overflowed(equation: JaxprEqn, operands: list[Any]) -> Array:
+    name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    real = jax.dtypes.canonicalize_dtype(float)
+    reals = [jnp.asarray(a, real) for a in operands]
+    if name == "convert_element_type":
+        exact = reals[0]
+    elif name == "shift_left":
+        exact = reals[0] * 2 ** reals[1]
+    elif name == "dot_general":
+        exact = lax.dot_general(reals[0], reals[1], equation.params["dimension_numbers"])
+    elif name.startswith("scatter"):
+        scatter = getattr(lax, name.replace("-", "_"))
+        layout, mode = equation.params["dimension_numbers"], equation.params["mode"]
+        exact = scatter(reals[0], operands[1], reals[2], layout, mode=mode)
+    else:
+        settings = {k: None if k == "out_dtype" else v for k, v in equation.params.items()}
+        exact = equation.primitive.bind(*reals, **settings)
+    return jnp.any(abs(exact) >= -float(np.iinfo(dtype).min))
+
+
+def _run(program: Program, inputs: Sequence[Any], skipped: object = None) -> tuple[Any, Array]:
+    """Return a program's results, and whether any equation but the `skipped` one overflowed."""
+    flags = [jnp.zeros((), bool)]
 
     def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        if _is_entered(equation):
-            return interpret(subprograms(equation)[0], operands, rule, lambda a: a)
-        results = evaluate(equation, operands)
-        if _is_product(equation):
-            reals = (jnp.asarray(a, float_type(x)) for a in operands)
-            product = _PRODUCTS[equation.primitive.name](equation.params, *reals)
-            flags.append(jnp.any(abs(product) >= float(np.iinfo(results[0].dtype).max)))
+        is_inner = _is_entered(equation) and any(map(_needs_check, subprograms(equation)))
+        results, flag = (
+            _enter(equation, operands) if is_inner else (evaluate(equation, operands), None)
+        )
+        if _may_overflow(equation) and equation is not skipped:
+            flag = _has_overflowed(equation, operands)
+        flags.extend([] if flag is None else [flag])
         return results
 
-    leaves: list[Any] = interpret(as_program(traced), [x], rule, lambda a: a)
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves), jnp.stack(flags).any()
+    return interpret(program, inputs, rule, lambda a: a), functools.reduce(operator.or_, flags)
+
+
+def _enter(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], Array]:
+    name, params, bodies = equation.primitive.name, equation.params, subprograms(equation)
+    if name == "jit":
+        return _run(bodies[0], operands)
+    if name == "cond":
+        return lax.switch(operands[0], [functools.partial(_run, b, operands[1:]) for b in bodies])
+    if name == "scan":
+        n_consts, n_whole = scan_counts(equation)
+
+        def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+            results, flag = _run(bodies[0], [*operands[:n_consts], *carry, *row])
+            return results[: len(carry)], (results[len(carry) :], flag)
+
+        options = {key: params[key] for key in ("length", "reverse")}
+        last, (rows, flags) = lax.scan(
+            turn, operands[n_consts:n_whole], operands[n_whole:], **options
+        )
+        return [*last, *rows], flags.any()
+    test, body = (as_program(params[key]) for key in ("cond_jaxpr", "body_jaxpr"))
+    n_test, n_consts = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def tested(values: list[Any], flag: Array) -> tuple[Array, list[Any], Array]:
+        (goes_on,), own = _run(test, [*operands[:n_test], *values])
+        return goes_on & ~flag & ~own, values, flag | own
+
+    def step(carry: tuple[Array, list[Any], Array]) -> tuple[Array, list[Any], Array]:
+        return tested(*_run(body, [*operands[n_test:n_consts], *carry[1]]))
+
+    begun = tested(operands[n_consts:], jnp.zeros((), bool))
+    return lax.while_loop(lambda carry: carry[0], step, begun)[1:]
+
+
+def _needs_check(program: Program, skipped: object = None) -> bool:
+    return any(_may_overflow(e) and e is not skipped for e in equations(program, _is_entered))
+
+
+def checked(
+    function: Callable[[Array], Any], x: Array, is_landing: bool = False
+) -> tuple[Any, Array | None]:
+    """Return `function(x)`, and whether an integer overflowed; None if there is none that could.
+
+    The last step of a landing, if it is added to x itself, is left for its caller to check.
+    """
+    return _checked(function, x, is_landing) if is_integer(x) else (function(x), None)
+
+
+def _checked(function: Callable[[Array], Any], x: Array, is_landing: bool) -> tuple[Any, Any]:
+    traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
+    program, skipped = as_program(traced), None
+    for equation in program.jaxpr.eqns if is_landing else ():
+        is_step = (
+            equation.primitive.name in _STEPS and equation.invars[0] is program.jaxpr.invars[0]
+        )
+        skipped = (
+            equation if is_step and equation.outvars[0] is program.jaxpr.outvars[0] else skipped
+        )
+    if not _needs_check(program, skipped):
+        return function(x), None
+    leaves, flag = _run(program, [x], skipped)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves), flag
 
 
 def unwrapped(function: Callable[[Array], ArrayLike], x: Array) -> Array:
-    """Return `function(x)`, but where a product overflows, its value at x as reals, or else NaN."""
+    """Return `function(x)`, but if an integer overflows, its value at x as reals, or else NaN."""
     value, has_overflowed = checked(lambda x: jnp.asarray(function(x)), x)
     if has_overflowed is None:
         return value
     try:
-        of_reals = jnp.asarray(function(x.astype(float_type(x))))
+        of_reals, again = _checked(
+            lambda x: jnp.asarray(function(x)), x.astype(float_type(x)), False
+        )
+        of_reals = of_reals if again is None else jnp.where(again, jnp.nan, of_reals)
     except (TypeError, ValueError, IndexError):  # it uses x as an index
         of_reals = jnp.asarray(jnp.nan)
     return jnp.where(has_overflowed, of_reals, value)

@@ -37,6 +37,10 @@ class Status(enum.IntEnum):
     NAN_CONDITION = 15
     ROUNDED_AWAY = 16
     BEYOND_DATA = 17
+    RATE_ABOVE_BOUND = 18
+    INVALID_BOUND = 19
+    SLIDING = 20
+    UNSIGNED_CONDITION = 21
 
     @property
     def message(self) -> str:
@@ -50,15 +54,15 @@ _MESSAGES = {
     Status.LANDED_OUTSIDE: "a jump landed outside E or on a state that is not finite; "
     "truncate the jump's law to E, and check that its scales and weights are positive",
     Status.NEGATIVE_RATE: "the rate is negative somewhere along the flow; clip it at zero",
-    Status.NAN_RATE: "the rate is NaN somewhere along the flow, or has a product of counts that "
-    "overflows; begin such a product with a float, as in 1.0 * x[0] * x[1]",
+    Status.NAN_RATE: "the rate is NaN somewhere along the flow, or its arithmetic on counts "
+    "overflows; begin such a formula with a float, as in 1.0 * x[0] * x[1]",
     Status.INVALID_DWELL: "dwell, inverse_hazard or exit_time gave a time that is negative or NaN; "
     "return jnp.inf for a jump that never comes",
     Status.NO_JUMP: "the process never jumps again; to follow it anyway, give horizon=",
     Status.BLOW_UP: "the flow blew up, or turned NaN, before the next jump",
     Status.OUT_OF_STEPS: "the solver ran out of steps before the next jump; raise "
     "Solver(max_steps=...) or loosen its tolerances",
-    Status.TOO_MANY_JUMPS: "n_jumps ran out before the horizon; raise it",
+    Status.TOO_MANY_JUMPS: "n_jumps ran out before the horizon or the stop; raise it",
     Status.PAST_HORIZON: "the horizon is NaN, or before the time at which the path begins",
     Status.NO_KIND: "inverse_hazard timed a jump at which no kind has a positive rate; it must "
     "invert the integral of the sum of the rates",
@@ -74,6 +78,15 @@ _MESSAGES = {
     "the move; turn on jax_enable_x64, or keep a slow axis, a clock or a floor near zero",
     Status.BEYOND_DATA: "the path has left the data of a learned law, or needs one that the data "
     "were too few for; learn from data that cover it, or write the law for such states",
+    Status.RATE_ABOVE_BOUND: "the rate was found above rate_bound; raise the bound, or shorten its "
+    "duration",
+    Status.INVALID_BOUND: "rate_bound gave a bound that is negative or not finite, or a duration "
+    "that is not positive",
+    Status.SLIDING: "the field points at one of its own switches from both sides, so the flow "
+    "slides along it; give the field that holds there, as zero for a block at rest, and enter "
+    "that mode by an Event",
+    Status.UNSIGNED_CONDITION: "an event's condition can only touch zero, as abs(t - 6) does, "
+    "which a flow steps over; return a number that turns negative, such as 6 - t",
 }
 
 
@@ -85,6 +98,8 @@ def explain(status: Status, model: Any) -> str:
         more = ", or give a stiff flow an implicit method, such as diffrax.Kvaerno5()"
     if status == Status.OUT_OF_STEPS and model.vector_field and model.solver.atol is None:
         more += "; an axis that only rounding moves needs atol="
+    if status == Status.OUT_OF_STEPS and model.rate_bound is not None:
+        more += "; if the proposals of thinning ran out, tighten rate_bound or give horizon="
     if status == Status.LANDED_OUTSIDE and model.stop is None:
         more = "; if leaving E ends the process, as ruin does, say so with stop="
     return status.message + more
@@ -96,6 +111,15 @@ class SimulationError(RuntimeError):
     def __init__(self, message: str, path: object = None) -> None:
         super().__init__(message)
         self.path = path
+
+
+def raise_failure(status: Status, model: Any, result: object, where: str = "") -> None:
+    """Raise for a status, if it is one. A condition with no root is a fault of the input."""
+    message = f"{explain(status, model)} ({status.name}{where})"
+    if status == Status.UNSIGNED_CONDITION:
+        raise ValueError(message)
+    if status:
+        raise SimulationError(message, result)
 
 
 def first_fault(*faults: tuple[ArrayLike, ArrayLike]) -> Array:

@@ -1,4 +1,4 @@
-"""The error function and its inverse near zero, by polynomial approximation.
+"""The error function and its inverse near zero, and the normal law's far tail, by polynomials.
 
 A normal law that is cut near its mean needs no more, and is then drawn with no logarithm.
 """
@@ -9,6 +9,7 @@ import statistics
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -63,3 +64,12 @@ def central_erf_inv(x: Array) -> Array:
     """Return the inverse of `central_erf`, which needs no logarithm."""
     degree = 29 if x.dtype == np.float64 else 13
     return x * _fitted(_central_inverse_over_x, 0, math.erf(1) ** 2, degree)(x * x)
+
+
+def _tail_quantile(root: float) -> float:
+    return -statistics.NormalDist().inv_cdf(math.exp(-(root**2)))
+
+
+def normal_tail_quantile(beyond: Array) -> Array:
+    """Return the z that a normal exceeds with a probability between 10⁻²⁰ and 10⁻⁵, in float32."""
+    return _fitted(_tail_quantile, 3.3, 6.8, 7)(jnp.sqrt(-jnp.log(beyond)))

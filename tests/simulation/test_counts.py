@@ -97,7 +97,7 @@ def test_a_product_in_a_condition_does_not_wrap_round_and_one_beside_an_index_is
     assert pdmp.simulate(KEY, growth, 0, 4).post.tolist() == [40_000, 80_000, 120_000, 0]
     indexed = PDMP(rate=lambda x, _: x[0] * x[0] * jnp.ones(2)[x[1]], jump=lambda key, x, _: x)
     assert pdmp.simulate(KEY, indexed, np.array([40_000, 1]), 2).mask.all()
-    with pytest.raises(pdmp.SimulationError, match="product of counts"):
+    with pytest.raises(pdmp.SimulationError, match="arithmetic on counts"):
         pdmp.simulate(KEY, indexed, np.array([70_000, 1]), 2)
 
 
@@ -273,3 +273,35 @@ def test_a_boundary_whose_sign_hangs_on_its_numbers_is_not_refused(boundary):
         flow=lambda x, t, _: x.at[1].add(t), boundary=boundary, jump=lambda *_: start, params=SIGNS
     )
     assert pdmp.simulate(KEY, model, start, 2).dwell == approx([1, 1], rel=1e-5)
+
+
+BIG = 1_200_000_000
+
+# Each is 2x, by way of an integer that overflows at x = BIG.
+WRAPPING = {
+    "a sum": lambda x: x + x,
+    "a difference": lambda x: -(-x - x),
+    "a total": lambda x: jnp.stack([x, x]).sum(),
+    "a running total": lambda x: jnp.cumsum(jnp.stack([x, x]))[1],
+    "an update": lambda x: jnp.stack([x, x]).at[0].add(x)[0],
+    "a shift": lambda x: x.astype(int) << 1,
+    "a branch": lambda x: jax.lax.cond(x > 0, lambda: 2 * x, lambda: x),
+    "a scan": lambda x: jax.lax.fori_loop(0, 2, lambda _, s: s + x, 0 * x),
+    "a loop": lambda x: jax.lax.while_loop(lambda s: (s >= 0) & (s <= x), lambda s: s + x, 0 * x),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPING)
+@pytest.mark.slow_after(2)
+def test_no_integer_operation_wraps_round(name):
+    double = WRAPPING[name]
+    waiting = pdmp.PDMP(rate=lambda x, _: abs(double(x) / x), jump=lambda key, x, _: x)
+    landing = pdmp.PDMP(rate=lambda x, _: 2.0, jump=lambda key, x, _: double(x) // 2)
+    for model in waiting, landing:
+        run = jax.vmap(lambda x, model=model: pdmp.simulate(KEY, model, x, 3))
+        found = run(np.array([5, BIG]))
+        assert (found.status[0], found.end[0]) == (0, 5)
+        if model is landing or name == "a shift":
+            assert found.status[1] in (pdmp.Status.OVERFLOW, pdmp.Status.NAN_RATE)
+        else:
+            np.testing.assert_allclose(found.dwell[1], found.dwell[0], rtol=1e-6)

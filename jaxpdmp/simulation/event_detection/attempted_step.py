@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpdmp.simulation.event_detection import chebyshev, error_control, ode
 from jaxpdmp.simulation.event_detection.boundary_crossing import Crossing, Curve, first_crossing
-from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, ulp
+from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, shortest, ulp
 
 _QUADRATURE_ORDER = len(chebyshev.NODES) - 1
 
@@ -23,6 +23,7 @@ class IntegratorState(NamedTuple):
     max_error: Array  # the largest error of any ODE step so far
     rate: Array
     remaining: Array  # of the rate's integral, until the jump
+    stop: Array | None  # the time at which a step must next end, if the model has such
 
 
 class AttemptedStep(NamedTuple):
@@ -78,7 +79,15 @@ def attempt_step(
         )
         states = jnp.concatenate([x[None], x[None] + (moves + here.residual[None])])
         moved = jnp.abs(moves).max(axis=0)
+        if dynamics.rate is not None:
+            # Across a switch, a step that cannot be shortened may take a level below zero where
+            # the field does not.
+            stays = (
+                (length <= shortest(here.time)) & (x + length * dynamics.field(x) >= 0) & (x >= 0)
+            )
+            states = jnp.where(stays[None] & (states < 0) & (states > -jnp.inf), 0, states)
         residual = lax.stop_gradient((moves[-1] + here.residual) - (states[-1] - x))
+        residual = jnp.where(states[-1] == 0, 0, residual)
         error, order = error_control.state_error(allowed, x, moved, miss), ode.order(method)
         max_error = lax.stop_gradient(jnp.maximum(here.max_error, jnp.fmin(error, 1)))
         known = jnp.where(moved < jnp.inf, moved, 0)
@@ -90,9 +99,9 @@ def attempt_step(
     if dynamics.rate is not None:
         rates = _rates(problem, states, here.rate)
         mean, rate_error_bound = chebyshev.mean_and_error(rates)
-        integral, grains = length * mean, jnp.fmin(ulps, length / time_resolution)
+        integral, n_roundings = length * mean, jnp.fmin(ulps, length / time_resolution)
         of_rate = error_control.rate_error(
-            problem, length, rates, integral, rate_error_bound, grains, order
+            problem, length, rates, integral, rate_error_bound, n_roundings, order
         )
         error = jnp.maximum(error, of_rate)
 
@@ -106,7 +115,14 @@ def attempt_step(
     excursion = jnp.maximum(excursion, moved)
     remaining = here.remaining - integral
     end = IntegratorState(
-        here.time + length, states[-1], residual, excursion, max_error, rates[-1], remaining
+        here.time + length,
+        states[-1],
+        residual,
+        excursion,
+        max_error,
+        rates[-1],
+        remaining,
+        here.stop,
     )
     return AttemptedStep(
         times,

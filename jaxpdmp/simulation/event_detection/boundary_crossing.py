@@ -23,6 +23,7 @@ _MAX_POWER = 0.9
 _MAX_EXTRAPOLATION = 1 / 4  # of a step, by which its polynomial may look behind it (heuristic)
 # The distances from the boundary, in error bounds, at which that power is measured.
 _INSETS = 16, 256
+_NEWTON_STEPS = 16
 
 
 class Crossing(NamedTuple):
@@ -113,3 +114,21 @@ def time_to_boundary(
         (value <= boundary_error(boundary, x, error_bound)) & (slow > 0) & (power < _MAX_POWER)
     )
     return lax.stop_gradient(jnp.where(arrives, time, jnp.inf))
+
+
+def race_to_boundary(boundary: BoundaryFunction, speed: Array, x: Array) -> tuple[Array, Array]:
+    """Return where and when a straight line at this speed meets the boundary; inf for never.
+
+    It serves a flow so fast that its steps, or its next speeds, are beyond floating point.
+    """
+    fastest = abs(speed).max()
+    direction = speed / fastest
+
+    def improve(_: Array, way: Array) -> Array:
+        value, slope = jax.jvp(boundary, (x + way * direction,), (direction,))
+        return way - value / slope
+
+    way = lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.zeros_like(fastest))
+    state = x + way * direction
+    is_met = (way >= 0) & (abs(boundary(state)) <= _MAX_ROUGHNESS * abs(boundary(x)))
+    return state, jnp.where(is_met, way / fastest, jnp.inf)

@@ -29,6 +29,7 @@ from jaxpdmp.simulation.event_detection.sensitivity import (
     shift_to_end,
     sizes_of,
 )
+from jaxpdmp.simulation.status import Status, first_fault
 
 # Up to so many numbers, forward sensitivities cost no more than the adjoint, and each has its own
 # control of error.
@@ -48,15 +49,22 @@ def _opened(problem: EventProblem) -> tuple[list[Array], Any, _Close]:
 
     def close(inputs: list[Array], settings: Any) -> EventProblem:
         start, threshold, limit, *others = inputs
-        solver, survey, is_boundary, is_armed, met = settings
+        solver, survey, is_boundary, is_armed, start_time, met = settings
         dynamics = Dynamics(*closures(others))
         ends = threshold, limit, has_boundary and is_boundary
-        problem = EventProblem(dynamics, solver, survey, start, *ends, is_armed)
+        problem = EventProblem(dynamics, solver, survey, start, *ends, is_armed, start_time)
         return problem if met is None else conditions.ended_by(problem, met)
 
     return (
         [x, problem.threshold, limit, *values],
-        (problem.solver, problem.survey, problem.limit_is_boundary, problem.is_armed, None),
+        (
+            problem.solver,
+            problem.survey,
+            problem.limit_is_boundary,
+            problem.is_armed,
+            problem.start_time,
+            None,
+        ),
         close,
     )
 
@@ -90,6 +98,24 @@ def _tangent(
     return inputs.times(jax.tree.map(kept, found), tangents)
 
 
+def follow(problem: EventProblem, active: Array) -> Arrival:
+    """Flow to the next event or to the time limit, in closed form if possible."""
+    dynamics, x, limit = problem.dynamics, problem.start, problem.limit
+    endless = (limit == jnp.inf) & (not (dynamics.rate or dynamics.boundary or dynamics.conditions))
+    if dynamics.needs_event_detection:
+        arrival = detect_event(problem, active & ~endless)
+    else:
+        assert dynamics.flow is not None
+        no, end = jnp.zeros((), bool), dynamics.flow(x, limit)
+        arrival = Arrival(limit, end, no, no, jnp.int32(0), jnp.abs(end - x), x)
+    status = first_fault(
+        (endless, Status.NO_JUMP),
+        (arrival.status != 0, arrival.status),
+        (~jnp.isfinite(arrival.state).all(), Status.BLOW_UP),
+    )
+    return arrival._replace(status=status)
+
+
 def detect_event(problem: EventProblem, active: Array) -> Arrival:
     """Find the problem's event, if it is `active`."""
     values, settings, close = _opened(problem)
@@ -102,8 +128,8 @@ def detect_event(problem: EventProblem, active: Array) -> Arrival:
         inputs: Inputs, fixed: Any, smooth: Any, rest: Any, tangents: list[Array]
     ) -> object:
         found = Arrival(*smooth, *rest)
-        # A flow may come to rest on the boundary, where its speed no longer tells the time.
-        early = jnp.where(found.stalled, close(inputs.values, fixed[0]).rtol ** 0.5, 0)
+        # A flow may come to rest on the boundary or race to it. Its speed there tells no time.
+        early = jnp.where(found.is_abrupt, close(inputs.values, fixed[0]).rtol ** 0.5, 0)
         time = found.time * (1 - early.astype(found.time.dtype))
         ending = Ending(time, found.fired, found.crossed, fixed[1] & (found.status == 0))
         settings = *fixed[0][:-1], found.watch and found.watch.met

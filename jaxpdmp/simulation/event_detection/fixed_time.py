@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxpdmp.jaxtools.derivatives import finite_or_zero
 from jaxpdmp.simulation.event_detection import step_size
 from jaxpdmp.simulation.event_detection.attempted_step import IntegratorState, attempt_step
-from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, lazy_cond
+from jaxpdmp.simulation.event_detection.clocks import next_stop
+from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, lazy_cond, shortest
 from jaxpdmp.simulation.event_detection.sensitivity import (
     AugmentedState,
     PerturbedProblem,
@@ -132,7 +133,8 @@ def begin(
     threshold = lax.stop_gradient(jnp.where(fired, problem.threshold, 0))
     goal = Goal(time, fired, threshold, skipped.time_resolution, skipped.fired)
     rate = rate_at(problem, x)
-    place = IntegratorState(began, x, jnp.zeros_like(x), jnp.zeros_like(x), zero, rate, zero)
+    none, stop = jnp.zeros_like(x), next_stop(problem, began, x, active)
+    place = IntegratorState(began, x, none, none, zero, rate, zero, stop)
     first = step_size.first_step(_aimed(problem, goal), rate)
     length = lax.stop_gradient(jnp.where(began > 0, began, first))
     going = active & ~goal.is_over & (time > 0)
@@ -167,9 +169,9 @@ def advance(
     time_resolution = goal.time_resolution
     scale = jnp.maximum(problem.threshold, lax.stop_gradient(now.integral))
     problem = problem._replace(threshold=scale, limit=now.limit)
-    length, is_last = lax.stop_gradient(step_size.bounded(problem, here.time, now.length))
+    length, is_last = lax.stop_gradient(step_size.bounded(problem, here, now.length))
     attempt = attempt_step(problem, here, length, now.n_steps, time_resolution)
-    sound, error, irreducible = step_size.assess(attempt, here.time, length)
+    sound, error, irreducible = step_size.assess(problem, here, attempt, length)
     longest = None
     if problem.dynamics.rate is not None:
         rates, error_bound = attempt.rates, attempt.rate_error_bound
@@ -205,9 +207,7 @@ def advance(
         )
         if is_rough:
             error *= jnp.asarray(_ROUGH_ERROR_SHARE * problem.rtol**0.5, error.dtype)
-        is_least = length <= jnp.maximum(
-            problem.rtol * time / 10, 2 * step_size.shortest(here.time)
-        )
+        is_least = length <= jnp.maximum(problem.rtol * time / 10, 2 * shortest(here.time))
         accepted &= (error <= 1) | is_least
         following = jnp.minimum(following, step_size.next_step(length, error, _ORDER, is_least))
 
@@ -218,13 +218,16 @@ def advance(
         peaks,
     )
     place, integral, sensitivities, peaks = jax.tree.map(
-        lambda a, b: jnp.where(accepted, a, b), moved, now[:4]
+        lambda a, b: jnp.where(accepted, a, b),
+        moved,
+        (now.place, now.integral, now.sensitivities, now.peaks),
     )
+    place, following = step_size.past_stop(problem, place, following, now.length)
     at_limit = accepted & is_last
     is_short = (integral < _MIN_INTEGRAL_SHARE * goal.integral) & (
         now.limit < time * (1 + _MAX_EXTRA_TIME)
     )
-    further = jnp.maximum(now.limit - time, 2 * step_size.shortest(time))
+    further = jnp.maximum(now.limit - time, 2 * shortest(time))
     over = (at_limit & ~is_short) | (irreducible & ~sound) | (integral >= MAX_INTEGRAL)
     going = (
         ~over
@@ -254,7 +257,7 @@ def _nearest_switch(
     is_step = passed & (jnp.arange(count) < len(first.levels) - first.n_kinks)
     soonest, latest = shares.min(where=is_step, initial=1), shares.max(where=is_step, initial=0)
     # One step can move with only one switch, so it ends between two that can be told apart.
-    is_split = (latest - soonest) * length > _MIN_SWITCH_GAP * step_size.shortest(time)
+    is_split = (latest - soonest) * length > _MIN_SWITCH_GAP * shortest(time)
     shorter = jnp.where(is_split, length * (soonest + latest) / 2, jnp.inf)
     shorter = jnp.where(passed.any() & (length > short), aim, shorter)
     is_passed = passed.any() & (shorter == jnp.inf)

@@ -14,13 +14,32 @@ from jaxpdmp.simulation.event_detection.attempted_step import (
     attempt_step,
     curve,
 )
-from jaxpdmp.simulation.event_detection.boundary_crossing import Crossing, locate, time_to_boundary
-from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, lazy_cond, ulp, velocity
+from jaxpdmp.simulation.event_detection.boundary_crossing import (
+    Crossing,
+    locate,
+    race_to_boundary,
+    time_to_boundary,
+)
+from jaxpdmp.simulation.event_detection.clocks import next_stop
+from jaxpdmp.simulation.event_detection.problem import (
+    HUGE,
+    EventProblem,
+    lazy_cond,
+    shortest,
+    ulp,
+    velocity,
+)
 from jaxpdmp.simulation.event_detection.singular_rate import singular_start
+from jaxpdmp.simulation.event_detection.sliding import is_sliding, may_slide
 from jaxpdmp.simulation.status import Status, first_fault
 
 _STEPS_FOR_PULSES = 32  # times `max_steps`: each edge of each pulse takes about twenty steps
 _MAX_IDLE_STEPS = 1000  # a flow at rest after so many is taken to stay there (heuristic)
+_MIN_SLIDING_STEPS = 200  # from which a flow is tried for sliding (heuristic),
+_SLIDING_PERIOD = 31  # once in so many: a prime, since its steps come in cycles
+_MAX_SLIDING_STEPS = 4096  # that are still to go: the roundings of more would spoil the time
+_MAX_ABRUPT_STEP = 10  # tolerances of the time; the state there is no function of it (heuristic)
+_MAX_ELAPSED = 256  # steps, by whose rounding an ODE's root is moved; its curve knows no other time
 
 
 class Arrival(NamedTuple):
@@ -35,7 +54,7 @@ class Arrival(NamedTuple):
     fallback_state: (
         Array  # a state near a random jump, at which the rate is surely positive and finite
     )
-    stalled: Array | bool = False  # whether the boundary was one that the flow cannot pass
+    is_abrupt: Array | bool = False  # whether the flow stalled at the boundary, or raced to it
     watch: conditions.Watch | None = None
 
 
@@ -60,6 +79,7 @@ class _Integration(NamedTuple):
     stall_time: Array  # the time of arriving at a boundary that the flow cannot pass, or inf
     step: _Step
     is_armed: Array | None
+    has_stops: Array
 
 
 def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
@@ -68,8 +88,9 @@ def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
     rate = problem.dynamics.rate or (lambda x: zero)
     skipped = singular_start(problem, rate(problem.start), active)
     x, remaining = skipped.state, problem.threshold - skipped.integral
+    stop = next_stop(problem, skipped.time, x, active)
     place = IntegratorState(
-        skipped.time, x, jnp.zeros_like(x), jnp.zeros_like(x), zero, rate(x), remaining
+        skipped.time, x, jnp.zeros_like(x), jnp.zeros_like(x), zero, rate(x), remaining, stop
     )
     is_armed = problem.is_armed
     if is_armed is not None:
@@ -82,7 +103,10 @@ def integrate_to_event(problem: EventProblem, active: Array) -> Arrival:
     rates = zero.repeat(n_nodes)
     blank = _Step(zero, zero, remaining, states, rates, Crossing(no, zero, zero), no)
     going, none = active & ~skipped.fired, jnp.int32(0)
-    begun = _Integration(place, length, none, going, none, zero + jnp.inf, blank, is_armed)
+    has_stops = no if stop is None else stop < jnp.inf
+    begun = _Integration(
+        place, length, none, going, none, zero + jnp.inf, blank, is_armed, has_stops
+    )
     done = lax.while_loop(
         lambda now: now.going, lambda now: _advance(problem, skipped.time_resolution, now), begun
     )
@@ -97,7 +121,7 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
     """Try one step, see whether it ends the wait, and choose the length of the next."""
     here, is_armed, given = now.place, now.is_armed, problem
     problem = conditions.with_armed(problem, is_armed)
-    length, is_last = step_size.bounded(problem, here.time, now.length)
+    length, is_last = step_size.bounded(problem, here, now.length)
     attempt = attempt_step(problem, here, length, now.n_steps, time_resolution)
     if is_armed is not None:
         along = curve(problem, here.time, length, attempt.states)
@@ -105,13 +129,17 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
         attempt = attempt._replace(error=jnp.maximum(attempt.error, error))
 
     finite = attempt.is_finite
-    sound, error, irreducible = step_size.assess(attempt, here.time, length)
+    sound, error, irreducible = step_size.assess(problem, here, attempt, length)
     accepted = (error <= 1) | irreducible
     broken = irreducible & ~sound
 
     stall_time = _stall_time(problem, here, attempt, irreducible, broken)
     if is_armed is not None and given.dynamics.boundary is None:
         stall_time = jnp.minimum(stall_time, _stall_time(given, here, attempt, irreducible, broken))
+    if problem.dynamics.field is not None and problem.dynamics.boundary is not None:
+        is_outrun = (length <= 1 / HUGE) & (error > 1)
+        arrives = lazy_cond(is_outrun, lambda: _raced(problem, here)[1], jnp.zeros((), bool))
+        stall_time = jnp.where(arrives, here.time, stall_time)
     passable = stall_time == jnp.inf
     crossing = attempt.crossing._replace(
         found=attempt.crossing.found & accepted & finite & passable, is_brief=None
@@ -130,16 +158,29 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
     if is_armed is not None:
         is_armed = jnp.where(advances & ~over, rearmed, is_armed)
     rates, states = jnp.fmax(attempt.rates, 0), None if now.step.states is None else attempt.states
+    place = jax.tree.map(lambda new, old: jnp.where(advances, new, old), attempt.end, here)
+    following = step_size.next_step(length, error, attempt.order, irreducible, longest)
+    place, following = step_size.past_stop(given, place, following, now.length)
     return _Integration(
-        place=jax.tree.map(lambda new, old: jnp.where(advances, new, old), attempt.end, here),
-        length=step_size.next_step(length, error, attempt.order, irreducible, longest),
+        place=place,
+        length=following,
         n_steps=now.n_steps + 1,
         going=~over & (status == 0),
         status=status,
         stall_time=stall_time,
         step=_Step(here.time, length, here.remaining, states, rates, crossing, fires),
         is_armed=is_armed,
+        has_stops=now.has_stops,
     )
+
+
+def _raced(problem: EventProblem, here: IntegratorState) -> tuple[Array, Array]:
+    dynamics = problem.dynamics
+    assert dynamics.field is not None
+    assert dynamics.boundary is not None
+    state, time = race_to_boundary(dynamics.boundary, dynamics.field(here.state), here.state)
+    arrives = time <= shortest(here.time)
+    return jnp.where(arrives, state, here.state), arrives
 
 
 def _stall_time(
@@ -151,7 +192,7 @@ def _stall_time(
 ) -> Array:
     """Return the time of arrival at a boundary beyond which nothing is defined or moves, or inf."""
     dynamics, x, never = problem.dynamics, here.state, jnp.full_like(here.time, jnp.inf)
-    instant = step_size.shortest(here.time)
+    instant = shortest(here.time)
     if (boundary := dynamics.boundary) is None:
         if problem.limit_is_boundary is False:
             return never
@@ -185,10 +226,18 @@ def _fault(
 ) -> Array:
     """Return why integration cannot go on after a step that did not end the wait, or `OK`."""
     here, most = now.place, problem.solver.max_steps
-    budget = jnp.where(
-        problem.survey.max_step < jnp.inf, min(_STEPS_FOR_PULSES * most, 2**31 - 1), most
-    )
-    exhausted = now.n_steps + 1 >= budget
+    has_pulses = (problem.survey.max_step < jnp.inf) | now.has_stops
+    budget = jnp.where(has_pulses, min(_STEPS_FOR_PULSES * most, 2**31 - 1), most)
+    exhausted, slides = now.n_steps + 1 >= budget, jnp.zeros((), bool)
+    if (field := problem.dynamics.field) is not None and may_slide(field, here.state):
+        to_go = jnp.fmin(problem.limit - here.time, here.remaining / here.rate)
+        is_hopeless = jnp.minimum(budget - now.n_steps, _MAX_SLIDING_STEPS) * now.length < to_go
+        is_due = (now.n_steps >= _MIN_SLIDING_STEPS) & (now.n_steps % _SLIDING_PERIOD == 0)
+        slides = lazy_cond(
+            is_due & is_hopeless,
+            lambda: is_sliding(field, here.state, now.length, here.excursion),
+            slides,
+        )
     # An explicit solver cannot take long steps at an equilibrium, so it never gets to `HUGE`.
     at_rest = (attempt.moved <= attempt.error_bound).all() & (
         attempt.end.remaining == here.remaining
@@ -199,6 +248,7 @@ def _fault(
         (broken & jnp.isnan(attempt.rates).any(), Status.NAN_RATE),
         (broken, Status.NEGATIVE_RATE),
         ((here.time > HUGE) | (exhausted & idle), Status.NO_JUMP),
+        (slides, Status.SLIDING),
         (exhausted, Status.OUT_OF_STEPS),
     )
 
@@ -216,6 +266,7 @@ def _arrive(problem: EventProblem, done: _Integration) -> Arrival:
         elapsed, high = step.time / step.length, step.crossing.high
         by_boundary = locate(boundary, along, step.crossing, elapsed)
         if done.is_armed is not None:  # or the condition might still be positive, and arm at once
+            elapsed = elapsed if step.states is None else jnp.minimum(elapsed, _MAX_ELAPSED)
             by_boundary = conditions.past_root(boundary, along, by_boundary, high, elapsed)
     crossed, fired = step.crossing.found & (by_boundary <= by_rate), by_rate < by_boundary
     fraction = jnp.minimum(jnp.minimum(by_rate, by_boundary), 1)
@@ -223,11 +274,16 @@ def _arrive(problem: EventProblem, done: _Integration) -> Arrival:
     time = jnp.where(crossed | fired, jnp.maximum(step.time + fraction * step.length, 0), otherwise)
     state = jnp.where(crossed | fired, along(fraction), done.place.state)
     stalled, peak = done.stall_time < jnp.inf, jnp.argmax(step.rates)
+    is_abrupt = stalled
+    if step.states is not None and boundary is not None:
+        is_outrun = stalled & (step.length <= 1 / HUGE)
+        state = lazy_cond(is_outrun, lambda: _raced(problem, done.place)[0], state)
+        is_abrupt |= crossed & (step.length < _MAX_ABRUPT_STEP * problem.rtol * time)
     nodes = jnp.asarray(chebyshev.NODES, zero.dtype)
     fallback_state = along(nodes[peak]) if step.states is None else step.states[peak]
     crossed, excursion, watch = crossed | stalled, done.place.excursion, None
     if (is_armed := done.is_armed) is not None:
         watch = conditions.Watch(is_armed, conditions.met_at(given, is_armed, state, crossed))
     return Arrival(
-        time, state, fired, crossed, done.status, excursion, fallback_state, stalled, watch
+        time, state, fired, crossed, done.status, excursion, fallback_state, is_abrupt, watch
     )

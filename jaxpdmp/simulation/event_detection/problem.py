@@ -52,10 +52,11 @@ class EventProblem(NamedTuple):
     limit: Array
     limit_is_boundary: Array | bool = False  # whether it is an exit time, with nothing beyond
     is_armed: Array | None = None  # which conditions can be met from the start
+    start_time: Array | None = None  # on the path's clock, which only breakpoints need
 
     @property
     def rtol(self) -> ArrayLike:
-        return self.solver._rtol(self.start.dtype)
+        return self.solver._rtol(self.threshold.dtype)
 
     def without_boundary(self) -> "EventProblem":
         return self._replace(dynamics=self.dynamics._replace(boundary=None))
@@ -73,6 +74,11 @@ def velocity(dynamics: Dynamics, start: Array, time: Array | int = 0) -> Array:
 def ulp(x: Array) -> Array:
     """Return about the spacing of floating-point numbers at x."""
     return float(jnp.finfo(x.dtype).eps) * jnp.abs(lax.stop_gradient(x))
+
+
+def shortest(time: Array) -> Array:
+    """Return the shortest step that still advances the time."""
+    return jnp.maximum(4 * ulp(time), 1 / HUGE)
 
 
 def lazy_cond(needed: Array, compute: Callable[[], T], default: T) -> T:

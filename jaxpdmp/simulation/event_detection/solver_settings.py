@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import check_count, check_positive
-from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.base.checks import as_array, check_count, check_positive
+from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.simulation.event_detection.ode import check_method
 
 
@@ -24,6 +25,8 @@ class Solver:
         max_steps: the most steps between two jumps; 32 times as many if the model has pulses.
         n_surveys: the number of landings, x0 being the first, from which the model is searched
             for pulses before a path begins. Zero skips that.
+        breakpoints: times of the path at which a step must end, since the rate or the field has a
+            kink, a step or a narrow pulse there. A clock's own switches need no listing.
     """
 
     method: Any = static(default=None)
@@ -32,6 +35,7 @@ class Solver:
     max_step: ArrayLike | None = None
     max_steps: int = static(default=4096)
     n_surveys: int = static(default=8)
+    breakpoints: Any = None
 
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
@@ -39,6 +43,12 @@ class Solver:
         for name in ("rtol", "atol", "max_step"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name), or_zero=name == "atol")
+        if self.breakpoints is not None:
+            times = as_array("breakpoints", self.breakpoints)
+            if times.ndim != 1 or (is_concrete(times) and np.isnan(times).any()):
+                raise ValueError(f"breakpoints must be a list of times; got {times}")
+            ordered = np.sort(np.asarray(times, float)) if is_concrete(times) else jnp.sort(times)
+            vars(self)["breakpoints"] = ordered
         if self.method is not None:
             check_method(self.method)
 

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpdmp.simulation.event_detection.attempted_step import AttemptedStep
-from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, ulp, velocity
+from jaxpdmp.simulation.event_detection.attempted_step import AttemptedStep, IntegratorState
+from jaxpdmp.simulation.event_detection.clocks import next_stop
+from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, shortest, ulp, velocity
 
 _MIN_MOVE_ULPS = 4  # a step that moves no axis further cannot be improved by shortening it
+_MAX_LEAST_MOVE = 1e-3  # of the way that an axis has come, in the shortest step (heuristic)
 _SAFETY = 0.9  # this and the next three are the customary limits of an adaptive solver
 _MAX_FACTOR = 5
 _MAX_FACTOR_IF_REJECTED = 0.7
@@ -56,23 +58,46 @@ def _typical_wait(problem: EventProblem) -> Array:
     return lax.stop_gradient(jnp.where(known < HUGE, known, 1))
 
 
-def shortest(time: Array) -> Array:
-    """Return the shortest step that still advances the time."""
-    return jnp.maximum(4 * ulp(time), 1 / HUGE)
+def least(problem: EventProblem, here: IntegratorState) -> Array:
+    """Return the shortest step. A field that races takes steps too short to advance the time."""
+    if (field := problem.dynamics.field) is None:
+        return shortest(here.time)
+    times = _MAX_LEAST_MOVE * here.excursion / abs(field(here.state))
+    found = jnp.min(times, where=times > 0, initial=jnp.inf)
+    return lax.stop_gradient(jnp.clip(found, 1 / HUGE, shortest(here.time)))
 
 
-def bounded(problem: EventProblem, time: Array, wanted: Array) -> tuple[Array, Array]:
-    """Return the length of the step from `time`, and whether it reaches the limit."""
+def bounded(problem: EventProblem, here: IntegratorState, wanted: Array) -> tuple[Array, Array]:
+    """Return the length of the step from `here`, and whether it reaches the limit."""
+    time = here.time
     since_pulses = lax.stop_gradient(time) - 2 * problem.survey.last_pulse
     length = jnp.minimum(wanted, jnp.maximum(problem.survey.max_step, _AFTER_PULSES * since_pulses))
     if problem.solver.max_step is not None:
         length = jnp.minimum(length, problem.solver.max_step)
-    length = jnp.maximum(length, shortest(time)).astype(time.dtype)
+    if here.stop is not None:
+        length = jnp.minimum(
+            length, jnp.maximum(here.stop - lax.stop_gradient(time), shortest(time))
+        )
+    length = jnp.maximum(length, least(problem, here)).astype(time.dtype)
     is_last = length >= problem.limit - time
     return jnp.where(is_last, problem.limit - time, length), is_last
 
 
-def assess(attempt: AttemptedStep, time: Array, length: Array) -> tuple[Array, Array, Array]:
+def past_stop(
+    problem: EventProblem, place: IntegratorState, following: Array, wanted: Array
+) -> tuple[IntegratorState, Array]:
+    """At a stop, find the next, and go on with the length that was `wanted`."""
+    if place.stop is None:
+        return place, following
+    is_reached = place.time + ulp(place.time) >= place.stop
+    stop = next_stop(problem, place.time, place.state, is_reached)
+    place = place._replace(stop=jnp.where(is_reached, stop, place.stop))  # type: ignore[arg-type]
+    return place, jnp.where(is_reached, jnp.maximum(following, wanted), following)
+
+
+def assess(
+    problem: EventProblem, here: IntegratorState, attempt: AttemptedStep, length: Array
+) -> tuple[Array, Array, Array]:
     """Return whether a step's values are sound, its error, and whether it is as short as can be.
 
     A bad value counts as an error and shortens the step, since it may lie beyond the jump.
@@ -80,7 +105,11 @@ def assess(attempt: AttemptedStep, time: Array, length: Array) -> tuple[Array, A
     finite = attempt.is_finite
     sound = finite & (attempt.rates >= 0).all()
     error = jnp.where(sound & ~jnp.isnan(attempt.error), attempt.error, jnp.inf)
-    return sound, error, (length <= shortest(time)) | (finite & (attempt.ulps <= _MIN_MOVE_ULPS))
+    return (
+        sound,
+        error,
+        (length <= least(problem, here)) | (finite & (attempt.ulps <= _MIN_MOVE_ULPS)),
+    )
 
 
 def longest_for_rate(

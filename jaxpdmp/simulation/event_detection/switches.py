@@ -6,7 +6,7 @@ Every primitive that is not known to be smooth is located by such levels, or els
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxpdmp.jaxtools.jaxprs import (
     evaluate,
     interpret,
     operation,
+    scan_counts,
     subprograms,
 )
 from jaxpdmp.jaxtools.smoothness import (
@@ -52,8 +53,8 @@ def switches(function: Callable[[Array], object], at: Array) -> Switches:
     """Return the steps of a function at a point, in the order that it meets them, and its kinks."""
     read = _read(function, at)
     columns = zip((jnp.zeros(0), jnp.zeros(0)), *read.steps, *read.kinks, strict=True)
-    levels, sides = (jnp.concatenate([a.ravel().astype(at.dtype) for a in c]) for c in columns)
-    return Switches(levels, sides, sum(level.size for level, _ in read.kinks))
+    values, sides = (jnp.concatenate([a.ravel().astype(at.dtype) for a in c]) for c in columns)
+    return Switches(values, sides, sum(level.size for level, _ in read.kinks))
 
 
 def unlocated_steps(
@@ -110,7 +111,7 @@ class _Reader:
         elif subprograms(equation) and name in CALLS:
             self.steps += _BY_FUNCTION[equation.params["name"]](*map(jnp.asarray, arrays))
         elif (kind := smoothness(equation)) is not Smoothness.SMOOTH:
-            found = _levels(equation, list(map(jnp.asarray, arrays)))
+            found = levels(equation, list(map(jnp.asarray, arrays)))
             (self.steps if kind is Smoothness.STEP else self.kinks).extend(found or [])
             self.missed += [(name, inputs)] * (found is None and kind is Smoothness.STEP)
         elif (i := pole_operand(equation)) is not None and 0 in operands[i].inputs:
@@ -144,9 +145,8 @@ class _Reader:
         self, equation: JaxprEqn, arrays: list[ArrayLike], inputs: frozenset[int]
     ) -> None:
         body = subprograms(equation)[0]
-        n_carried = _count_whole(equation.outvars, body.jaxpr.outvars)
-        n_whole = _count_whole(equation.invars, body.jaxpr.invars)
-        consts, first = arrays[: n_whole - n_carried], arrays[n_whole - n_carried : n_whole]
+        n_consts, n_whole = scan_counts(equation)
+        consts, first = arrays[:n_consts], arrays[n_consts:n_whole]
 
         def turn(
             carry: list[ArrayLike], row: list[ArrayLike]
@@ -154,7 +154,7 @@ class _Reader:
             inner = _Reader(self._is_tangent)
             results = inner.run(body, [_Value(a, inputs) for a in (*consts, *carry, *row)])
             self.missed += inner.missed
-            return [result.array for result in results[:n_carried]], (inner.steps, inner.kinks)
+            return [result.array for result in results[: len(first)]], (inner.steps, inner.kinks)
 
         options = {name: equation.params[name] for name in ("length", "reverse")}
         steps, kinks = lax.scan(turn, first, arrays[n_whole:], **options)[1]
@@ -171,11 +171,6 @@ def _read(function: Callable[..., object], *inputs: Array) -> _Reader:
     reader, program = _Reader(), as_program(jax.make_jaxpr(function)(*inputs))
     reader.run(program, [_Value(a, frozenset([i])) for i, a in enumerate(inputs)])
     return reader
-
-
-def _count_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-    """Count the operands or results of a scan that its body sees whole, and not a row at a time."""
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
 def _compared(a: Array, b: ArrayLike = 0, or_equal: bool = False) -> list[_Level]:
@@ -207,7 +202,7 @@ _BY_FUNCTION: dict[str, Callable[..., list[_Level]]] = {
 }
 
 
-def _levels(equation: JaxprEqn, operands: list[Array]) -> list[_Level] | None:
+def levels(equation: JaxprEqn, operands: list[Array]) -> list[_Level] | None:
     """Return the levels of a primitive that is not smooth, or None if they are unknown."""
     name, params, x = equation.primitive.name, equation.params, operands[0]
     if any(jnp.iscomplexobj(operand) for operand in operands):

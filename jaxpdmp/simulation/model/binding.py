@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import float_type
+from jaxpdmp.base.pytree import T, unchecked
 from jaxpdmp.jaxtools import overflow
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.boundary import boundary_error
@@ -20,6 +21,11 @@ from jaxpdmp.simulation.model.law import as_sampler
 
 def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Check what one of the user's functions returned."""
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            f"the model's {name} returns complex numbers, and a state is real; give the real and "
+            "imaginary parts an axis each"
+        )
     value = jnp.asarray(value, dtype)
     if value.shape != shape and not (value.size == 1 and shape in ((), (1,))):
         wanted = f"a state, of shape {shape}" if shape else "one number"
@@ -29,7 +35,7 @@ def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: np.dtype)
 
 
 def value_at(model: Characteristics, function: Any, x: Array, *others: Array) -> Array:
-    """Call one of the user's functions of the state. A product of counts does not wrap round."""
+    """Call one of the user's functions of the state. Arithmetic on counts does not wrap round."""
     return overflow.unwrapped(lambda x: function(x, *others, model.params), x)
 
 
@@ -64,13 +70,34 @@ def has_conditions(model: Characteristics) -> bool:
 
 def rates_by_kind(model: Characteristics, x: Array) -> Array:
     """Return the rate of each kind of jump, for a model that has several."""
-    rates, count = value_at(model, model.rate, x).astype(float_type(x)), len(model.jump)
+    rates, count = value_at(model, model.rate, x), len(model.jump)
     if rates.shape != (count,):
         raise ValueError(
             f"the model has {count} laws in jump, so its rate must have shape ({count},), "
             f"an entry a kind; got shape {rates.shape}"
         )
-    return rates
+    return shaped("rate", rates, rates.shape, float_type(x))
+
+
+def bind_bound(model: Characteristics, like: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """Return the bound of the rate from a state, and its duration."""
+    given, dtype = model.rate_bound, float_type(like)
+
+    def both(x: Array, params: object) -> Array:
+        pair = given(x, params) if callable(given) else (given, jnp.inf)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(
+                "the model's rate_bound must return (bound, duration); for a bound that holds "
+                "until the next jump, the duration is jnp.inf"
+            )
+        return jnp.stack([shaped("rate_bound", part, (), dtype) for part in pair])
+
+    return lambda x: tuple(value_at(model, both, x))
+
+
+def without_bound(model: T) -> T:
+    """Return the same process, with its waits by inversion."""
+    return unchecked(type(model), **vars(model) | {"rate_bound": None})
 
 
 def bind(model: Characteristics, name: str, like: Array) -> Any:
@@ -131,9 +158,10 @@ def event_dynamics(model: Characteristics, like: Array) -> Dynamics:
     """Return the flow with those of its clocks for which no formula gives the time."""
     if is_resting(model):
         return flow_dynamics(model, like)
+    is_integrated = model.inverse_hazard is None and model.rate_bound is None
     return flow_dynamics(model, like)._replace(
         conditions=bind_conditions(model, like) if has_conditions(model) else None,
-        rate=bind(model, "rate", like) if model.inverse_hazard is None else None,
+        rate=bind(model, "rate", like) if is_integrated else None,
         boundary=bind(model, "boundary", like) if model.exit_time is None else None,
     )
 

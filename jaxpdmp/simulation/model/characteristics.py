@@ -29,3 +29,4 @@ class Characteristics:
     forced_jump: Any = None
     stop: Callable[[Array, Array, Any], ArrayLike] | None = None
     events: Sequence[Event] = ()
+    rate_bound: Any = None

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, check_positive
-from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.base.pytree import pytree
 from jaxpdmp.simulation.model.law import as_sampler
+from jaxpdmp.simulation.model.times import as_times, real_if_large
 
 
 @pytree
@@ -64,28 +63,8 @@ class Event:
         for name in "every", "first":
             if (value := getattr(self, name)) is not None and as_array(name, value).ndim:
                 raise ValueError(f"{name} must be one number; to sweep several, use jax.vmap")
+            vars(self)[name] = real_if_large(value)
         if self.every is not None:
             check_positive("every", self.every)
         if self.first is not None:
             as_times("first", self.first, may_be_infinite=True)
-
-
-def as_times(name: str, times: object, may_be_infinite: bool = False) -> Array:
-    """Return a vector of times. Known ones must be in order, and neither negative nor NaN."""
-    array = as_array(name, times)
-    if array.ndim > 1:
-        raise ValueError(
-            f"{name} must have shape (T,); got {array.shape}. For several, use jax.vmap"
-        )
-    array = array.reshape(-1)
-    if is_concrete(array):
-        known = np.asarray(jax.device_get(array), float)
-        for i in np.flatnonzero(~(known >= 0) | (np.isinf(known) & (not may_be_infinite))):
-            wanted = "zero or positive" + " and finite" * (not may_be_infinite)
-            raise ValueError(f"{name} must be {wanted}; got {known[i]} at index {i}")
-        for i in np.flatnonzero(known[1:] < known[:-1]):
-            raise ValueError(
-                f"{name} are out of order: {known[i]:.10g} at index {i} comes before "
-                f"{known[i + 1]:.10g}; sort them"
-            )
-    return array

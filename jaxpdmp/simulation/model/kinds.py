@@ -18,7 +18,7 @@ from jaxpdmp.simulation.model.binding import (
 )
 from jaxpdmp.simulation.model.characteristics import Characteristics
 from jaxpdmp.simulation.model.law import Sampler, as_sampler
-from jaxpdmp.simulation.model.noise import uniform
+from jaxpdmp.simulation.model.noise import categorical, uniforms
 from jaxpdmp.simulation.status import Status, first_fault
 
 FORCED = -1
@@ -76,7 +76,7 @@ def draw_noise(model: Characteristics, key: Array, n: int, like: Array) -> JumpN
         # Laws split the key themselves, and folding in a small number would repeat their keys.
         keys += list(jax.random.split(jax.random.fold_in(key, 2**31 - 1), len(families)))
     scalar = jax.ShapeDtypeStruct((), like.dtype)
-    choice = uniform(keys[-1], n, scalar) if has_kinds(model) else None
+    choice = uniforms(keys[-1], n, scalar) if has_kinds(model) else None
     noises = tuple(law._noise(k, n, like) for law, k in zip(families, keys, strict=False))
     return JumpNoise(choice, noises)
 
@@ -96,7 +96,7 @@ def choose(
         is_usable = (total > 0) & (total < jnp.inf) & (rates.min() >= 0)
         rates = jnp.where(is_usable, rates, lax.stop_gradient(rates_by_kind(model, fallback_state)))
     least, most = rates.min(), rates.max()
-    kind = _categorical(rates, noise.choice)
+    kind = categorical(rates, noise.choice)
     status = first_fault(
         (forced, Status.OK),
         (jnp.isnan(least), Status.NAN_RATE),
@@ -104,17 +104,6 @@ def choose(
         (most == 0, Status.NO_KIND),
     )
     return jnp.where(forced, FORCED, kind), status
-
-
-def _categorical(weights: Array, uniform: Array) -> Array:
-    """Return an index with odds in these proportions, or one of those that are infinite.
-
-    Rounding never gives an index of weight zero.
-    """
-    shares = jnp.where(weights.max() == jnp.inf, weights == jnp.inf, weights)
-    steps, index = jnp.cumsum(shares), jnp.arange(len(weights), dtype=jnp.int32)
-    last = jnp.max(jnp.where(shares > 0, index, 0))
-    return jnp.min(jnp.where((shares > 0) & (steps >= uniform * steps[-1]), index, last))
 
 
 def land(
@@ -126,7 +115,9 @@ def land(
     def by(law: Sampler) -> Callable[[], tuple[Array, Array]]:
         def draw() -> tuple[Array, Array]:
             (post, beyond_data), has_overflowed = overflow.checked(
-                lambda x: law._draw(noises[law._family()], x, model.params, kind == FORCED), pre
+                lambda x: law._draw(noises[law._family()], x, model.params, kind == FORCED),
+                pre,
+                True,
             )
             post = shaped("jump", post, pre.shape, pre.dtype)
             if has_overflowed is not None:  # at its limit, a count is a failure
@@ -136,6 +127,8 @@ def land(
         return draw
 
     branches = [by(law) for law in all_laws(model)]
+    if not branches:  # the model only flows
+        return pre, jnp.zeros((), float_type(pre))
     if len(branches) == 1:
         return branches[0]()
     return lax.switch(law_number(model, kind, event), branches)
@@ -144,12 +137,11 @@ def land(
 def choice_log_probabilities(model: Characteristics, noise: JumpNoise, pre: Array) -> Array:
     """Return, a row a law, the `weight_of` the components that this noise chooses."""
     noises = dict(zip(_families(model), noise.families, strict=True))
-    return jnp.stack(
-        [
-            law._choice_log_probability(noises[law._family()], pre, model.params)
-            for law in all_laws(model)
-        ]
-    )
+    rows = [
+        law._choice_log_probability(noises[law._family()], pre, model.params)
+        for law in all_laws(model)
+    ]
+    return jnp.stack(rows or [jnp.zeros(2, float_type(pre))])
 
 
 def mixed(model: Characteristics, name: str) -> Callable[[Array, Array], Array] | None:

@@ -1,5 +1,6 @@
 """The definition of a process."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import as_array, float_type
+from jaxpdmp.base.checks import as_array, check_positive, float_type
 from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.jaxtools.compiling import compiled
@@ -19,6 +20,7 @@ from jaxpdmp.simulation.model.binding import has_kinds, is_resting, learned_boun
 from jaxpdmp.simulation.model.characteristics import Characteristics
 from jaxpdmp.simulation.model.event import Event
 from jaxpdmp.simulation.model.law import as_sampler
+from jaxpdmp.simulation.model.times import real_if_large
 
 _FUNCTIONS = "flow", "vector_field", "rate", "inverse_hazard", "boundary", "exit_time", "stop"
 
@@ -49,6 +51,9 @@ class PDMP(Characteristics):
         stop: `(post, kind, params) -> bool`. The jump for which it is true is the path's last,
             and may land outside E.
         events: a list of `Event`, which come on a schedule or on a condition.
+        rate_bound: a number that the total rate never exceeds; or `(x, params) -> (bound,
+            duration)`, a bound along the flow from x and how long it holds. The waits then come by
+            thinning, and a rate that is found above its bound fails the path.
 
     Example:
         >>> import jaxpdmp as pdmp
@@ -76,10 +81,23 @@ class PDMP(Characteristics):
         if self.dwell is not None:
             as_sampler("dwell", self.dwell)
         self._check_jumps()
+        self._check_bound()
+        _check_integers(self.params)
+
+    def _check_bound(self) -> None:
+        if self.rate_bound is None:
+            return
+        if self.rate is None or self.inverse_hazard is not None:
+            raise ValueError("rate_bound is for thinning, which needs rate= and no inverse_hazard=")
+        if not callable(self.rate_bound):
+            check_positive("rate_bound", self.rate_bound, or_zero=True)
+            if np.ndim(self.rate_bound):
+                raise ValueError("rate_bound must be one number, which bounds the sum of the rates")
+            vars(self)["rate_bound"] = real_if_large(self.rate_bound)
 
     def _check_jumps(self) -> None:
         is_random = any(part is not None for part in (self.rate, self.dwell, self.inverse_hazard))
-        is_forced = self.boundary or self.exit_time or not self.events
+        is_forced = self.boundary or self.exit_time or (is_resting(self) and not self.events)
         if isinstance(self.jump, list | tuple):
             if not self.jump:
                 raise ValueError("jump is an empty list; give a law for each kind of jump")
@@ -126,6 +144,17 @@ class PDMP(Characteristics):
         return q.reshape(axes)
 
 
+def _check_integers(params: object) -> None:
+    most = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    for leaf in jax.tree.leaves(params):
+        is_whole = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.int64
+        if is_whole and (abs(leaf) > most).any():
+            raise ValueError(
+                f"params holds a whole number past {most:,}, which JAX would wrap round; give it "
+                "as a float, or turn on jax_enable_x64"
+            )
+
+
 @compiled(fast_compile=lambda model, x, y: len(x) * len(y) <= 10**4)
 def _density(model: PDMP, x: Array, y: Array) -> Array:
     density: Any = kinds.mixed(model, "density")
@@ -136,6 +165,11 @@ def as_start(model: PDMP, x0: ArrayLike, keeps_integers: bool = False) -> Array:
     """Check a model and its starting state. Only a model with no flow can keep integers."""
     if not isinstance(model, PDMP):
         raise TypeError(f"model must be a PDMP, such as models.cell_growth(); got {model!r}")
+    if isinstance(x0, dict) or hasattr(x0, "_fields") or dataclasses.is_dataclass(x0):
+        raise TypeError(
+            f"a state is a number or an array of shape (d,); got a {type(x0).__name__}. Put its "
+            "fields in an array, and unpack them in your functions, as in `clock, level = x`"
+        )
     x0 = as_array("x0", x0)
     if x0.ndim > 1 or x0.size == 0 or model.state_shape not in (None, x0.shape):
         wanted = "() or (d,)" if model.state_shape is None else model.state_shape

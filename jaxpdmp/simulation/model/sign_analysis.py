@@ -1,4 +1,4 @@
-"""Sign analysis of a boundary function's jaxpr, to refuse one that can never be negative."""
+"""Sign analysis of a boundary or a condition, to refuse one that can never be negative."""
 
 import enum
 from collections.abc import Callable, Sequence
@@ -11,7 +11,8 @@ from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.jaxtools.jaxprs import CALLS, Program, as_program, interpret, subprograms
+from jaxpdmp.jaxtools.dependence import holds_step
+from jaxpdmp.jaxtools.jaxprs import CALLS, Program, as_program, equations, interpret, subprograms
 
 
 class _Sign(enum.IntEnum):
@@ -47,6 +48,14 @@ def check_signed(boundary: Callable[[Array], ArrayLike], x: Array) -> None:
         _Sign.NOT_NEGATIVE
     ]:
         raise ValueError(f"the model's boundary is never negative, so forces no jump; {remedy}")
+
+
+def only_touches(function: Callable[[Array], ArrayLike], x: Array) -> bool:
+    """Tell whether a function is never negative, and has no clip or test to keep it at zero."""
+    program = as_program(jax.make_jaxpr(function)(x))
+    if any(e.primitive.name in ("max", "clamp") or holds_step(e) for e in equations(program)):
+        return False
+    return [out.sign for out in _signs(program, [_Known(_Sign.ANY)])] == [_Sign.NOT_NEGATIVE]
 
 
 def _signs(program: Program, inputs: Sequence[_Known]) -> list[_Known]:

@@ -14,12 +14,14 @@ from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.model import counts, kinds
 from jaxpdmp.simulation.model.binding import (
     bind,
+    bind_bound,
     bind_conditions,
     has_conditions,
     has_kinds,
     has_random_jumps,
     is_resting,
     rates_by_kind,
+    without_bound,
 )
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.stepping import schedule, wait
@@ -49,6 +51,8 @@ def abstract_jumps(
     """
     x = x0 = counts.as_state(model, x0)
     weight = jnp.zeros((), float_type(x0))
+    bound = None if model.rate_bound is None else bind_bound(model, x0)
+    model = without_bound(model)
     wait_noise, jump_noise = any_noise(model, x0)
     for _ in range(2):
         clock = wait.draw_clock(model, wait_noise, x)
@@ -63,8 +67,10 @@ def abstract_jumps(
         weight += kinds.choice_log_probabilities(model, jump_noise, pre).sum()
         if has_kinds(model):
             weight += rates_by_kind(model, pre).sum()
-        if uses_score:
+        if uses_score or bound is not None:
             weight += bind(model, "rate", x)(pre)
+        if bound is not None:
+            weight += sum(bound(pre))
         x = x + post
     # What comes on a schedule alone crosses a horizon at isolated parameters only.
     goes_on = jnp.array(True) if horizon is None or is_scheduled(model) else dwell < horizon

@@ -45,7 +45,8 @@ def count_segments(model: PDMP, key: Array, n_jumps: int, n_paths: int) -> int:
     limits = _Thresholds(64, 4, 64 * threads.n_cores()) if is_cpu else _Thresholds(16, 1, 2**17)
     n_blocks = n_jumps // BLOCK
     count = min(limits.lanes // n_paths, n_blocks // limits.min_segment_blocks)
-    if model.events or n_blocks < limits.min_blocks or count < _MIN_SEGMENTS:
+    knows_time = model.events or model.solver.breakpoints is not None
+    if knows_time or n_blocks < limits.min_blocks or count < _MIN_SEGMENTS:
         return 1
     return 1 if "rbg" in str(jax.random.key_impl(key)) else count  # its draws change under `vmap`
 

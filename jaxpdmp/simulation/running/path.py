@@ -15,16 +15,17 @@ from jaxpdmp.base.printing import printed
 from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.native.call import kernel_call
+from jaxpdmp.simulation.event_detection.event_time import follow
 from jaxpdmp.simulation.event_detection.problem import EventProblem
 from jaxpdmp.simulation.model.binding import flow_dynamics
 from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.model.times import check_schedules, real_if_large
 from jaxpdmp.simulation.running.discontinuities import is_scheduled
 from jaxpdmp.simulation.running.pathwise import refuse_steps
 from jaxpdmp.simulation.status import Status
 from jaxpdmp.simulation.stepping.event_queue import NO_EVENT, Queue
 from jaxpdmp.simulation.stepping.pilot import survey_model
 from jaxpdmp.simulation.stepping.schedule import Instant, with_events
-from jaxpdmp.simulation.stepping.wait import follow
 from jaxpdmp.stats import compensated
 
 NO_JUMP = -2  # the kind of a row that `mask` leaves out
@@ -177,7 +178,8 @@ def state_at(model: PDMP, path: Path, times: ArrayLike, *, pathwise: bool = Fals
     """
     if path.dwell.ndim != 1:
         raise ValueError("state_at takes one path; for a batch of them, use jax.vmap")
-    times = as_array("times", times)
+    times = as_array("times", real_if_large(times))
+    check_schedules(model.events, path.dwell.dtype, times)
     check_table(path.dwell.dtype, times, path.end, arrays=4)
     times = jnp.asarray(times, path.dwell.dtype)
     if not pathwise:
@@ -211,26 +213,25 @@ def _state_at(model: PDMP, path: Path, times: Array) -> tuple[Array, Array]:
         j = jnp.where(has_stopped, path.mask.sum(), jnp.minimum(j, path.mask.sum()))
         is_held = (path.stopped & (j == path.mask.sum())) | (time < landed_at[j])
         elapsed = jnp.where(is_held, 0, (time - landed_at[j]) - errors[j])
-        return carry(landings[j], jnp.where(wanted, elapsed, -1))
+        return carry(landings[j], jnp.where(wanted, elapsed, -1), landed_at[j])
 
     return jax.vmap(at)(times, covered), covered
 
 
-def flow_map(model: PDMP, typical: Array, survey: Any = None) -> Callable[[Array, Array], Array]:
-    """Return the model's motion as a function of a state and a time; NaN where it fails.
+def flow_map(model: PDMP, typical: Array, survey: Any = None) -> Callable[..., Array]:
+    """Return the motion as a function of a state, a time and when it began; NaN where it fails.
 
     An ODE takes its scales from a `survey`, by default one of the model about a `typical` state.
     """
     if survey is None and model.vector_field is not None:
         survey = survey_model(model, typical)
 
-    def carry(x: Array, time: Array) -> Array:
-        problem = EventProblem(
-            flow_dynamics(model, x), model.solver, survey, x, jnp.ones_like(time), time
-        )
+    def carry(x: Array, time: Array, start_time: Array | None = None) -> Array:
+        dynamics, one = flow_dynamics(model, x), jnp.ones_like(time)
+        problem = EventProblem(dynamics, model.solver, survey, x, one, time, start_time=start_time)
         arrival = follow(problem, time >= 0)
         return jnp.where((time >= 0) & (arrival.status == 0), arrival.state, missing(x))
 
     if model.vector_field is None:
         return carry
-    return lambda x, time: kernel_call(lambda _: carry(x, time))
+    return lambda *args: kernel_call(lambda _: carry(*args))

@@ -1,25 +1,28 @@
 """Simulate one path."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import check_count, check_key, check_positive
+from jaxpdmp.base.checks import check_count, check_key, check_positive, float_type
 from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.simulation.model.pdmp import PDMP, as_start
+from jaxpdmp.simulation.model.times import check_schedules, real_if_large
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.parallel_in_time import count_segments, run_rows
 from jaxpdmp.simulation.running.path import NO_JUMP, Events, Path, clock_starts, missing
 from jaxpdmp.simulation.running.pathwise import guarded, markers
-from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
+from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.blocks import BLOCK
 from jaxpdmp.simulation.stepping.cursor import Cursor, begin, final_status, with_timer
+from jaxpdmp.simulation.stepping.wait import no_clock
 
 
 def simulate(
@@ -61,7 +64,7 @@ def simulate(
     check_key(key)
     n_jumps = check_count("n_jumps", n_jumps)
     state = start_of(model, x0)
-    check_path(key, model, state, n_jumps, horizon)
+    horizon = check_path(key, model, state, n_jumps, horizon)
     if isinstance(x0, Path) and horizon is not None:
         now = x0.end_time
         if is_concrete(now, horizon) and now > horizon:
@@ -87,21 +90,23 @@ def start_of(model: PDMP, x0: ArrayLike | Path) -> Array:
 
 def check_path(
     key: Array, model: PDMP, state: Array, n_jumps: int, horizon: ArrayLike | None
-) -> None:
-    """Refuse a path that would not fit in memory, or a horizon that is no time."""
+) -> Any:
+    """Refuse a path that would not fit in memory, or a horizon that is no time. Return that."""
     needed = 2 * n_jumps * (3 * state.size + 2) * state.dtype.itemsize
     remedy = "use monte_carlo, which stores none"
     check_memory(f"a path of {n_jumps:,} jumps", needed, remedy, key, model, state, horizon)
+    check_schedules(model.events, float_type(state))
     if horizon is not None:
         check_positive("horizon", horizon, or_zero=True)
         if np.ndim(horizon):
             raise ValueError(f"horizon must be one number; got shape {np.shape(horizon)}")
+    return real_if_large(horizon)
 
 
 def _report(model: PDMP, path: Path) -> None:
     if status := Status(int(path.status)):
-        where = f"after {int(path.mask.sum())} jumps, from state {path._last_state}"
-        raise SimulationError(f"{explain(status, model)} ({status.name}, {where})", path)
+        where = f", after {int(path.mask.sum())} jumps, from state {path._last_state}"
+        raise_failure(status, model, path, where)
 
 
 def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> Cursor:
@@ -121,7 +126,8 @@ def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: 
     status = first_fault(
         (earlier != 0, earlier), (~(horizon >= time), Status.PAST_HORIZON), (True, cursor.status)
     )
-    held = jnp.full_like(time, -1) if held is None else held
+    none = no_clock(model, time)
+    held = none if held is None or held.shape != none.shape else held
     return with_timer(cursor._replace(status=status), horizon, held)
 
 
@@ -159,7 +165,7 @@ def _run_path(
     columns, time = rows._asdict(), last.time
 
     if (timer := last.timer) is None:
-        end, end_time, held = last.state, time, jnp.full_like(time, -1)
+        end, end_time, held = last.state, time, no_clock(model, time)
         tail = jnp.zeros_like(time)
     else:
         held = timer.held

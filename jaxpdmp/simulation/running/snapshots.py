@@ -10,14 +10,14 @@ from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
 from jaxpdmp.jaxtools.derivatives import by_forward_mode, perturbation
-from jaxpdmp.simulation.model.event import as_times
 from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.model.times import as_times, check_schedules
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.observers import AtTimes
 from jaxpdmp.simulation.running.path import Path, flow_map
 from jaxpdmp.simulation.running.pathwise import markers, refuse_steps
 from jaxpdmp.simulation.running.simulate import resume, start_of
-from jaxpdmp.simulation.status import SimulationError, Status, explain, first_fault
+from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import schedule
 from jaxpdmp.simulation.stepping.cursor import final_status, recorded
 
@@ -65,6 +65,7 @@ def snapshots(
     check_key(key)
     state = start_of(model, x0)
     wanted = as_times("times", times)
+    check_schedules(model.events, float_type(state), wanted)
     needed = 4 * len(wanted) * (state.size + 1) * state.dtype.itemsize
     remedy = "ask for fewer, or for fewer paths at once"
     check_memory(f"a path at {len(wanted):,} times", needed, remedy, key, model, state, wanted)
@@ -74,8 +75,8 @@ def snapshots(
     if is_transformed() and not pathwise:
         refuse_steps(markers(model, state, wanted.max(initial=0), False).steps)
     found = _snapshots(key, model, start, wanted, is_transformed())
-    if is_concrete(found.status) and (status := Status(int(found.status))):
-        raise SimulationError(f"{explain(status, model)} ({status.name})", found)
+    if is_concrete(found.status):
+        raise_failure(Status(int(found.status)), model, found)
     return found
 
 
@@ -117,5 +118,5 @@ def _run(key: Array, model: PDMP, x0: Array | Path, times: Array) -> tuple[Array
     ending = final_status(model, first, last, jnp.concatenate([landings, last.state[None]]))
     is_known = (ending == 0) | ((status == 0) & (last.status != 0) & (times < last.time))
     carry = flow_map(model, first.state, first.survey)
-    states = jax.vmap(carry)(landings, jnp.where(is_known, elapsed, -1))
+    states = jax.vmap(carry)(landings, jnp.where(is_known, elapsed, -1), times - elapsed)
     return states, first_fault((ending != 0, ending), (~jnp.isfinite(states).all(), Status.BLOW_UP))

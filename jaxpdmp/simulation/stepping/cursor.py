@@ -18,6 +18,7 @@ from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.event_queue import Queue
 from jaxpdmp.simulation.stepping.pilot import survey_model
 from jaxpdmp.simulation.stepping.schedule import Instant, Stamp, stamp_at
+from jaxpdmp.simulation.stepping.wait import no_clock
 from jaxpdmp.stats import compensated
 
 
@@ -87,7 +88,7 @@ def begin(
     queue, fault = event_queue.first_queue(model, x0, time, queue)
     status = first_fault((status != 0, status), (True, fault))
     cursor = cursor._replace(status=status, queue=queue, stamp=stamp_at(time))
-    return with_timer(cursor, zero + jnp.inf, zero - 1)
+    return with_timer(cursor, zero + jnp.inf, no_clock(model, zero))
 
 
 def with_timer(cursor: Cursor, horizon: Array, held: Array) -> Cursor:

@@ -21,6 +21,7 @@ from jaxpdmp.simulation.model.binding import (
     is_resting,
 )
 from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.model.sign_analysis import only_touches
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import schedule
 from jaxpdmp.simulation.stepping.schedule import Instant
@@ -104,6 +105,7 @@ def take_turn(
         model,
         survey,
         x,
+        now.time,
         clock,
         active & ~is_pending,
         left,
@@ -116,7 +118,11 @@ def take_turn(
     flowed = queue._replace(is_due=is_due)
     if has_conditions(model) and survey is not None:
         flowed, is_unresolved = _flowed(model, survey, x, flowed, waited)
-        status = first_fault((waited.status != 0, waited.status), (is_unresolved, Status.ZENO))
+        status = first_fault(
+            (_may_miss(model, x) | _may_miss(model, waited.pre), Status.UNSIGNED_CONDITION),
+            (waited.status != 0, waited.status),
+            (is_unresolved, Status.ZENO),
+        )
         waited = waited._replace(status=status)
     is_event = is_pending | (flowed.is_due.any() & (waited.cut | waited.forced))
     queue = jax.tree.map(lambda a, b: jnp.where(is_pending, a, b), queue, flowed)
@@ -152,6 +158,18 @@ def _flowed(
     is_armed = (queue.is_armed | (found.values > found.errors)) & ~is_met & ~has_ended
     is_unresolved = has_ended & _read(model, x).is_rising(survey) & (found.slopes >= 0)
     return Queue(queue.counts, queue.is_due | is_met | has_ended, is_armed), is_unresolved.any()
+
+
+def _may_miss(model: PDMP, x: Array) -> Array:
+    """Tell whether the flow moves a condition that can only touch zero."""
+    touches = [
+        event.condition is not None
+        and only_touches(lambda y, own=event.condition: own(y, model.params), x)  # type: ignore[misc]
+        for event in model.events
+    ]
+    if not any(touches):
+        return jnp.zeros((), bool)
+    return (jnp.array(touches) & (abs(_read(model, x).slopes) > 0)).any()
 
 
 def after_landing(model: PDMP, turn: Turn, post: Array) -> tuple[Queue, Array]:

@@ -19,7 +19,7 @@ from jaxpdmp.simulation.event_detection.survey import (
     survey_wait,
 )
 from jaxpdmp.simulation.model import kinds
-from jaxpdmp.simulation.model.binding import event_dynamics, is_inside
+from jaxpdmp.simulation.model.binding import event_dynamics, is_inside, without_bound
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.model.sign_analysis import check_signed
 from jaxpdmp.simulation.stepping import wait
@@ -46,7 +46,7 @@ def survey_model(
         check_signed(lambda x: model.boundary(x, model.params), x0)  # type: ignore[misc]
     if not (n_surveys := model.solver.n_surveys):
         return empty_survey(x0)
-    model, x0, dwell = detached((model, x0, dwell))
+    model, x0, dwell = detached((without_bound(model), x0, dwell))
     dynamics = event_dynamics(model, x0)
     seeks_pulses = may_have_pulses(dynamics, x0)
     least, shortfall = (_EARLIEST, _SHORTFALL) if seeks_pulses else (2 / PROBES_FOR_SCALES,) * 2

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxpdmp.jaxtools.derivatives import detached, finite_or_zero, perturbation
 from jaxpdmp.simulation.model.event import Event
+from jaxpdmp.simulation.model.times import SAME_TIME_ULPS
 from jaxpdmp.stats import compensated
 
-_SAME_TIME_ULPS = 4  # within which two times differ by rounding alone, as 3 × 0.1 and 0.3 do
 _NEGLIGIBLE = 2.0**-8  # of the mean wait: a time may be recorded so wrongly
 
 
@@ -54,7 +54,7 @@ def _next(time: Array) -> Array:
 
 def latest(time: Array) -> Array:
     """Return the last time that counts as this one."""
-    return time * (1 + _SAME_TIME_ULPS * float(jnp.finfo(time.dtype).eps))
+    return time * (1 + SAME_TIME_ULPS * float(jnp.finfo(time.dtype).eps))
 
 
 def with_events(events: Sequence[Event], time: Array) -> Array:

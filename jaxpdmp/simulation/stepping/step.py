@@ -9,7 +9,7 @@ from jax import Array
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import T
 from jaxpdmp.simulation.model import counts, kinds
-from jaxpdmp.simulation.model.binding import bind, has_kinds, is_inside
+from jaxpdmp.simulation.model.binding import bind, has_kinds, is_inside, value_at
 from jaxpdmp.simulation.model.law import as_sampler
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.status import Status, first_fault
@@ -52,9 +52,9 @@ def take_step(
         return now.after(dwell).is_by(timer.horizon, timer.start_time, cursor.n_made + 1)
 
     if timer is None:
-        waited = wait(model, cursor.survey, x, clock, active)
+        waited = wait(model, cursor.survey, x, now.time, clock, active)
     elif cursor.queue is None:
-        waited = wait(model, cursor.survey, x, clock, active, left, is_in_time=is_in_time)
+        waited = wait(model, cursor.survey, x, now.time, clock, active, left, is_in_time=is_in_time)
     else:
         when = now, timer.horizon, is_in_time
         turn = event_queue.take_turn(model, cursor.survey, x, clock, active, cursor.queue, *when)
@@ -145,4 +145,4 @@ def is_stop(model: PDMP, post: Array, kind: Array) -> Array:
             f"the model's stop must return one boolean; got {answer.dtype} of shape "
             f"{answer.shape}. Write a test, such as post < 0 or jnp.any(post < 0)"
         )
-    return answer.reshape(()) & jnp.isfinite(post).all()
+    return (value_at(model, model.stop, post, kind).reshape(()) == 1) & jnp.isfinite(post).all()

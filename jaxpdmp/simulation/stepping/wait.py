@@ -1,6 +1,7 @@
 """From a landing to the next jump: competing clocks, and where the flow is when the first rings.
 
-A random jump comes by inversion, when the integrated rate ∫λ(Φ(x, t)) dt reaches an Exp(1) draw.
+A random jump comes by inversion, when the integrated rate ∫λ(Φ(x, t)) dt reaches an Exp(1) draw;
+or by thinning, if the rate has a bound.
 """
 
 from collections.abc import Callable
@@ -15,14 +16,22 @@ from jaxpdmp.base.checks import float_type
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.boundary import onto_boundary
 from jaxpdmp.simulation.event_detection import conditions
-from jaxpdmp.simulation.event_detection.event_time import detect_event
+from jaxpdmp.simulation.event_detection.event_time import follow
 from jaxpdmp.simulation.event_detection.integrate_to_event import Arrival
 from jaxpdmp.simulation.event_detection.problem import Dynamics, EventProblem, Survey, ulp, velocity
-from jaxpdmp.simulation.model.binding import bind, event_dynamics, is_resting, shaped
+from jaxpdmp.simulation.model.binding import (
+    bind,
+    bind_bound,
+    event_dynamics,
+    is_resting,
+    shaped,
+    value_at,
+)
 from jaxpdmp.simulation.model.law import as_sampler
-from jaxpdmp.simulation.model.noise import uniform
+from jaxpdmp.simulation.model.noise import seeds, uniforms
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.status import Status, first_fault
+from jaxpdmp.simulation.stepping.thinning import thin
 
 # Of its excursion, by which a state may be moved onto the boundary: a hundred tolerances. From
 # farther away an `exit_time` means something other than the `boundary` beside it.
@@ -50,8 +59,10 @@ def is_closed_form(model: PDMP, x: Array) -> bool:
 def draw_noise(model: PDMP, key: Array, n: int, dtype: np.dtype) -> Any:
     """Return the noise for n waits."""
     scalar = jax.ShapeDtypeStruct((), dtype)
+    if model.rate_bound is not None:
+        return seeds(key, n, dtype)
     if model.dwell is None:
-        return -jnp.log(uniform(key, n, scalar))
+        return uniforms(key, n, scalar).exponential()
     return as_sampler("dwell", model.dwell)._noise(key, n, scalar)
 
 
@@ -59,8 +70,14 @@ def draw_clock(model: PDMP, noise: Any, x: Array) -> Array:
     """Return the `clock` of a wait from x."""
     if model.dwell is None:
         return noise
-    time = as_sampler("dwell", model.dwell)._draw(noise, x, model.params, False)[0]
+    law = as_sampler("dwell", model.dwell)
+    time = value_at(model, lambda y, params: law._draw(noise, y, params, False)[0], x)
     return shaped("dwell", time, (), float_type(x))
+
+
+def no_clock(model: PDMP, time: Array) -> Array:
+    """Return what stands for a `clock` that is yet to be drawn."""
+    return jnp.full(() if model.rate_bound is None else (2,), -1, time.dtype)
 
 
 def known_times(model: PDMP, x: Array, clock: Array) -> tuple[Array, Array]:
@@ -70,7 +87,7 @@ def known_times(model: PDMP, x: Array, clock: Array) -> tuple[Array, Array]:
         random_time = clock
     if model.inverse_hazard is not None:
         random_time = bind(model, "inverse_hazard", x)(x, clock)
-    elif model.rate is not None and is_resting(model):
+    elif model.rate is not None and model.rate_bound is None and is_resting(model):
         rate = bind(model, "rate", x)(x)
         with assume_continuous():
             random_time = jnp.where(rate == 0, jnp.inf, clock / jnp.where(rate == 0, 1, rate))
@@ -97,28 +114,11 @@ def _rests_on_boundary(dynamics: Dynamics, survey: Survey, x: Array) -> Array:
     return (value <= 0) & (slope == 0) & (dynamics.boundary(end) == value)
 
 
-def follow(problem: EventProblem, active: Array) -> Arrival:
-    """Flow to the next event or to the time limit, in closed form if possible."""
-    dynamics, x, limit = problem.dynamics, problem.start, problem.limit
-    endless = (limit == jnp.inf) & all(part is None for part in dynamics[2:])
-    if dynamics.needs_event_detection:
-        arrival = detect_event(problem, active & ~endless)
-    else:
-        assert dynamics.flow is not None
-        no, end = jnp.zeros((), bool), dynamics.flow(x, limit)
-        arrival = Arrival(limit, end, no, no, jnp.int32(0), jnp.abs(end - x), x)
-    status = first_fault(
-        (endless, Status.NO_JUMP),
-        (arrival.status != 0, arrival.status),
-        (~jnp.isfinite(arrival.state).all(), Status.BLOW_UP),
-    )
-    return arrival._replace(status=status)
-
-
 def wait(
     model: PDMP,
     survey: Survey | None,
     x: Array,
+    start_time: Array,
     clock: Array,
     active: Array | bool,
     left: Array | None = None,
@@ -127,8 +127,9 @@ def wait(
 ) -> Wait:
     """Flow from x until the next jump, but for no longer than `left`.
 
-    `clock` is the time of the random jump if the model has a dwell law, and otherwise the value
-    that the integrated rate must reach. An event's condition that `is_armed` ends the wait too.
+    `clock` is the time of the random jump if the model has a dwell law, the seed of the proposals
+    if it has a bound, and otherwise the value that the integrated rate must reach. An event's
+    condition that `is_armed` ends the wait too.
     A jump that is known to come later than `left` is still made if its wait `is_in_time`.
     """
     random_time, exit_time = known_times(model, x, clock)
@@ -141,8 +142,15 @@ def wait(
     limit = due if left is None else jnp.minimum(due, left)
     is_boundary = model.exit_time is not None and limit == exit_time
     is_armed = None if dynamics.conditions is None else is_armed
-    problem = EventProblem(dynamics, model.solver, survey, x, clock, limit, is_boundary, is_armed)  # type: ignore[arg-type]
-    arrival = follow(problem, active & (due >= 0))
+    is_thinned = model.rate_bound is not None
+    ends = jnp.ones_like(limit) if is_thinned else clock, limit, is_boundary
+    problem = EventProblem(dynamics, model.solver, survey, x, *ends, is_armed, start_time)  # type: ignore[arg-type]
+    if is_thinned:
+        arrival = thin(
+            problem, bind(model, "rate", x), bind_bound(model, x), clock, active & (due >= 0)
+        )
+    else:
+        arrival = follow(problem, active & (due >= 0))
     on_time = ~arrival.fired & ~arrival.crossed
     forced = arrival.crossed | (on_time & (exit_time <= random_time) & (exit_time < jnp.inf))
     cut = on_time & (left is not None and left < due)
