@@ -5,14 +5,14 @@ A mass-action rate such as x(x − 1)k does so from x = 46,342, far below the li
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import float_type
@@ -35,6 +35,8 @@ _ARITHMETIC = frozenset(
     """.split()  # noqa: SIM905
 )
 _STEPS = frozenset({"add", "sub", "scatter-add", "scatter-sub"})
+_SELECTIONS = frozenset({"dynamic_slice", "slice", "squeeze", "unstack"})
+MARGIN = 64  # that a state keeps from its limits, so that x − 1 needs no check
 
 
 def is_integer(x: Array) -> bool:
@@ -81,8 +83,10 @@ def _has_overflowed(equation: JaxprEqn, operands: list[Any]) -> Array:
     return jnp.any(abs(exact) >= -float(np.iinfo(dtype).min))
 
 
-def _run(program: Program, inputs: Sequence[Any], skipped: object = None) -> tuple[Any, Array]:
-    """Return a program's results, and whether any equation but the `skipped` one overflowed."""
+def _run(
+    program: Program, inputs: Sequence[Any], skipped: Set[int] = frozenset()
+) -> tuple[Any, Array]:
+    """Return a program's results, and whether any equation overflowed whose id is not `skipped`."""
     flags = [jnp.zeros((), bool)]
 
     def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -90,7 +94,7 @@ def _run(program: Program, inputs: Sequence[Any], skipped: object = None) -> tup
         results, flag = (
             _enter(equation, operands) if is_inner else (evaluate(equation, operands), None)
         )
-        if _may_overflow(equation) and equation is not skipped:
+        if _may_overflow(equation) and id(equation) not in skipped:
             flag = _has_overflowed(equation, operands)
         flags.extend([] if flag is None else [flag])
         return results
@@ -130,8 +134,24 @@ def _enter(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], Array]:
     return lax.while_loop(lambda carry: carry[0], step, begun)[1:]
 
 
-def _needs_check(program: Program, skipped: object = None) -> bool:
-    return any(_may_overflow(e) and e is not skipped for e in equations(program, _is_entered))
+def _needs_check(program: Program, skipped: Set[int] = frozenset()) -> bool:
+    return any(_may_overflow(e) and id(e) not in skipped for e in equations(program, _is_entered))
+
+
+def _safe_steps(program: Program, is_landing: bool) -> set[int]:
+    """Return the ids of the steps from the state that `MARGIN`, or a check of its landing, covers."""
+    jaxpr = program.jaxpr
+    of_state, safe = {id(jaxpr.invars[0])}, set()
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, equation.invars
+        if name in _SELECTIONS and id(operands[0]) in of_state:
+            of_state.update(map(id, equation.outvars))
+        elif name in _STEPS and any(id(operand) in of_state for operand in operands):
+            is_small = any(isinstance(v, Literal) and abs(v.val) <= MARGIN for v in operands)
+            is_last = operands[0] is jaxpr.invars[0] and equation.outvars[0] is jaxpr.outvars[0]
+            if (is_small and len(operands) == 2) or (is_last and is_landing):
+                safe.add(id(equation))
+    return safe
 
 
 def checked(
@@ -146,14 +166,8 @@ def checked(
 
 def _checked(function: Callable[[Array], Any], x: Array, is_landing: bool) -> tuple[Any, Any]:
     traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    program, skipped = as_program(traced), None
-    for equation in program.jaxpr.eqns if is_landing else ():
-        is_step = (
-            equation.primitive.name in _STEPS and equation.invars[0] is program.jaxpr.invars[0]
-        )
-        skipped = (
-            equation if is_step and equation.outvars[0] is program.jaxpr.outvars[0] else skipped
-        )
+    program = as_program(traced)
+    skipped = _safe_steps(program, is_landing) if is_integer(x) else set()
     if not _needs_check(program, skipped):
         return function(x), None
     leaves, flag = _run(program, [x], skipped)

@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 from jaxpdmp.base.checks import float_type
 from jaxpdmp.jaxtools.derivatives import detached
 from jaxpdmp.jaxtools.jaxprs import as_program, equations, is_users, subprograms
-from jaxpdmp.jaxtools.overflow import is_integer
+from jaxpdmp.jaxtools.overflow import MARGIN, is_integer
 from jaxpdmp.simulation.event_detection.problem import lazy_cond, ulp
 from jaxpdmp.simulation.model import kinds
 from jaxpdmp.simulation.model.law import Law, Sampler
@@ -36,12 +36,16 @@ def as_state(model: PDMP, x: Array) -> Array:
 def has_wrapped(pre: Array, post: Array) -> Array:
     """Tell whether an integer has gone round, which looks like a step over half of its range.
 
-    One that has reached its limit counts too, since a cast from a larger real stops there.
+    One that is near its limit counts too, since a cast from a larger real stops there.
     """
     if not is_integer(pre):
         return jnp.zeros((), bool)
     most = np.iinfo(pre.dtype).max
-    return ((abs((post >> 2) - (pre >> 2)) > most >> 2) | (post == most)).any()
+    return (
+        (abs((post >> 2) - (pre >> 2)) > most >> 2)
+        | (post >= most - MARGIN)
+        | (post <= MARGIN - most)
+    ).any()
 
 
 def loses_steps(model: PDMP, states: Array) -> Array:

@@ -123,10 +123,14 @@ def seeds(key: Array, n: int, dtype: np.dtype) -> Array:
     return jnp.stack([(word >> 8).astype(jnp.int32).astype(dtype) for word in pair], axis=1)
 
 
-def from_seed(seed: Array, place: Array) -> Uniform:
-    """Return the draw at this place of a stream."""
-    words = lax.stop_gradient(seed).astype(jnp.int32).astype(jnp.uint32)
-    return _of_words(*_threefry(words, place.astype(jnp.uint32)), seed.dtype)
+def from_seed(seed: Array, place: Array) -> tuple[Uniform, Uniform]:
+    """Return the two draws at this place of a stream. In float32 they share their offset."""
+    key, dtype = lax.stop_gradient(seed).astype(jnp.int32).astype(jnp.uint32), seed.dtype
+    a, b = _threefry(key, counter := 2 * place.astype(jnp.uint32))
+    if dtype.itemsize == 8:
+        return _of_words(a, b, dtype), _of_words(*_threefry(key, counter + 1), dtype)
+    spare = (a << 23) | (b << 23 >> 9)
+    return _of_words(spare, a ^ spare, dtype), _of_words(spare, b ^ spare, dtype)
 
 
 def categorical(weights: Array, noise: Uniform) -> Array:
@@ -155,4 +159,4 @@ def categorical(weights: Array, noise: Uniform) -> Array:
         if jax.default_backend() != "cpu":  # where a branch costs more than the sums
             return exactly()
         rounding = (len(weights) / 2 + 2) * float(jnp.finfo(steps.dtype).eps) * steps[-1]
-        return lazy_cond(abs(gaps).min() < rounding, exactly, first(gaps >= 0))
+        return lazy_cond((abs(gaps) < rounding).any(), exactly, first(gaps >= 0))

@@ -47,6 +47,10 @@ def thin(problem: EventProblem, rate: Rate, bound: Bound, seed: Array, active: A
         done = lax.while_loop(
             lambda now: now.going, lambda now: _propose(problem, rate, bound, seed, now), begun
         ).arrival
+        if not problem.dynamics.needs_event_detection:
+            end = follow(problem._replace(limit=done.time), active)
+            status = first_fault((end.status != 0, end.status), (True, done.status))
+            done = done._replace(state=end.state, excursion=end.excursion, status=status)
         return jnp.append(done.time, done.state.astype(seed.dtype)), done
 
     moving, arrival = by_forward_mode(run)
@@ -87,7 +91,8 @@ def _propose(
     problem: EventProblem, rate: Rate, bound: Bound, seed: Array, now: _Thinning
 ) -> _Thinning:
     before, is_positive = now.arrival, now.bound > 0
-    gap = from_seed(seed, 2 * now.n_proposals).exponential() / jnp.where(is_positive, now.bound, 1)
+    for_gap, for_choice = from_seed(seed, now.n_proposals)
+    gap = for_gap.exponential() / jnp.where(is_positive, now.bound, 1)
     gap = jnp.where(is_positive, gap, jnp.inf)
     left = (problem.limit - before.time) - now.time_error
     is_last = left <= jnp.minimum(gap, now.duration)
@@ -96,13 +101,18 @@ def _propose(
     time, time_error = compensated.add(before.time, now.time_error, length)
     time = jnp.where(is_last, problem.limit, time)
 
-    after = _flowed(problem, before, length, time, is_last)
+    if problem.dynamics.needs_event_detection:
+        after = _flowed(problem, before, length, time, is_last)
+        state = after.state
+    else:  # the state follows from the time, so the loop need not carry it
+        assert problem.dynamics.flow is not None
+        after, state = before._replace(time=time), problem.dynamics.flow(problem.start, time)
     is_free = (after.status == 0) & ~after.crossed
-    found, following = rate(after.state), bound(after.state)
+    found, following = rate(state), bound(state)
     # A rate may step just where its bound's duration, or the wait, ends.
     ceiling = jnp.where(is_last, jnp.fmax(now.bound, following[0]), following[0])
     fault = _fault(problem, found, jnp.where(is_proposal, now.bound, ceiling))
-    level = from_seed(seed, 2 * now.n_proposals + 1).value * now.bound
+    level = for_choice.value * now.bound
     fired = is_free & is_proposal & (level < found)
     going, count = is_free & ~fired & ~is_last, now.n_proposals + 1
     most = min(PROPOSALS_PER_STEP * problem.solver.max_steps, 2**30 - 1)
@@ -121,9 +131,6 @@ def _flowed(
     problem: EventProblem, before: Arrival, length: Array, time: Array, is_last: Array
 ) -> Arrival:
     """Flow on for this `length`, which ends at `time` unless a boundary comes first."""
-    yes = jnp.ones((), bool)
-    if not problem.dynamics.needs_event_detection:
-        return follow(problem._replace(limit=time), yes)._replace(is_abrupt=~yes)
     stretch = problem._replace(
         start=before.state,
         limit=length,
@@ -132,7 +139,7 @@ def _flowed(
         is_armed=before.watch and before.watch.is_armed,
         start_time=problem.start_time + before.time,  # type: ignore[operator]
     )
-    after = follow(stretch, yes)
+    after = follow(stretch, jnp.ones((), bool))
     excursion = jnp.maximum(after.excursion, abs(lax.stop_gradient(after.state - problem.start)))
     return after._replace(
         time=jnp.where(after.crossed, before.time + after.time, time),
