@@ -71,7 +71,7 @@ def _components(law: MixtureLaw, names: Names) -> Iterator[str]:
         return
     shares = law.mixture_weights.counts.sum(axis=0) / law.mixture_weights.counts.sum()
     predictors = _inputs(law.mixture_weights.predictors, names)
-    yield f"The jumps are of {len(shares)} sorts, with chances learned given {predictors}:"
+    yield f"The jumps are of {len(shares)} kinds, with probabilities learned given {predictors}:"
     for share, (kind, *outcomes) in list(zip(shares, structure.components, strict=True))[
         :_MAX_LISTED_COMPONENTS
     ]:

@@ -88,8 +88,8 @@ def fit(
         and np.isinf(jump.boundaries).all()
     ):
         warn(
-            "jumps of kind -1 are taken as forced, but pile up at no wall, so their law is used "
-            "only where a query says forced=True; if they are random, number the kinds from 0"
+            "jumps of kind -1 are taken as forced, but pile up at no boundary, so their law is "
+            "used only where a query says forced=True; if they are random, number the kinds from 0"
         )
     counts = jnp.asarray(n_jumps, int), jnp.asarray(n_forced / n_jumps, rows.pre.dtype)
     return Fit(*counts, jump, shapes, keep_pairs(rows, flags, declared, is_wanted=like is None))

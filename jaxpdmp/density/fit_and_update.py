@@ -14,7 +14,7 @@ from jaxpdmp.density.detection.options import Discrete, Names
 from jaxpdmp.density.detection.structure_learning import TooFewError, discover
 from jaxpdmp.density.learned_jump import LearnedJump, extremes, find_boundaries
 from jaxpdmp.density.mixture import MixtureLaw
-from jaxpdmp.density.mixture_fitting import Rows, assign_components, learn_like, learn_plainly
+from jaxpdmp.density.mixture_fitting import Sample, assign_components, learn_like, learn_plainly
 from jaxpdmp.density.problems import REMEDIES, problems_of
 from jaxpdmp.jaxtools.chunks import CHUNK_ROWS
 from jaxpdmp.jaxtools.compiling import compile_time_eval
@@ -41,12 +41,12 @@ class KeptPairs(NamedTuple):
     `discrete` is what was declared of the columns of `pre` and then of `post`, or −1.
     """
 
-    rows: Rows
+    rows: Sample
     forced: AnyArray
     discrete: AnyArray
 
 
-def keep_pairs(rows: Rows, forced: Any, declared: Discrete, is_wanted: bool = True) -> KeptPairs:
+def keep_pairs(rows: Sample, forced: Any, declared: Discrete, is_wanted: bool = True) -> KeptPairs:
     """Return arrays of one size, which hold the pairs if they are known and few."""
     columns = (*rows, np.zeros(len(rows.mask), bool) if forced is None else forced)
     buffers = [np.zeros((CHUNK_ROWS, *a.shape[1:]), a.dtype) for a in columns]
@@ -54,10 +54,12 @@ def keep_pairs(rows: Rows, forced: Any, declared: Discrete, is_wanted: bool = Tr
         for buffer, column in zip(buffers, columns, strict=True):
             buffer[:count] = column[rows.mask]
     discrete = [-1 if flag is None else flag for flag in declared.pre + declared.post]
-    return jax.device_put(KeptPairs(Rows(*buffers[:-1]), buffers[-1], np.array(discrete, np.int32)))
+    return jax.device_put(
+        KeptPairs(Sample(*buffers[:-1]), buffers[-1], np.array(discrete, np.int32))
+    )
 
 
-def learn_law(rows: Rows, options: Options, like: object = None) -> MixtureLaw:
+def learn_law(rows: Sample, options: Options, like: object = None) -> MixtureLaw:
     """Learn a law with the structure of `like`, of the data if they are known, or the plain one."""
     if isinstance(like, MixtureLaw):
         law = learn_like(rows, like, options.kernel, False)
@@ -79,7 +81,7 @@ def learn_law(rows: Rows, options: Options, like: object = None) -> MixtureLaw:
 
 
 def learn_jump(
-    rows: Rows, forced: AnyArray | None, options: Options, like: LearnedJump | None
+    rows: Sample, forced: AnyArray | None, options: Options, like: LearnedJump | None
 ) -> LearnedJump:
     """Learn the law after a random jump and, given `forced` flags, that after a forced one."""
     flags = np.zeros(len(rows.pre), bool) if forced is None else forced & rows.mask
@@ -98,17 +100,17 @@ def learn_jump(
     )
 
 
-def _forced_rows(rows: Rows, forced: AnyArray) -> Rows:
+def _forced_rows(rows: Sample, forced: AnyArray) -> Sample:
     return rows._replace(kind=0 * rows.kind, mask=forced)
 
 
-def _learn_forced(rows: Rows, options: Options, like: object) -> MixtureLaw | None:
+def _learn_forced(rows: Sample, options: Options, like: object) -> MixtureLaw | None:
     if route(rows) is Route.TRACED:
         # A law of too few pairs is never used, but its NaNs would still reach gradients.
         is_void = rows.mask.sum() < MIN_JUMPS
         made_up = np.sin(np.arange(rows.pre.size + rows.post.size) ** 2).reshape(len(rows.pre), -1)
         pre, post = np.split(made_up.astype(rows.pre.dtype), [rows.pre.shape[1]], axis=1)
-        filled = Rows(pre, post, rows.kind, np.ones(len(pre), bool))
+        filled = Sample(pre, post, rows.kind, np.ones(len(pre), bool))
         law = learn_law(
             jax.tree.map(lambda a, b: jnp.where(is_void, a, b), filled, rows), options, like
         )
@@ -144,7 +146,7 @@ def update_jump(
     jump: LearnedJump,
     kept: KeptPairs | None,
     n_jumps: AnyArray,
-    rows: Rows,
+    rows: Sample,
     forced: Any,
     names: Names,
 ) -> tuple[LearnedJump, KeptPairs | None]:
@@ -155,7 +157,7 @@ def update_jump(
     if kept is None or not is_concrete(kept, rows, forced) or kept.rows.mask.sum() != n_jumps:
         return _add_to_counts(jump, rows, forced), kept
     old, old_forced, codes = jax.device_get(kept)
-    rows = Rows(*(np.concatenate([a[old.mask], b]) for a, b in zip(old, rows, strict=True)))
+    rows = Sample(*(np.concatenate([a[old.mask], b]) for a, b in zip(old, rows, strict=True)))
     forced = None if forced is None else np.append(old_forced[old.mask], forced)
     flags, n_given = [None if code < 0 else bool(code) for code in codes], rows.pre.shape[1]
     law, declared = jump.interior, Discrete(flags[:n_given], flags[n_given:])
@@ -163,7 +165,7 @@ def update_jump(
     return learn_jump(rows, forced, options, None), keep_pairs(rows, forced, declared)
 
 
-def _add_to_counts(jump: LearnedJump, rows: Rows, forced: Any) -> LearnedJump:
+def _add_to_counts(jump: LearnedJump, rows: Sample, forced: Any) -> LearnedJump:
     boundary = jump.on_boundary
     flags = np.zeros(len(rows.pre), bool) if forced is None else forced & rows.mask
     is_void = boundary is None or (
@@ -182,7 +184,7 @@ def _add_to_counts(jump: LearnedJump, rows: Rows, forced: Any) -> LearnedJump:
     return LearnedJump(interior, boundary, jump.boundaries, observed_range, jump.is_flagged)
 
 
-def _updated(law: MixtureLaw, rows: Rows) -> MixtureLaw:
+def _updated(law: MixtureLaw, rows: Sample) -> MixtureLaw:
     grown = learn_like(rows, law, law.kernel, True)
     if is_concrete(grown) and not law.statuses.any():
         if grown.n_unmatched > law.n_unmatched:

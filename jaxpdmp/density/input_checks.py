@@ -11,7 +11,7 @@ from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.detection.options import Names, column_names
-from jaxpdmp.density.mixture_fitting import Rows
+from jaxpdmp.density.mixture_fitting import Sample
 from jaxpdmp.jaxtools.chunks import array_module, to_host
 from jaxpdmp.simulation.model.kinds import FORCED
 from jaxpdmp.simulation.running.path import NO_JUMP
@@ -39,7 +39,7 @@ class Shapes(NamedTuple):
 
 def as_rows(
     pre: Any, post: Any, forced: Any, mask: Any, kind: Any, dtype: Any = None
-) -> tuple[Rows, Any, Shapes]:
+) -> tuple[Sample, Any, Shapes]:
     """Return checked pairs, their `forced` flags or None, and their shapes."""
     pre, post, forced, mask, kind = to_host(pre, post, forced, mask, kind)
     pre, post = as_states("pre", pre), as_states("post", post)
@@ -57,7 +57,7 @@ def as_rows(
             forced = (labels == FORCED) | (False if forced is None else forced)
     dtype = float_type(pre, post) if dtype is None else dtype
     columns = as_column("pre", pre, dtype, mask), as_column("post", post, dtype, mask)
-    rows = Rows(*columns, labels, mask)
+    rows = Sample(*columns, labels, mask)
     if not is_concrete(rows, forced):
         rows, forced = jax.tree.map(jnp.asarray, (rows, forced))
     return rows, forced, Shapes(pre.shape[1:], post.shape[1:])
@@ -78,7 +78,7 @@ def _as_kinds(kind: object, length: int, mask: object) -> Any:
     return labels.astype(np.int32)
 
 
-def check_learnable(rows: Rows, forced: AnyArray | None, shapes: Shapes) -> None:
+def check_learnable(rows: Sample, forced: AnyArray | None, shapes: Shapes) -> None:
     """Refuse too many columns, too few pairs, and states that never change."""
     for name, states in ("pre", rows.pre), ("post", rows.post):
         most = MAX_COLUMNS if name == "pre" or is_concrete(rows) else MAX_DIM

@@ -34,7 +34,7 @@ _MAX_GROWTH = 4  # of few pairs by an update, beyond which their standardization
 MAX_MISSED_SHARE = 0.01  # of the residuals' variance, as in `Diagnostics` (heuristic)
 
 
-class Rows(NamedTuple):
+class Sample(NamedTuple):
     """Pairs, with each one's kind and whether it counts."""
 
     pre: Any
@@ -59,7 +59,7 @@ class Assignment(NamedTuple):
         return chunks.array_module(numbers).column_stack(numbers), predictors.stratum(self.labels)
 
 
-def assign_components(structure: Structure, rows: Rows) -> Assignment:
+def assign_components(structure: Structure, rows: Sample) -> Assignment:
     """Sort rows into components. Their residuals are zero as yet."""
     lib = chunks.array_module(structure, rows)
     mask = rows.mask & lib.isfinite(rows.pre).all(axis=1) & lib.isfinite(rows.post).all(axis=1)
@@ -134,7 +134,7 @@ def _probability_transform(law: TabulatedLaw, x: Array, y: Array) -> Array:
 def _with_smearing(
     support: DataSupport,
     columns: tuple[Column | None, ...],
-    rows: Rows,
+    rows: Sample,
     table: Assignment,
     earlier: MixtureLaw | None,
 ) -> DataSupport:
@@ -185,7 +185,7 @@ def assemble(
     structure: Structure,
     mixture_weights: MixtureWeights | None,
     columns: tuple[Column | None, ...],
-    rows: Rows,
+    rows: Sample,
     table: Assignment,
     kernel: Kernel,
     earlier: MixtureLaw | None = None,
@@ -223,7 +223,7 @@ def assemble(
 
 
 @compiled("kernel", bounded=True)
-def learn_plainly(rows: Rows, kernel: Kernel) -> MixtureLaw:
+def learn_plainly(rows: Sample, kernel: Kernel) -> MixtureLaw:
     """Learn a law with a density from traced rows, each column given all before it."""
     n_given, dim = rows.pre.shape[1], rows.post.shape[1]
     structure = plain_structure(n_given, dim, rows.pre.dtype)
@@ -246,7 +246,7 @@ def learn_plainly(rows: Rows, kernel: Kernel) -> MixtureLaw:
 
 
 @routed("kernel", "go_on")
-def learn_like(rows: Rows, like: MixtureLaw, kernel: Kernel, go_on: bool) -> MixtureLaw:
+def learn_like(rows: Sample, like: MixtureLaw, kernel: Kernel, go_on: bool) -> MixtureLaw:
     """Learn a law with the structure of another: anew, or going on from that one's counts."""
     structure, mixture_weights = like.structure, like.mixture_weights
     table = assign_components(structure, rows)

@@ -18,8 +18,8 @@ from jaxpdmp.jaxtools.backend import use_backend
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.driver import Driver
-from jaxpdmp.simulation.running.observers import Rows
-from jaxpdmp.simulation.stepping.cursor import begin
+from jaxpdmp.simulation.running.observers import AllJumps
+from jaxpdmp.simulation.stepping.path_state import begin
 from jaxpdmp.simulation.stepping.wait import is_closed_form
 
 _PROBE_SHAPE = 64, 4  # paths, and jumps in each: few, so that rounding cannot grow along a path
@@ -88,7 +88,7 @@ def _is_key(leaf: object) -> bool:
 def _first_jumps(model: PDMP, x0: Array, key: Array) -> dict[str, Array]:
     n_jumps = _PROBE_SHAPE[1]
     with use_backend("xla"):  # so that a study is the same study on either
-        rows = Driver(model, key).run(begin(model, x0), Rows(n_jumps), n_jumps, n_jumps)[1]
+        rows = Driver(model, key).run(begin(model, x0), AllJumps(n_jumps), n_jumps, n_jumps)[1]
     return {"dwell": rows.dwell, "pre": rows.pre, "post": rows.post}
 
 

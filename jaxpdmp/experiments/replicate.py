@@ -17,7 +17,7 @@ from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.parallel_in_time import run_rows
 from jaxpdmp.simulation.stepping.blocks import BLOCK
-from jaxpdmp.simulation.stepping.cursor import Cursor, begin, final_status
+from jaxpdmp.simulation.stepping.path_state import PathState, begin, final_status
 
 CHUNK = 2 * BLOCK  # the fewest jumps that are simulated, and added to the sums, at once
 _PADDING = 80  # rows: paths whose lengths are powers of two fight over a few lines of the cache
@@ -62,42 +62,48 @@ def run_replicate(experiment: Experiment, key: Array, stretch: Stretch) -> dict[
     (n_rows, n_segments), driver = stretch, Driver(model, key)
     length = n_rows + _PADDING * (n_segments == 1)
 
-    def simulate_from(cursor: Cursor, row: Array) -> tuple[Cursor, Any]:
-        cursor, rows = run_rows(driver, cursor, sizes[-1], length, n_rows, n_segments, row // BLOCK)
+    def simulate_from(path_state: PathState, row: Array) -> tuple[PathState, Any]:
+        path_state, rows = run_rows(
+            driver, path_state, sizes[-1], length, n_rows, n_segments, row // BLOCK
+        )
         forced = rows.forced if experiment.reads_forced else None
-        return cursor, (rows.pre.reshape(length, -1), rows.post.reshape(length, -1), forced)
+        return path_state, (rows.pre.reshape(length, -1), rows.post.reshape(length, -1), forced)
 
     def up_to(carry: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
         done, size = span
 
         def add_stretch(i: Array, carry: Any) -> Any:
-            cursor, rows, sums = carry
+            path_state, rows, sums = carry
             # A stretch that straddles the previous size has been simulated already.
             row = i * n_rows
-            cursor, rows = lax.cond(row >= done, simulate_from, lambda c, _: (c, rows), cursor, row)
-            last = size if model.stop is None else jnp.minimum(size, cursor.n_made)
+            path_state, rows = lax.cond(
+                row >= done, simulate_from, lambda c, _: (c, rows), path_state, row
+            )
+            last = size if model.stop is None else jnp.minimum(size, path_state.n_made)
             own = jnp.maximum(done - row, 0), jnp.clip(last - row, 0, n_rows)
 
             def add(pair: tuple[Bandwidth, tuple[Sums, ...]]) -> tuple[Sums, ...]:
                 each = zip(experiment.estimators(pair[0]), pair[1], strict=True)
                 return tuple(add_block(*both, Block(*rows, None), own, row) for both in each)  # type: ignore
 
-            return cursor, rows, lax.map(add, (bandwidths, sums))
+            return path_state, rows, lax.map(add, (bandwidths, sums))
 
         carry = lax.fori_loop(done // n_rows, -(-size // n_rows), add_stretch, carry)
         return carry, jax.vmap(lambda *pair: _read(experiment, *pair))(bandwidths, carry[2])
 
-    cursor = begin(model, jnp.asarray(experiment.x0))
-    states = jnp.zeros((length, cursor.state.size), cursor.state.dtype)
+    path_state = begin(model, jnp.asarray(experiment.x0))
+    states = jnp.zeros((length, path_state.state.size), path_state.state.dtype)
     rows = states, states, jnp.zeros(length, bool) if experiment.reads_forced else None
     sums = jax.vmap(lambda b: tuple(map(empty_sums, experiment.estimators(b))))(bandwidths)
-    begun: Any = cursor, rows, sums
-    (cursor, rows, _), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))
-    status = final_status(model, begun[0], cursor, rows[0].reshape(length, *cursor.state.shape))
-    sound = status == 0
-    results = jax.tree.map(lambda a: jnp.where(sound, a.swapaxes(0, 1), jnp.nan), results)
-    n_jumps = jnp.where(sound, cursor.n_made, 0)
-    return results | {"status": status, "stopped": cursor.stopped, "n_jumps": n_jumps}
+    begun: Any = path_state, rows, sums
+    (path_state, rows, _), results = lax.scan(up_to, begun, (jnp.append(0, sizes[:-1]), sizes))
+    status = final_status(
+        model, begun[0], path_state, rows[0].reshape(length, *path_state.state.shape)
+    )
+    is_valid = status == 0
+    results = jax.tree.map(lambda a: jnp.where(is_valid, a.swapaxes(0, 1), jnp.nan), results)
+    n_jumps = jnp.where(is_valid, path_state.n_made, 0)
+    return results | {"status": status, "stopped": path_state.stopped, "n_jumps": n_jumps}
 
 
 def _read(

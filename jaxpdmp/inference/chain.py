@@ -21,7 +21,7 @@ from jaxpdmp.density.detection.options import Discrete, as_discrete
 from jaxpdmp.density.fit_and_update import Options, learn_law
 from jaxpdmp.density.learned_jump import draw_near_data, extremes
 from jaxpdmp.density.mixture import MixtureLaw
-from jaxpdmp.density.mixture_fitting import Rows
+from jaxpdmp.density.mixture_fitting import Sample
 from jaxpdmp.density.problems import is_converged
 from jaxpdmp.inference.lineages import Cycles, as_cycles, part_names
 from jaxpdmp.jaxtools import chunks
@@ -255,7 +255,7 @@ def fit_chain(
     learned = []
     declared = _declared(as_discrete(discrete, *[math.prod(shape)] * 2).post, memory)
     for (given, drawn), names, own in zip(parts, part_names(shape, memory), declared, strict=True):
-        rows = Rows(given, drawn, np.zeros(len(given), np.int32), is_usable)
+        rows = Sample(given, drawn, np.zeros(len(given), np.int32), is_usable)
         law = learn_law(rows, Options(names, epanechnikov, own, strict=False))
         learned.append(Part(law, jnp.asarray(extremes(drawn, is_usable))))
     origins = parts[0][0][is_usable]

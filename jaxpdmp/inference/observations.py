@@ -244,7 +244,7 @@ def rebuilt(model: PDMP, rows: Rows) -> Rows:
 
 
 def filled(rows: Rows) -> Rows:
-    """Put a sound row's values in place of the missing ones, whose NaNs would spoil a gradient."""
+    """Put a valid row's values in place of the missing ones, whose NaNs would spoil a gradient."""
 
     def fill(column: AnyArray | None, is_known: Array) -> Array | None:
         if column is None:

@@ -139,7 +139,7 @@ def _needs_check(program: Program, skipped: Set[int] = frozenset()) -> bool:
 
 
 def _safe_steps(program: Program, is_landing: bool) -> set[int]:
-    """Return the ids of the steps from the state that `MARGIN`, or a check of its landing, covers."""
+    """Return the ids of the steps from the state that `MARGIN` or its landing's check covers."""
     jaxpr = program.jaxpr
     of_state, safe = {id(jaxpr.invars[0])}, set()
     for equation in jaxpr.eqns:

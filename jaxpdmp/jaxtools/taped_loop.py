@@ -170,16 +170,16 @@ class _Rows(NamedTuple):
     def _back_through(self, step: Step, pulled: tuple[T, list[Array]]) -> tuple[T, list[Array]]:
         (cotangent, total), is_taken = pulled, step.is_taken
 
-        def sound(array: Array, axis: int | None = 0) -> Array:
+        def sanitized(array: Array, axis: int | None = 0) -> Array:
             """Copy a row that takes the step to those that do not: zero times NaN is not zero."""
             if axis is None:
                 return array
             return _where(is_taken, array, array[jnp.argmax(is_taken)][None])
 
         inputs, fixed = (
-            list(map(sound, *pair)) for pair in zip(self.operands, self.axes, strict=True)
+            list(map(sanitized, *pair)) for pair in zip(self.operands, self.axes, strict=True)
         )
-        carry, data = jax.tree.map(sound, (step.carry, step.data))
+        carry, data = jax.tree.map(sanitized, (step.carry, step.data))
 
         def one(inputs: list[Array], fixed: object, carry: T, data: object) -> object:
             return step.function(self.loop.context(inputs, fixed), carry, data)

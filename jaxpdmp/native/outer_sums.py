@@ -21,7 +21,14 @@ from jaxpdmp.jaxtools import threads
 from jaxpdmp.native import cpu, stablehlo, window_loops
 from jaxpdmp.native.call import Caller, caller, input_types, native_call
 from jaxpdmp.native.kernel import Batch
-from jaxpdmp.native.window_loops import LINE_BYTES, MAX_LANES, Axis, Layout, Plan, padded_shape
+from jaxpdmp.native.window_loops import (
+    LINE_BYTES,
+    MAX_LANES,
+    Axis,
+    Plan,
+    WindowLayout,
+    padded_shape,
+)
 
 _MIN_PART_ROWS = 2048  # which repay waking a thread
 _MAX_CELLS_A_ROW = 32  # of a part's own sums, which it must clear and XLA must add
@@ -90,12 +97,14 @@ def outer_sums(
         *(jnp.pad(table, [(0, 0), (0, MAX_LANES)]) for table in tables.values()),
     ]
     coordinates = [jax.ShapeDtypeStruct(t.shape[:1], t.dtype) for t in tables.values()]
-    mapping = _NodeToALane(Layout(len(columns), len(tables), axes), len(columns[0]), max_terms)
+    mapping = _NodeToALane(
+        WindowLayout(len(columns), len(tables), axes), len(columns[0]), max_terms
+    )
     return native_call(by_xla, function, (row, shapes, coordinates), mapping, operands)
 
 
 class _NodeToALane(NamedTuple):
-    layout: Layout
+    layout: WindowLayout
     n_rows: int
     max_terms: int
 

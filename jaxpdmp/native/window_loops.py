@@ -48,7 +48,7 @@ class Axis(NamedTuple):
     n_params: int
 
 
-class Layout(NamedTuple):
+class WindowLayout(NamedTuple):
     """The shape of a traced function.
 
     It takes the range of rows, the columns, the tables and what it closes over; then a row's
@@ -100,7 +100,7 @@ def padded_shape(axes: Sequence[Axis], width: int) -> tuple[int, ...]:
     return *(axis.size for axis in axes[:-1]), (-(-axes[-1].size // width) + 1 | 1) * width
 
 
-def build(program: Program, layout: Layout, batch: Batch, plan: Plan) -> Kernel:
+def build(program: Program, layout: WindowLayout, batch: Batch, plan: Plan) -> Kernel:
     """Return the kernel in which each vector of lanes sums one part of one entry of the batch.
 
     Its outputs are the sums; and then, if there are blocks, room for their totals and errors.
@@ -109,7 +109,7 @@ def build(program: Program, layout: Layout, batch: Batch, plan: Plan) -> Kernel:
 
 
 class _Builder:
-    def __init__(self, program: Program, layout: Layout, batch: Batch, plan: Plan) -> None:
+    def __init__(self, program: Program, layout: WindowLayout, batch: Batch, plan: Plan) -> None:
         self.graph, self.program, self.layout, self.plan = Graph(hoists=True), program, layout, plan
         self.task = self.graph.first // plan.width
         entry, self.zero = self.task // plan.n_parts, self.graph.constant(0, INT64)

@@ -6,7 +6,7 @@ from jaxpdmp.base.archive import Record
 from jaxpdmp.density.fit_and_update import KeptPairs
 from jaxpdmp.density.input_checks import Shapes
 from jaxpdmp.density.learned_jump import LearnedJump
-from jaxpdmp.density.mixture_fitting import Rows
+from jaxpdmp.density.mixture_fitting import Sample
 from jaxpdmp.density.result import Fit
 from jaxpdmp.inference.chain import Chain, Part
 from jaxpdmp.kernels import BY_NAME
@@ -40,7 +40,7 @@ def unpack_fit(record: Record) -> Fit:
     kept = record.get("kept")
     if kept is not None:
         kept = KeptPairs(
-            Rows(*(kept[name] for name in Rows._fields)), kept["forced"], kept["discrete"]
+            Sample(*(kept[name] for name in Sample._fields)), kept["forced"], kept["discrete"]
         )
     return Fit(record["n_jumps"], record["atom"], jump, shapes, kept)
 

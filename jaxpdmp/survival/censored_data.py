@@ -95,12 +95,12 @@ def _without_sisters(waits: Waits) -> Waits:
 
 
 def summarize(waits: Waits) -> tuple[Waits, ColumnSummary, Array]:
-    """Return the waits with rounding undone, a summary of `start`, and whether all is sound."""
+    """Return the waits with rounding undone, a summary of `start`, and whether all is valid."""
     waits = lax.optimization_barrier(waits)  # or XLA would evaluate known ones as it compiles
     start = jnp.where(waits.mask[:, None], waits.start, 0)
     dwell = jnp.where(waits.mask, waits.dwell, 0)
-    sound = jnp.isfinite(start).all() & ((dwell >= 0) & (dwell < jnp.inf)).all()
-    sound &= jnp.sum(waits.mask & ~waits.forced) >= MIN_JUMPS
+    is_valid = jnp.isfinite(start).all() & ((dwell >= 0) & (dwell < jnp.inf)).all()
+    is_valid &= jnp.sum(waits.mask & ~waits.forced) >= MIN_JUMPS
     in_z, in_t = summarize_columns(start, dwell[:, None], waits.mask)
     dwell = jnp.abs(dequantize(dwell[:, None], in_t))[:, 0]
-    return waits._replace(start=start, dwell=dwell), in_z, sound
+    return waits._replace(start=start, dwell=dwell), in_z, is_valid

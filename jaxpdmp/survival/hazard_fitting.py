@@ -52,7 +52,7 @@ def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
     lib, known = chunks.array_module(waits), route(waits) is Route.HOST
     start, dwell, forced, mask = waits if known else jax.tree.map(jnp.asarray, waits)
     is_valid = lib.isfinite(start).all(axis=1) & (dwell >= 0) & (dwell < np.inf)
-    sound = (is_valid | ~mask).all() & (lib.sum(mask & ~forced) >= MIN_JUMPS)
+    is_usable = (is_valid | ~mask).all() & (lib.sum(mask & ~forced) >= MIN_JUMPS)
     mask = mask & is_valid
     waits = Waits(lib.where(mask[:, None], start, 0), lib.where(mask, dwell, 0), forced, mask)
     shortest = lib.min(dwell, where=mask & ~forced & (dwell > 0), initial=np.inf)
@@ -62,17 +62,17 @@ def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
         sample, event_counts.atom_times(waits), extremes, not known
     )
     statistics = chunks.fold(event_counts.add_waits, binning, statistics, *waits)
-    return _smooth(binning, statistics, sample, sound, kernel)
+    return _smooth(binning, statistics, sample, is_usable, kernel)
 
 
 def _smooth(
-    binning: Bins, statistics: SufficientStatistics, sample: Waits, sound: Array, kernel: Kernel
+    binning: Bins, statistics: SufficientStatistics, sample: Waits, is_usable: Array, kernel: Kernel
 ) -> Learned:
     """Outside `jit` only the kernel's tuning and the last check are compiled."""
     risks, start, settled, events, expected, exits = _parametric_start(binning, statistics)
     correction, bandwidth, history = _correction(binning.nodes, events, expected, kernel)
-    table = _table(binning, risks, start, correction, exits, sound)
-    table, converged = _checked(binning, table, exits, sample, sound, settled)
+    table = _table(binning, risks, start, correction, exits, is_usable)
+    table, converged = _checked(binning, table, exits, sample, is_usable, settled)
     learned = Learned(statistics.n_waits, bandwidth, history, converged, table, risks)
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), learned)
 
@@ -90,14 +90,19 @@ def _parametric_start(binning: Bins, statistics: SufficientStatistics) -> tuple[
 
 @numpy_or_jit
 def _table(
-    binning: Bins, risks: RiskCounts, start: Array, correction: Array, exits: Array, sound: Array
+    binning: Bins,
+    risks: RiskCounts,
+    start: Array,
+    correction: Array,
+    exits: Array,
+    is_usable: Array,
 ) -> HazardTable:
     log_hazard = constrain_to_band(start + correction, xp.diff(binning.edges), risks.events, exits)
     log_hazard = xp.where(risks.events.sum() > 0, log_hazard.clip(-80, 80), -80)
     return HazardTable(
         nodes=binning.nodes,
         edges=binning.edges,
-        log_hazard=xp.where(sound, log_hazard, np.nan),
+        log_hazard=xp.where(is_usable, log_hazard, np.nan),
         atom_times=binning.atom_times,
         atom_probabilities=fit_atom_probabilities(binning.nodes, risks),
     )
@@ -105,11 +110,11 @@ def _table(
 
 @compiled(fast_compile=True)
 def _checked(
-    binning: Bins, table: HazardTable, exits: Array, sample: Waits, sound: Array, settled: Array
+    binning: Bins, table: HazardTable, exits: Array, sample: Waits, is_usable: Array, settled: Array
 ) -> tuple[HazardTable, Array]:
     """Return the table with the nodes that have data near, and whether it can be trusted."""
     table = dataclasses.replace(table, nodes=table.nodes.with_visits(exits.sum(axis=1)))
-    return table, sound & settled & (_misfit(binning, table, sample) < _MAX_EXCESS_CHI_SQUARE)
+    return table, is_usable & settled & (_misfit(binning, table, sample) < _MAX_EXCESS_CHI_SQUARE)
 
 
 @compiled("kernel", fast_compile=True)

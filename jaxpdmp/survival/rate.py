@@ -111,7 +111,7 @@ def fit_rate(
 
 @compiled("kernel", "shape", fast_compile=True)
 def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...]) -> RateFit:
-    (start, dwell, forced, mask), _, sound = summarize(waits)
+    (start, dwell, forced, mask), _, is_valid = summarize(waits)
     start = jnp.where(mask[:, None], start, start[jnp.argmax(mask)][None])
     carry = flow_map(model, start[0].reshape(shape))
 
@@ -122,7 +122,7 @@ def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...])
     phase = low_discrepancy_points(len(dwell), 1, dwell.dtype)[:, 0]
     pre, passing = lax.map(lambda t: move(start, t), jnp.stack([dwell, phase * dwell]))
     refuse_derivative(pre, NO_DERIVATIVE)
-    sound &= jnp.isfinite(pre).all(where=mask[:, None])
+    is_valid &= jnp.isfinite(pre).all(where=mask[:, None])
     summary = summarize_columns(passing, pre, mask)[0]
     ends = jnp.concatenate([start, pre]), jnp.tile(mask, 2)
     nodes = lattice_over(*ends, summary, _RESOLUTION[start.shape[1]])
@@ -144,5 +144,5 @@ def _fit_rate(waits: Waits, model: PDMP, kernel: Kernel, shape: tuple[int, ...])
     log_rate, minimum = learn_rate(events, exposure, kernel)
     bandwidth = jnp.exp(minimum.point) / nodes.lattice.size
     nodes = nodes.with_visits(exposure.sum(axis=-1))
-    log_rate = jnp.where(sound, log_rate.ravel(), jnp.nan)
-    return RateFit(bandwidth, minimum.converged & sound, nodes, log_rate, shape)
+    log_rate = jnp.where(is_valid, log_rate.ravel(), jnp.nan)
+    return RateFit(bandwidth, minimum.converged & is_valid, nodes, log_rate, shape)

@@ -12,7 +12,7 @@ from jaxpdmp.simulation.running import parallel_in_time
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.simulate import _run_path
 from jaxpdmp.simulation.stepping.blocks import BLOCK
-from jaxpdmp.simulation.stepping.cursor import begin
+from jaxpdmp.simulation.stepping.path_state import begin
 
 KEY, SEGMENTS = jax.random.key(3), 8
 N = 20 * BLOCK + 77  # seven segments of three blocks, the last of which is cut short
@@ -54,9 +54,9 @@ def assert_same(ours, plain, tolerance=3e-5):
 @jax.jit
 def n_accepted(model, x0):
     """Count the blocks, of twenty after the first, whose guessed start is the true one."""
-    driver, cursor = Driver(model, KEY), begin(model, x0)
-    guess = parallel_in_time._speculate(driver, cursor, 21 * BLOCK, 21, SEGMENTS, 0)
-    rows = parallel_in_time.run_rows(driver, cursor, N, N, N, 1)[1]
+    driver, path_state = Driver(model, KEY), begin(model, x0)
+    guess = parallel_in_time._speculate(driver, path_state, 21 * BLOCK, 21, SEGMENTS, 0)
+    rows = parallel_in_time.run_rows(driver, path_state, N, N, N, 1)[1]
     return (guess.starts == rows.start[::BLOCK]).reshape(21, -1).all(axis=1)[1:].sum()
 
 

@@ -11,7 +11,7 @@ from jaxpdmp.density.detection import singular_laws, stratification, variable_se
 from jaxpdmp.density.detection.components import find_structure
 from jaxpdmp.density.detection.options import Discrete, Names
 from jaxpdmp.density.mixture import MixtureLaw
-from jaxpdmp.density.mixture_fitting import Assignment, Rows
+from jaxpdmp.density.mixture_fitting import Assignment, Sample
 from jaxpdmp.density.mixture_weights import learn_weights
 from jaxpdmp.density.structure import Structure
 from jaxpdmp.jaxtools.chunks import subsample_rows
@@ -30,11 +30,11 @@ class TooFewError(ValueError):
 
 
 def discover(
-    rows: Rows, has_kinds: bool, discrete: Discrete, names: Names, kernel: Kernel, strict: bool
+    rows: Sample, has_kinds: bool, discrete: Discrete, names: Names, kernel: Kernel, strict: bool
 ) -> MixtureLaw:
     """Learn the law of the rows in the mask. If `strict`, refuse one that lacks a density."""
     numbers = np.flatnonzero(rows.mask)
-    rows = rows if rows.mask.all() else Rows(*(a[rows.mask] for a in rows))
+    rows = rows if rows.mask.all() else Sample(*(a[rows.mask] for a in rows))
     structure = find_structure(
         rows.pre, rows.post, rows.kind if has_kinds else None, discrete, names
     )
@@ -83,7 +83,7 @@ def _check_sizes(
             )
 
 
-def _check_relations(structure: Structure, table: Assignment, rows: Rows, names: Names) -> None:
+def _check_relations(structure: Structure, table: Assignment, rows: Sample, names: Names) -> None:
     if len(structure.components) == 1 and not structure.is_free.any():
         j = structure.is_discrete.index(False) if False in structure.is_discrete else 0
         at = _subsample(table.mask)
@@ -96,7 +96,7 @@ def _check_relations(structure: Structure, table: Assignment, rows: Rows, names:
 
 
 def _learn_column(
-    structure: Structure, table: Assignment, rows: Rows, j: int, kernel: Kernel, names: Names
+    structure: Structure, table: Assignment, rows: Sample, j: int, kernel: Kernel, names: Names
 ) -> Column:
     """Fit a column to what seems to matter, and again if its residuals show that more does."""
     is_free, y = table.is_free[:, j], rows.post[:, j]

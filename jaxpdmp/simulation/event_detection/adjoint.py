@@ -43,7 +43,7 @@ class _Fixed(NamedTuple):
 
 
 class _State(NamedTuple):
-    goal: fixed_time.Goal
+    goal: fixed_time.IntegrationEnd
     now: fixed_time.Integration
 
     @property

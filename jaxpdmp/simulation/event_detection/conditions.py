@@ -26,7 +26,7 @@ NONE_MET = -1
 _NUDGES = 0, 1, 4, 16, 256, 4096  # in roundings of the time, to get past a root
 
 
-class Watch(NamedTuple):
+class ArmedConditions(NamedTuple):
     """Which conditions were armed as a wait ended, and the one that ended it, or `NONE_MET`."""
 
     is_armed: Array

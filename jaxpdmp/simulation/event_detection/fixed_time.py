@@ -39,7 +39,7 @@ _MAX_LOCATED_KINKS = 12
 _ROUGH_ERROR_SHARE = 0.3
 
 
-class Goal(NamedTuple):
+class IntegrationEnd(NamedTuple):
     """Where an integration is to end, and what its first instants showed."""
 
     time: Array
@@ -66,7 +66,7 @@ class Integration(NamedTuple):
         return AugmentedState(self.place.time, self.place.state, self.integral)
 
 
-class Tried(NamedTuple):
+class TriedStep(NamedTuple):
     """A step, and the number of the `switch` that it passes: −1 for none; None if there is none."""
 
     start: AugmentedState
@@ -82,7 +82,7 @@ def integrate_to_time(
     fired: Array,
     active: Array,
     perturbed: PerturbedProblem | None = None,
-) -> tuple[Goal, Integration]:
+) -> tuple[IntegrationEnd, Integration]:
     """Flow for `time`, at which the rate's integral is the problem's threshold if it `fired`.
 
     With a `perturbed` problem the result has sensitivities. So has its own time, since steps
@@ -94,13 +94,13 @@ def integrate_to_time(
     )
 
 
-def has_arrived(problem: EventProblem, goal: Goal, done: Integration) -> Array:
+def has_arrived(problem: EventProblem, goal: IntegrationEnd, done: Integration) -> Array:
     """Where a flow grazes a boundary, its time of arrival is off by the root of its error."""
     is_on_time = done.place.time >= goal.time * (1 - problem.rtol**0.5)
     return is_on_time | goal.is_over | (done.integral >= MAX_INTEGRAL)
 
 
-def derivative_factor(problem: EventProblem, goal: Goal, done: Integration) -> Array:
+def derivative_factor(problem: EventProblem, goal: IntegrationEnd, done: Integration) -> Array:
     """Return one; NaN if the integration failed; zero if the integral is infinite."""
     factor = jnp.where(has_arrived(problem, goal, done), 1, jnp.nan).astype(goal.time.dtype)
     return jnp.where(~goal.fired & (done.integral >= MAX_INTEGRAL), 0, factor)
@@ -112,7 +112,7 @@ def begin(
     fired: Array,
     active: Array,
     perturbed: PerturbedProblem | None,
-) -> tuple[Goal, Integration]:
+) -> tuple[IntegrationEnd, Integration]:
     """Start an integration. It skips the first instants of an infinite rate, as detection does."""
     time, zero = lax.stop_gradient(time), jnp.zeros_like(time)
 
@@ -131,7 +131,7 @@ def begin(
         sensitivities = jax.tree.map(finite_or_zero, of_onset(perturbed.origin))
         peaks = lax.stop_gradient(jax.tree.map(jnp.abs, sensitivities))
     threshold = lax.stop_gradient(jnp.where(fired, problem.threshold, 0))
-    goal = Goal(time, fired, threshold, skipped.time_resolution, skipped.fired)
+    goal = IntegrationEnd(time, fired, threshold, skipped.time_resolution, skipped.fired)
     rate = rate_at(problem, x)
     none, stop = jnp.zeros_like(x), next_stop(problem, began, x, active)
     place = IntegratorState(began, x, none, none, zero, rate, zero, stop)
@@ -157,13 +157,16 @@ def after_pole(problem: EventProblem, skipped: SingularStart) -> AugmentedState:
     return AugmentedState(skipped.time, skipped.state, integral)
 
 
-def _aimed(problem: EventProblem, goal: Goal) -> EventProblem:
+def _aimed(problem: EventProblem, goal: IntegrationEnd) -> EventProblem:
     return problem._replace(threshold=jnp.where(goal.fired, goal.integral, 1), limit=goal.time)
 
 
 def advance(
-    problem: EventProblem, perturbed: PerturbedProblem | None, goal: Goal, now: Integration
-) -> tuple[Integration, Tried]:
+    problem: EventProblem,
+    perturbed: PerturbedProblem | None,
+    goal: IntegrationEnd,
+    now: Integration,
+) -> tuple[Integration, TriedStep]:
     """Try one step, and choose the length of the next."""
     problem, time, here = _aimed(problem, goal), goal.time, now.place
     time_resolution = goal.time_resolution
@@ -171,7 +174,7 @@ def advance(
     problem = problem._replace(threshold=scale, limit=now.limit)
     length, is_last = lax.stop_gradient(step_size.bounded(problem, here, now.length))
     attempt = attempt_step(problem, here, length, now.n_steps, time_resolution)
-    sound, error, irreducible = step_size.assess(problem, here, attempt, length)
+    is_valid, error, irreducible = step_size.assess(problem, here, attempt, length)
     longest = None
     if problem.dynamics.rate is not None:
         rates, error_bound = attempt.rates, attempt.rate_error_bound
@@ -179,7 +182,7 @@ def advance(
             problem, here.time, length, rates, error_bound, 4 * scale
         )
     following = step_size.next_step(length, error, attempt.order, irreducible, longest)
-    accepted = sound & ((error <= 1) | irreducible)
+    accepted = is_valid & ((error <= 1) | irreducible)
 
     sensitivities = peaks = switch = None
     before, is_stuck = now.augmented, jnp.zeros((), bool)
@@ -228,7 +231,7 @@ def advance(
         now.limit < time * (1 + _MAX_EXTRA_TIME)
     )
     further = jnp.maximum(now.limit - time, 2 * shortest(time))
-    over = (at_limit & ~is_short) | (irreducible & ~sound) | (integral >= MAX_INTEGRAL)
+    over = (at_limit & ~is_short) | (irreducible & ~is_valid) | (integral >= MAX_INTEGRAL)
     going = (
         ~over
         & ~is_stuck
@@ -238,7 +241,7 @@ def advance(
     new = Integration(
         place, integral, sensitivities, peaks, limit, following, now.n_steps + 1, going
     )
-    return new, Tried(before, length, here.excursion, accepted, switch)
+    return new, TriedStep(before, length, here.excursion, accepted, switch)
 
 
 def _nearest_switch(

@@ -55,7 +55,7 @@ class Arrival(NamedTuple):
         Array  # a state near a random jump, at which the rate is surely positive and finite
     )
     is_abrupt: Array | bool = False  # whether the flow stalled at the boundary, or raced to it
-    watch: conditions.Watch | None = None
+    watch: conditions.ArmedConditions | None = None
 
 
 class _Step(NamedTuple):
@@ -129,9 +129,9 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
         attempt = attempt._replace(error=jnp.maximum(attempt.error, error))
 
     finite = attempt.is_finite
-    sound, error, irreducible = step_size.assess(problem, here, attempt, length)
+    is_valid, error, irreducible = step_size.assess(problem, here, attempt, length)
     accepted = (error <= 1) | irreducible
-    broken = irreducible & ~sound
+    broken = irreducible & ~is_valid
 
     stall_time = _stall_time(problem, here, attempt, irreducible, broken)
     if is_armed is not None and given.dynamics.boundary is None:
@@ -144,7 +144,7 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
     crossing = attempt.crossing._replace(
         found=attempt.crossing.found & accepted & finite & passable, is_brief=None
     )
-    advances = accepted & sound & passable
+    advances = accepted & is_valid & passable
     fires = advances & (attempt.end.remaining <= 0) & (problem.dynamics.rate is not None)
     over = fires | crossing.found | ~passable | (advances & is_last)
     status = jnp.where(over, 0, _fault(problem, now, attempt, broken))
@@ -283,7 +283,9 @@ def _arrive(problem: EventProblem, done: _Integration) -> Arrival:
     fallback_state = along(nodes[peak]) if step.states is None else step.states[peak]
     crossed, excursion, watch = crossed | stalled, done.place.excursion, None
     if (is_armed := done.is_armed) is not None:
-        watch = conditions.Watch(is_armed, conditions.met_at(given, is_armed, state, crossed))
+        watch = conditions.ArmedConditions(
+            is_armed, conditions.met_at(given, is_armed, state, crossed)
+        )
     return Arrival(
         time, state, fired, crossed, done.status, excursion, fallback_state, is_abrupt, watch
     )

@@ -98,15 +98,15 @@ def past_stop(
 def assess(
     problem: EventProblem, here: IntegratorState, attempt: AttemptedStep, length: Array
 ) -> tuple[Array, Array, Array]:
-    """Return whether a step's values are sound, its error, and whether it is as short as can be.
+    """Return whether a step's values are valid, its error, and whether it is as short as can be.
 
     A bad value counts as an error and shortens the step, since it may lie beyond the jump.
     """
     finite = attempt.is_finite
-    sound = finite & (attempt.rates >= 0).all()
-    error = jnp.where(sound & ~jnp.isnan(attempt.error), attempt.error, jnp.inf)
+    is_valid = finite & (attempt.rates >= 0).all()
+    error = jnp.where(is_valid & ~jnp.isnan(attempt.error), attempt.error, jnp.inf)
     return (
-        sound,
+        is_valid,
         error,
         (length <= least(problem, here)) | (finite & (attempt.ulps <= _MIN_MOVE_ULPS)),
     )

@@ -16,19 +16,19 @@ from jaxpdmp.native.call import kernel_call
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.path import missing
 from jaxpdmp.simulation.stepping.blocks import BLOCK, block_noise
-from jaxpdmp.simulation.stepping.cursor import Cursor, Record, is_over
+from jaxpdmp.simulation.stepping.path_state import JumpRow, PathState, is_over
 from jaxpdmp.simulation.stepping.step import take_step
 
 _STRIDE = 64  # XLA's steps between two looks at whether every path of a batch is over
 
 
 class Steps(NamedTuple):
-    """Some steps, from the `first` of a run: the cursors around them, and their rows."""
+    """Some steps, from the `first` of a run: the path's states around them, and their rows."""
 
     first: Array
-    before: Cursor
-    after: Cursor
-    rows: Record
+    before: PathState
+    after: PathState
+    rows: JumpRow
 
     @property
     def is_made(self) -> Array:
@@ -38,7 +38,7 @@ class Steps(NamedTuple):
 class Observer(Protocol):
     """What is kept of a path. Its arrays hold `missing` values at first, and are never read."""
 
-    def outputs(self, row: Record) -> Any:
+    def outputs(self, row: JumpRow) -> Any:
         """Return the shapes of its arrays, given those of one step's row."""
 
     def begin(self, arrays: Any) -> Any:
@@ -50,7 +50,7 @@ class Observer(Protocol):
 
 class _Progress(NamedTuple):
     n_steps: Array
-    cursor: Cursor
+    path_state: PathState
     kept: Any
 
 
@@ -63,48 +63,50 @@ class Driver:
 
     def run(
         self,
-        cursor: Cursor,
+        path_state: PathState,
         observer: Observer,
         n_jumps: Array | int,
         n_steps: int | None = None,
         first_block: Array | int = 0,
         noise: Any = None,
-    ) -> tuple[Cursor, Any]:
+    ) -> tuple[PathState, Any]:
         """Take `n_steps` steps from a block's start, or with None go on until the path is over.
 
         No jump is made past the path's `n_jumps`th. With None there is no reverse derivative.
         For one block, its `noise` may be given: a lone lane draws it slower than XLA's vectors do.
         """
         n_jumps, first_block = jnp.asarray(n_jumps, int), jnp.asarray(first_block, int)
-        survey = cursor.survey
+        survey = path_state.survey
         # Unrolling a step in closed form spares an accelerator most of XLA's launches.
         unroll = 4 if survey is None and jax.default_backend() != "cpu" else 1
 
         def noise_of(block: Array, length: int) -> Any:
-            return noise or self.noise(first_block + block, length, cursor.state)
+            return noise or self.noise(first_block + block, length, path_state.state)
 
-        def step(now: Cursor, drawn: Any) -> tuple[Cursor, Record]:
+        def step(now: PathState, drawn: Any) -> tuple[PathState, JumpRow]:
             after, row = self._step(n_jumps, now._replace(survey=survey), *drawn)
             return after._replace(survey=None), row
 
         def advance(now: _Progress, drawn: Any, stride: int) -> _Progress:
             within = now.n_steps & (BLOCK - 1)
             own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, stride), drawn)
-            after, rows = lax.scan(step, now.cursor, own, unroll=unroll)
+            after, rows = lax.scan(step, now.path_state, own, unroll=unroll)
             # XLA may compute a landing twice, and round the row's otherwise than the next start.
             rows = rows._replace(post=jnp.concatenate([rows.start[1:], after.state[None]]))
-            kept = observer.add(now.kept, Steps(now.n_steps, now.cursor, after, rows))
+            kept = observer.add(now.kept, Steps(now.n_steps, now.path_state, after, rows))
             return _Progress(now.n_steps + stride, after, kept)
 
         def goes_on(now: _Progress) -> Array:
-            is_done = is_over(now.cursor)
+            is_done = is_over(now.path_state)
             if n_steps is not None:
                 # One wait past the last jump tells whether the cap reaches the horizon.
-                is_endless = now.cursor.timer is None or now.cursor.timer.horizon == jnp.inf
-                is_done |= (now.n_steps >= n_steps) | (is_endless & (now.cursor.n_made >= n_jumps))
+                is_endless = now.path_state.timer is None or now.path_state.timer.horizon == jnp.inf
+                is_done |= (now.n_steps >= n_steps) | (
+                    is_endless & (now.path_state.n_made >= n_jumps)
+                )
             return ~batch_min(is_done)
 
-        def until_over(stride: int, arrays: Any) -> tuple[Cursor, Any]:
+        def until_over(stride: int, arrays: Any) -> tuple[PathState, Any]:
             def add_block(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
                 block, now = carry
                 drawn, end = noise_of(block, BLOCK), now.n_steps + BLOCK
@@ -117,7 +119,7 @@ class Driver:
             begun = jnp.zeros((), int), begin(arrays)
             return lax.while_loop(lambda carry: goes_on(carry[1]), add_block, begun)[1][1:]
 
-        def in_blocks(arrays: Any) -> tuple[Cursor, Any]:
+        def in_blocks(arrays: Any) -> tuple[PathState, Any]:
             if n_steps is None:
                 return bounded_call(functools.partial(until_over, _STRIDE), arrays)
             length = min(BLOCK, n_steps)
@@ -128,12 +130,12 @@ class Driver:
             return lax.fori_loop(0, -(-n_steps // BLOCK), add_block, begin(arrays))[1:]
 
         def begin(arrays: Any) -> _Progress:
-            first = cursor._replace(survey=None)
+            first = path_state._replace(survey=None)
             return _Progress(jnp.zeros((), int), first, observer.begin(arrays))
 
-        def first_row() -> Record:
+        def first_row() -> JumpRow:
             drawn = jax.tree.map(lambda a: a[0], noise_of(jnp.zeros((), int), BLOCK))
-            return step(cursor, drawn)[1]
+            return step(path_state, drawn)[1]
 
         outputs = observer.outputs(jax.eval_shape(first_row))
         last, kept = kernel_call(functools.partial(until_over, 1), in_blocks, outputs, missing)

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jaxpdmp.jaxtools.batching import batch_min
 from jaxpdmp.simulation.running.driver import Steps
 from jaxpdmp.simulation.running.path import missing
-from jaxpdmp.simulation.stepping.cursor import Record, recorded
+from jaxpdmp.simulation.stepping.path_state import JumpRow, recorded
 
 
-def blanked(rows: Record, is_made: Array) -> Record:
+def blanked(rows: JumpRow, is_made: Array) -> JumpRow:
     """Put `missing` values in the rows that are no jumps."""
 
     def blank(column: Array) -> Array:
@@ -27,22 +27,22 @@ def _put(array: Array, index: Array, rows: Array) -> Array:
     return lax.scatter(array, index[:, None], rows, layout, unique_indices=True, mode="drop")
 
 
-class Rows(NamedTuple):
+class AllJumps(NamedTuple):
     """Keeps `length` rows, after some that are `skipped`."""
 
     length: int
     skipped: int = 0
 
-    def outputs(self, row: Record) -> Record:
+    def outputs(self, row: JumpRow) -> JumpRow:
         def column(entry: Array) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((self.length, *entry.shape), entry.dtype)
 
         return jax.tree.map(column, row._replace(instant=None) if row.event is None else row)
 
-    def begin(self, arrays: Record) -> Record:
+    def begin(self, arrays: JumpRow) -> JumpRow:
         return arrays
 
-    def add(self, kept: Record, steps: Steps) -> Record:
+    def add(self, kept: JumpRow, steps: Steps) -> JumpRow:
         rows = steps.rows._replace(instant=None) if kept.instant is None else steps.rows
         index = steps.first - self.skipped + jnp.arange(len(rows.dwell))
         return jax.tree.map(lambda a, new: _put(a, index, new), kept, blanked(rows, steps.is_made))
@@ -62,7 +62,7 @@ class AtTimes(NamedTuple):
 
     times: Array
 
-    def outputs(self, row: Record) -> tuple[jax.ShapeDtypeStruct, ...]:
+    def outputs(self, row: JumpRow) -> tuple[jax.ShapeDtypeStruct, ...]:
         kept = row.post, row.dwell
         return tuple(jax.ShapeDtypeStruct((len(self.times), *a.shape), a.dtype) for a in kept)
 

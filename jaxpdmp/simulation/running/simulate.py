@@ -21,7 +21,7 @@ from jaxpdmp.simulation.running.pathwise import guarded, markers
 from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.blocks import BLOCK
-from jaxpdmp.simulation.stepping.cursor import Cursor, begin, final_status, with_timer
+from jaxpdmp.simulation.stepping.path_state import PathState, begin, final_status, with_timer
 from jaxpdmp.simulation.stepping.wait import no_clock
 
 
@@ -109,26 +109,30 @@ def _report(model: PDMP, path: Path) -> None:
         raise_failure(status, model, path, where)
 
 
-def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> Cursor:
-    """Return the cursor at which the path begins."""
+def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> PathState:
+    """Return the path's state at which the path begins."""
     if isinstance(x0, Path):
         state, queue = start_of(model, x0), x0._events and x0._events.queue
-        cursor, held = begin(model, state, n_steps == 1, x0.end_time, queue), x0._held
+        path_state, held = begin(model, state, n_steps == 1, x0.end_time, queue), x0._held
         earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
         # A path that has stopped stays so, wherever it landed.
-        cursor = cursor._replace(stopped=x0.stopped, status=jnp.where(x0.stopped, 0, cursor.status))
+        path_state = path_state._replace(
+            stopped=x0.stopped, status=jnp.where(x0.stopped, 0, path_state.status)
+        )
     else:
-        cursor, held, earlier = begin(model, x0, n_steps == 1), None, jnp.int32(0)
-    time = cursor.time
+        path_state, held, earlier = begin(model, x0, n_steps == 1), None, jnp.int32(0)
+    time = path_state.time
     if horizon is None and held is None:
-        return cursor
+        return path_state
     horizon = jnp.asarray(jnp.inf if horizon is None else horizon, time.dtype)
     status = first_fault(
-        (earlier != 0, earlier), (~(horizon >= time), Status.PAST_HORIZON), (True, cursor.status)
+        (earlier != 0, earlier),
+        (~(horizon >= time), Status.PAST_HORIZON),
+        (True, path_state.status),
     )
     none = no_clock(model, time)
     held = none if held is None or held.shape != none.shape else held
-    return with_timer(cursor._replace(status=status), horizon, held)
+    return with_timer(path_state._replace(status=status), horizon, held)
 
 
 def _wait_in_hand(path: Path, like: Array) -> tuple[Array, Array]:
@@ -168,10 +172,12 @@ def _run_path(
         end, end_time, held = last.state, time, no_clock(model, time)
         tail = jnp.zeros_like(time)
     else:
-        held = timer.held
-        end = jnp.where(timer.over, timer.end, last.state)
-        end_time = jnp.where(timer.over, timer.horizon, time)
-        tail = jnp.where(timer.over, jnp.maximum(timer.horizon - time - last.time_error, 0), 0)
+        held = timer.remaining_clock
+        end = jnp.where(timer.is_reached, timer.end, last.state)
+        end_time = jnp.where(timer.is_reached, timer.horizon, time)
+        tail = jnp.where(
+            timer.is_reached, jnp.maximum(timer.horizon - time - last.time_error, 0), 0
+        )
     if columns["extrapolated"] is None:
         columns["extrapolated"] = jnp.zeros(n_jumps, bool)
     mask = jnp.arange(n_jumps) < last.n_made
@@ -179,7 +185,7 @@ def _run_path(
     columns["kind"] = jnp.where(mask, kind, NO_JUMP)
     events, event, times = None, columns.pop("event"), columns.pop("instant")
     if last.queue is not None:
-        queue = event_queue.handed_on(model, last.queue, end_time)
+        queue = event_queue.for_continuation(model, last.queue, end_time)
         events = Events(jnp.where(mask, event, event_queue.NO_EVENT), times, queue)
     status = final_status(model, first, last, rows.pre, n_jumps)
     begun = _wait_in_hand(x0, end) if isinstance(x0, Path) else (first.state, jnp.zeros_like(time))

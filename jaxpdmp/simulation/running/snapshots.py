@@ -19,7 +19,7 @@ from jaxpdmp.simulation.running.pathwise import markers, refuse_steps
 from jaxpdmp.simulation.running.simulate import resume, start_of
 from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import schedule
-from jaxpdmp.simulation.stepping.cursor import final_status, recorded
+from jaxpdmp.simulation.stepping.path_state import final_status, recorded
 
 
 @pytree

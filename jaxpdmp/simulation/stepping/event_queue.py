@@ -41,7 +41,7 @@ class Queue(NamedTuple):
     is_armed: Array
 
 
-class Turn(NamedTuple):
+class WaitWithEvents(NamedTuple):
     """A wait, the event that ends it or `NO_EVENT`, and the time of its end if that `is_exact`."""
 
     waited: Wait
@@ -55,7 +55,7 @@ class Turn(NamedTuple):
 def first_queue(model: PDMP, x0: Array, time: Array, earlier: Queue | None) -> tuple[Queue, Array]:
     """Return the queue at the start of a path, and a status.
 
-    A path that is continued hands on its queue as `handed_on` gives it, an event to each place.
+    A path that goes on brings its queue as `for_continuation` gives it, an event to each place.
     """
     size = len(model.events)
     none = Queue(jnp.zeros(size, int), jnp.zeros(size, bool), jnp.zeros(size, bool))
@@ -70,7 +70,7 @@ def first_queue(model: PDMP, x0: Array, time: Array, earlier: Queue | None) -> t
     return queue, first_fault((~is_valid, Status.INVALID_TIMES), (True, status))
 
 
-def handed_on(model: PDMP, queue: Queue, time: Array) -> Queue:
+def for_continuation(model: PDMP, queue: Queue, time: Array) -> Queue:
     """Count only what has come at the path's last instant, since the schedule may then change."""
     return queue._replace(counts=jnp.maximum(queue.counts - _counts_before(model, time), 0))
 
@@ -85,7 +85,7 @@ def _upcoming(model: PDMP, queue: Queue, like: Array) -> Instant:
     return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
 
 
-def take_turn(
+def wait_with_events(
     model: PDMP,
     survey: Survey | None,
     x: Array,
@@ -95,7 +95,7 @@ def take_turn(
     now: Instant,
     horizon: Array,
     is_by_horizon: Callable[[Array], Array],
-) -> Turn:
+) -> WaitWithEvents:
     """Wait for the next jump or event, but not past the horizon."""
     upcoming, is_pending = _upcoming(model, queue, now.time), queue.is_due.any()
     next_one = jax.tree.map(lambda a: a[jnp.argmin(upcoming.time)], upcoming)
@@ -139,7 +139,7 @@ def take_turn(
         jnp.where(is_last & is_in_time, horizon - next_one.time, 0)
     )
     instant = Instant(time, jnp.where(is_last, 0, next_one.error))
-    return Turn(
+    return WaitWithEvents(
         waited, event, queue, arrives, instant, jnp.where(time < next_one.time, time, next_one.time)
     )
 
@@ -172,7 +172,7 @@ def _may_miss(model: PDMP, x: Array) -> Array:
     return (jnp.array(touches) & (abs(_read(model, x).slopes) > 0)).any()
 
 
-def after_landing(model: PDMP, turn: Turn, post: Array) -> tuple[Queue, Array]:
+def after_landing(model: PDMP, turn: WaitWithEvents, post: Array) -> tuple[Queue, Array]:
     """Return the queue once a turn has landed, and a status."""
     counts, is_due, is_armed = turn.queue
     is_made = jnp.arange(len(counts)) == turn.event

@@ -68,7 +68,7 @@ def with_events(events: Sequence[Event], time: Array) -> Array:
     return time + (moved - fixed)
 
 
-class Stamp(NamedTuple):
+class RecordedTime(NamedTuple):
     """The instant that is recorded for a path's last row, and the least time for one after a wait.
 
     A jump just after an event is recorded as clearly later, so that reading a path at the event's
@@ -80,23 +80,23 @@ class Stamp(NamedTuple):
 
     def following(
         self, now: Instant, start: Array, n_jumps: Array, dwell: Array, is_scheduled: Array
-    ) -> "Stamp":
-        """Return the stamp of the next row, which comes `now` after this wait."""
+    ) -> "RecordedTime":
+        """Return the recorded time of the next row, which comes `now` after this wait."""
         own, last = now.recorded(start, n_jumps), self.instant.time
         time = jnp.where(is_scheduled, now.time, own.time)
         floor = jnp.where(is_scheduled | (dwell == 0), last, jnp.maximum(last, self.least))
         time = time + lax.stop_gradient(jnp.maximum(floor - time, 0))
         fixed = lax.stop_gradient(time)
         slack = _NEGLIGIBLE * (fixed - start) / n_jumps.astype(time.dtype)
-        least = jnp.maximum(_next(fixed), jnp.fmin(stamp_at(fixed).least, fixed + slack))
-        return Stamp(
+        least = jnp.maximum(_next(fixed), jnp.fmin(recorded_at(fixed).least, fixed + slack))
+        return RecordedTime(
             Instant(time, jnp.where(is_scheduled, 0, own.error)),
             jnp.where(is_scheduled, least, self.least),
         )
 
 
-def stamp_at(time: Array) -> Stamp:
-    return Stamp(Instant(time, jnp.zeros_like(time)), latest(latest(latest(time))))
+def recorded_at(time: Array) -> RecordedTime:
+    return RecordedTime(Instant(time, jnp.zeros_like(time)), latest(latest(latest(time))))
 
 
 def due(event: Event, count: Array, dtype: np.dtype) -> Instant:

@@ -14,7 +14,7 @@ from jaxpdmp.simulation.model.law import as_sampler
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import event_queue, zeno
-from jaxpdmp.simulation.stepping.cursor import Cursor, Record, advance, recorded
+from jaxpdmp.simulation.stepping.path_state import JumpRow, PathState, advance, recorded
 from jaxpdmp.simulation.stepping.schedule import Instant
 from jaxpdmp.simulation.stepping.wait import Wait, draw_clock, wait
 
@@ -22,42 +22,46 @@ from jaxpdmp.simulation.stepping.wait import Wait, draw_clock, wait
 def take_step(
     model: PDMP,
     n_jumps: AnyArray,
-    cursor: Cursor,
+    path_state: PathState,
     wait_noise: Any,
     jump_noise: kinds.JumpNoise,
     may_overshoot: bool = False,
-) -> tuple[Cursor, Record]:
+) -> tuple[PathState, JumpRow]:
     """Wait, and land, unless the path is over or has made its `n_jumps`.
 
     One that `may_overshoot` makes any jump whose time rounds to the horizon, which is a tenth
     quicker for the simplest models.
     """
-    x, timer = cursor.state, cursor.timer
-    allowed, is_live = cursor.n_made < n_jumps, (cursor.status == 0) & ~cursor.stopped
+    x, timer = path_state.state, path_state.timer
+    allowed, is_live = path_state.n_made < n_jumps, (path_state.status == 0) & ~path_state.stopped
     clock = draw_clock(model, wait_noise, x)
     if timer is None:
         active, left = allowed & is_live, None
     else:
         # One wait past the last allowed jump tells whether the cap reaches the horizon.
-        active = (allowed | (timer.horizon < jnp.inf)) & is_live & ~timer.over
-        left = jnp.maximum(timer.horizon - cursor.time - cursor.time_error, 0)
-        clock = jnp.where(timer.held < 0, clock, timer.held)
+        active = (allowed | (timer.horizon < jnp.inf)) & is_live & ~timer.is_reached
+        left = jnp.maximum(timer.horizon - path_state.time - path_state.time_error, 0)
+        clock = jnp.where(timer.remaining_clock < 0, clock, timer.remaining_clock)
     turn = event = None
-    now = Instant(cursor.time, cursor.time_error)
+    now = Instant(path_state.time, path_state.time_error)
 
     def is_in_time(dwell: Array) -> Array:
         assert timer is not None
         if may_overshoot:
             return now.after(dwell).time <= timer.horizon
-        return now.after(dwell).is_by(timer.horizon, timer.start_time, cursor.n_made + 1)
+        return now.after(dwell).is_by(timer.horizon, timer.start_time, path_state.n_made + 1)
 
     if timer is None:
-        waited = wait(model, cursor.survey, x, now.time, clock, active)
-    elif cursor.queue is None:
-        waited = wait(model, cursor.survey, x, now.time, clock, active, left, is_in_time=is_in_time)
+        waited = wait(model, path_state.survey, x, now.time, clock, active)
+    elif path_state.queue is None:
+        waited = wait(
+            model, path_state.survey, x, now.time, clock, active, left, is_in_time=is_in_time
+        )
     else:
         when = now, timer.horizon, is_in_time
-        turn = event_queue.take_turn(model, cursor.survey, x, clock, active, cursor.queue, *when)
+        turn = event_queue.wait_with_events(
+            model, path_state.survey, x, clock, active, path_state.queue, *when
+        )
         waited, event = turn.waited, turn.event
     kind, no_kind = kinds.choose(
         model, jump_noise, waited.pre, waited.fallback_state, waited.forced
@@ -65,7 +69,7 @@ def take_step(
     post, beyond = kinds.land(model, jump_noise, waited.pre, kind, event)
     stops = is_stop(model, post, kind)
     queue, no_queue = (None, 0) if turn is None else event_queue.after_landing(model, turn, post)
-    extrapolated, beyond_data, has_left = None, cursor.beyond_data, jnp.zeros((), bool)
+    extrapolated, beyond_data, has_left = None, path_state.beyond_data, jnp.zeros((), bool)
     if beyond_data is not None:
         distance = _distance_from_data(model, x, waited) + jnp.where(waited.cut, 0, beyond)
         beyond_data, has_left = kinds.excursion(beyond_data, distance)
@@ -81,38 +85,40 @@ def take_step(
         (~is_inside(model, post, _boundary_level(model, waited)) & ~stops, Status.LANDED_OUTSIDE),
         (~stops, no_queue),
     )
-    sound = active & (fault == 0)
-    jumped, cut = sound & ~waited.cut, sound & waited.cut
+    is_valid = active & (fault == 0)
+    jumped, cut = is_valid & ~waited.cut, is_valid & waited.cut
     if timer is not None:
         # A rate has no memory, so only a dwell law's clock outlives the horizon or an event.
         rest = -1 if model.dwell is None else jnp.maximum(clock - waited.dwell, 0)
         is_paused = cut if event is None else cut | (jumped & (event >= 0))
-        held = jnp.where(jumped, -1, jnp.where(active, clock, timer.held))
+        held = jnp.where(jumped, -1, jnp.where(active, clock, timer.remaining_clock))
         timer = timer._replace(
-            held=jnp.where(is_paused, rest, held),
+            remaining_clock=jnp.where(is_paused, rest, held),
             end=jnp.where(cut, waited.pre, timer.end),
-            over=timer.over | cut,
+            is_reached=timer.is_reached | cut,
         )
-    after = advance(cursor, jnp.where(jumped, waited.dwell, 0))._replace(
+    after = advance(path_state, jnp.where(jumped, waited.dwell, 0))._replace(
         state=jnp.where(jumped, post, x),
-        previous=_either(jumped, None if cursor.previous is None else x, cursor.previous),
-        n_made=cursor.n_made + jumped.astype(cursor.n_made.dtype),
-        status=jnp.where(active, fault, cursor.status),
-        stopped=cursor.stopped if model.stop is None else cursor.stopped | (jumped & stops),
+        previous=_either(jumped, None if path_state.previous is None else x, path_state.previous),
+        n_made=path_state.n_made + jumped.astype(path_state.n_made.dtype),
+        status=jnp.where(active, fault, path_state.status),
+        stopped=path_state.stopped if model.stop is None else path_state.stopped | (jumped & stops),
         timer=timer,
-        beyond_data=_either(jumped, beyond_data, cursor.beyond_data),
+        beyond_data=_either(jumped, beyond_data, path_state.beyond_data),
     )
-    if turn is not None and timer is not None and cursor.stamp is not None:
+    if turn is not None and timer is not None and path_state.stamp is not None:
         now = _either(jumped & turn.is_exact, turn.instant, Instant(after.time, after.time_error))
-        queue = _either(jumped, queue, _either(cut, turn.queue, cursor.queue))
+        queue = _either(jumped, queue, _either(cut, turn.queue, path_state.queue))
         made_at = now._replace(time=jnp.where(turn.is_exact, turn.scheduled_at, now.time))
-        stamp = cursor.stamp.following(
+        stamp = path_state.stamp.following(
             made_at, timer.start_time, after.n_made, waited.dwell, turn.is_exact
         )
-        stamp = _either(jumped, stamp, cursor.stamp)
+        stamp = _either(jumped, stamp, path_state.stamp)
         after = after._replace(time=now.time, time_error=now.error, queue=queue, stamp=stamp)
     landing = x, waited.dwell, waited.pre, post, waited.forced
-    row = Record(*landing, kind if has_kinds(model) else None, extrapolated, event, recorded(after))
+    row = JumpRow(
+        *landing, kind if has_kinds(model) else None, extrapolated, event, recorded(after)
+    )
     return zeno.checked(model, after, row, jumped), row
 
 

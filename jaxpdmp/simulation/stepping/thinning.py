@@ -82,7 +82,7 @@ def _begin(
     )
     watch = None
     if problem.is_armed is not None:
-        watch = conditions.Watch(problem.is_armed, jnp.int32(conditions.NONE_MET))
+        watch = conditions.ArmedConditions(problem.is_armed, jnp.int32(conditions.NONE_MET))
     arrival = Arrival(zero, x, no, no, status, jnp.zeros_like(x), x, no, watch)
     return _Thinning(arrival, zero, *first, jnp.int32(0), active & (status == 0))
 

@@ -48,7 +48,7 @@ class Wait(NamedTuple):
     cut: Array
     status: Array
     fallback_state: Array  # as in `Arrival`
-    watch: conditions.Watch | None = None
+    watch: conditions.ArmedConditions | None = None
 
 
 def is_closed_form(model: PDMP, x: Array) -> bool:

@@ -17,7 +17,7 @@ from jaxpdmp.simulation.event_detection.problem import ulp
 from jaxpdmp.simulation.model.binding import bind, bind_conditions, has_conditions
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.status import Status
-from jaxpdmp.simulation.stepping.cursor import Cursor, Record
+from jaxpdmp.simulation.stepping.path_state import JumpRow, PathState
 
 INSTANT = 1e-9  # of the time: at that pace it would take a billion jumps to double
 _MAX_STILL_SHARE = 1e-6  # of the time, for a wait that moves nothing: eight roundings in float32
@@ -32,8 +32,8 @@ _BOUNCE_WEIGHT = 2**13
 _MAX_BOUNCES = _MAX_WEIGHT // _BOUNCE_WEIGHT
 
 
-def checked(model: PDMP, after: Cursor, row: Record, jumped: Array) -> Cursor:
-    """Return the cursor after a step, with `ZENO` for a status if its jump completes a pile-up."""
+def checked(model: PDMP, after: PathState, row: JumpRow, jumped: Array) -> PathState:
+    """Return the path's state after a step, with `ZENO` if its jump completes a pile-up."""
     if (timer := after.timer) is None:
         return after
     model, row = detached((model, row))
@@ -49,26 +49,29 @@ def checked(model: PDMP, after: Cursor, row: Record, jumped: Array) -> Cursor:
         is_bounce = is_forced & _is_bounce(model, row, span)
 
     is_still = is_bounce | (is_forced & ~move.any())
-    elapsed, n_others = after.time - timer.start_time, after.n_made - timer.pile // _FORCED_WEIGHT
+    elapsed, n_others = (
+        after.time - timer.start_time,
+        after.n_made - timer.pile_up // _FORCED_WEIGHT,
+    )
     mean_wait = elapsed / (jnp.maximum(n_others, 0).astype(elapsed.dtype) + _MAX_BOUNCES)
     longest = jnp.where(is_bounce, _MAX_BOUNCE_SHARE * elapsed, _MAX_STILL_SHARE * elapsed)
     is_brief = is_still & (row.dwell <= jnp.minimum(longest, mean_wait / _MIN_BREVITY))
     is_instant = (is_brief | (row.dwell <= INSTANT * after.time)) & ~is_listed
 
     weight = jnp.where(is_bounce, _BOUNCE_WEIGHT, jnp.where(is_forced, _FORCED_WEIGHT, weight))
-    pile = jnp.where(jumped, jnp.where(is_instant, timer.pile + weight, 0), timer.pile)
+    pile = jnp.where(jumped, jnp.where(is_instant, timer.pile_up + weight, 0), timer.pile_up)
     is_capped = after.status == Status.TOO_MANY_JUMPS
-    is_going = (after.status == 0) & ~timer.over & ~after.stopped
+    is_going = (after.status == 0) & ~timer.is_reached & ~after.stopped
     is_zeno = (is_capped & (pile >= _MAX_WEIGHT_AT_CAP)) | (is_going & (pile >= _MAX_WEIGHT))
     # With no time to reach, a path may be a plain chain, all of whose waits are zero.
     is_zeno &= (timer.horizon < jnp.inf) | bool(model.events)
     return after._replace(
         status=jnp.where(is_zeno, jnp.int32(Status.ZENO), after.status),
-        timer=timer._replace(pile=jnp.minimum(pile, _MAX_WEIGHT), span=span),
+        timer=timer._replace(pile_up=jnp.minimum(pile, _MAX_WEIGHT), span=span),
     )
 
 
-def _is_bounce(model: PDMP, row: Record, span: Array) -> Array:
+def _is_bounce(model: PDMP, row: JumpRow, span: Array) -> Array:
     """Tell whether a forced wait began where it ended, and moved little beside the `span`."""
     x, boundary = row.start, bind(model, "boundary", row.start)
 

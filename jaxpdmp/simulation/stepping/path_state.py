@@ -17,24 +17,24 @@ from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.event_queue import Queue
 from jaxpdmp.simulation.stepping.pilot import survey_model
-from jaxpdmp.simulation.stepping.schedule import Instant, Stamp, stamp_at
+from jaxpdmp.simulation.stepping.schedule import Instant, RecordedTime, recorded_at
 from jaxpdmp.simulation.stepping.wait import no_clock
 from jaxpdmp.stats import compensated
 
 
-class Timer(NamedTuple):
+class HorizonState(NamedTuple):
     """What a path needs to stop at a horizon, and to go on from there."""
 
     horizon: Array
-    held: Array  # what is left of the random clock of a wait that was cut short, or −1
-    end: Array  # the state at the horizon, once `over`
-    over: Array
+    remaining_clock: Array  # of a wait that was cut short, or −1
+    end: Array  # the state at the horizon, once that `is_reached`
+    is_reached: Array
     start_time: Array
-    pile: Array  # the weight of the latest jumps that took no time, for `zeno`
+    pile_up: Array  # the weight of the latest jumps that took no time, for `zeno`
     span: Array | None  # the longest move of each axis, where waits are searched for
 
 
-class Cursor(NamedTuple):
+class PathState(NamedTuple):
     """The last landing state, the jumps made, the first fault met, and whether `stop` held."""
 
     state: Array
@@ -44,15 +44,15 @@ class Cursor(NamedTuple):
     time: Array  # of the last landing, or of the start
     time_error: Array  # what rounding has left out of `time`
     survey: Survey | None
-    timer: Timer | None = None
+    timer: HorizonState | None = None
     queue: Queue | None = None  # of the model's events, which need a timer and a stamp too
-    stamp: Stamp | None = None
+    stamp: RecordedTime | None = None
     previous: Array | None = None  # the landing before the last, if the state flows
     beyond_data: Array | None = None  # how far learned laws have gone past theirs, of late
 
 
-class Record(NamedTuple):
-    """One jump. Rows past the cursor's `n_made` mean nothing."""
+class JumpRow(NamedTuple):
+    """One jump. Rows past the path's `n_made` mean nothing."""
 
     start: Array
     dwell: Array
@@ -71,46 +71,52 @@ def begin(
     is_one_wait: bool = False,
     time: Array | None = None,
     queue: Queue | None = None,
-) -> Cursor:
-    """Return the cursor before the first jump. A path that goes on gives its `time` and `queue`."""
+) -> PathState:
+    """Return the state before the first jump. A path that goes on gives its `time` and `queue`."""
     x0 = counts.as_state(model, x0)
     survey = survey_model(model, x0, is_one_wait)
     status = first_fault((~is_inside(model, x0), Status.START_OUTSIDE))
     zero = jnp.zeros((), float_type(x0))
     time = zero if time is None else time
-    cursor = Cursor(x0, jnp.zeros((), int), status, jnp.zeros((), bool), time, zero, survey)
+    path_state = PathState(x0, jnp.zeros((), int), status, jnp.zeros((), bool), time, zero, survey)
     if not is_resting(model):
-        cursor = cursor._replace(previous=x0)
+        path_state = path_state._replace(previous=x0)
     if has_learned_laws(model):
-        cursor = cursor._replace(beyond_data=zero)
+        path_state = path_state._replace(beyond_data=zero)
     if not model.events:
-        return cursor
+        return path_state
     queue, fault = event_queue.first_queue(model, x0, time, queue)
     status = first_fault((status != 0, status), (True, fault))
-    cursor = cursor._replace(status=status, queue=queue, stamp=stamp_at(time))
-    return with_timer(cursor, zero + jnp.inf, no_clock(model, zero))
+    path_state = path_state._replace(status=status, queue=queue, stamp=recorded_at(time))
+    return with_timer(path_state, zero + jnp.inf, no_clock(model, zero))
 
 
-def with_timer(cursor: Cursor, horizon: Array, held: Array) -> Cursor:
+def with_timer(path_state: PathState, horizon: Array, held: Array) -> PathState:
     """Have a path end at a horizon, and begin with what is left of a wait, if that is `held`."""
-    span = None if cursor.survey is None else jnp.zeros_like(cursor.state)
-    timer = Timer(horizon, held, cursor.state, jnp.zeros((), bool), cursor.time, jnp.int32(0), span)
-    return cursor._replace(timer=timer)
+    span = None if path_state.survey is None else jnp.zeros_like(path_state.state)
+    timer = HorizonState(
+        horizon, held, path_state.state, jnp.zeros((), bool), path_state.time, jnp.int32(0), span
+    )
+    return path_state._replace(timer=timer)
 
 
-def advance(cursor: Cursor, lapse: Array) -> Cursor:
+def advance(path_state: PathState, lapse: Array) -> PathState:
     """Move the time on, and keep what rounding leaves out."""
-    time, error = compensated.add(cursor.time, cursor.time_error, lapse)
-    return cursor._replace(time=time, time_error=error)
+    time, error = compensated.add(path_state.time, path_state.time_error, lapse)
+    return path_state._replace(time=time, time_error=error)
 
 
-def is_over(cursor: Cursor) -> Array:
+def is_over(path_state: PathState) -> Array:
     """Tell whether a path has failed, stopped or reached its horizon."""
-    return (cursor.status != 0) | cursor.stopped | (cursor.timer is not None and cursor.timer.over)
+    return (
+        (path_state.status != 0)
+        | path_state.stopped
+        | (path_state.timer is not None and path_state.timer.is_reached)
+    )
 
 
 def final_status(
-    model: PDMP, first: Cursor, last: Cursor, states: Array, most_jumps: float = math.inf
+    model: PDMP, first: PathState, last: PathState, states: Array, most_jumps: float = math.inf
 ) -> Array:
     """Return the status of a path, with the faults that show only in some of its `states`."""
     # An event may have reset a count that had grown too large.
@@ -128,9 +134,13 @@ def final_status(
     )
 
 
-def recorded(cursor: Cursor) -> Instant:
+def recorded(path_state: PathState) -> Instant:
     """Return when the last landing was, as the path's `times` give it."""
-    if cursor.stamp is not None:
-        return cursor.stamp.instant
-    now = Instant(cursor.time, cursor.time_error)
-    return now if cursor.timer is None else now.recorded(cursor.timer.start_time, cursor.n_made)
+    if path_state.stamp is not None:
+        return path_state.stamp.instant
+    now = Instant(path_state.time, path_state.time_error)
+    return (
+        now
+        if path_state.timer is None
+        else now.recorded(path_state.timer.start_time, path_state.n_made)
+    )
