@@ -4,10 +4,8 @@ import pathlib
 import tempfile
 from collections.abc import Iterator
 
-from benchmarks.harness import TOP, Row, in_new_process
-from benchmarks.starting import python, release, row
-
-RELEASE = "40d0e84"
+from benchmarks.harness import TOP, Row, in_new_process, seconds
+from benchmarks.starting import python, row
 
 CELL = """
 weights = np.array([1.0, 0.5])
@@ -22,7 +20,7 @@ pdmp.log_likelihood(model, path)
 jax.vmap(lambda key: pdmp.simulate(key, model, np.ones(2), 100).end)(jax.random.split(key, 64))
 """
 TIMED = """
-import time, types, jax, jax.numpy as jnp, numpy as np, jaxpdmp as pdmp
+import time, jax, jax.numpy as jnp, numpy as np, jaxpdmp as pdmp
 key = jax.random.key(0)
 def timed(code):
     began = time.perf_counter()
@@ -33,12 +31,9 @@ MODELS = {
     "a ready-made model": "pdmp.models.cell_growth()",
     "one's own": "pdmp.PDMP(flow=lambda x, t, p: x * jnp.exp(-t), "
     "inverse_hazard=lambda x, e, p: e / RATE, jump=lambda k, x, p: x + jax.random.exponential(k))",
-    "one that reads an object, and so is traced each time": "pdmp.PDMP("
-    "flow=lambda x, t, p: x * jnp.exp(-t), inverse_hazard=lambda x, e, p: e / RATES.a, "
-    "jump=lambda k, x, p: x + jax.random.exponential(k))",
 }
 REPEATED = """
-RATE, RATES, model = 2.0, types.SimpleNamespace(a=2.0), {}
+RATE, model = 2.0, {}
 call = compile("pdmp.simulate(key, model, 1.0, 10)", "", "exec")
 open("time", "w").write(str(np.median([timed(call) for _ in range(500)])))
 """
@@ -63,28 +58,17 @@ pdmp.fit(path.pre, path.post)
 pdmp.fit_dwell(path.start, path.dwell, path.forced)
 pdmp.select_bandwidth(path.pre, path.post)
 """
-CACHES = {
-    "a restart with `enable_cache`: `simulate`, `fit`, `fit_dwell`, `select_bandwidth`": (
-        "pdmp.enable_cache()",
-        "≤ 5",
-    ),
-    "… with JAX's cache alone": (
-        "jax.config.update('jax_compilation_cache_dir', 'jax')\n"
-        "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0.05)",
-        "",
-    ),
-}
 
 
-def restarts(folder: str) -> Iterator[Row]:
-    for work, (setting, target) in CACHES.items():
-        programs = f"import jax, jaxpdmp as pdmp\n{setting}{WORK}", "import jax, optax"
-        turns = [tuple(python(TOP, folder, "-c", code) for code in programs) for _ in range(4)]
-        yield row(work, turns[1:], "importing JAX and optax", target)
+def restart(folder: str) -> Row:
+    programs = f"import jax, jaxpdmp as pdmp\npdmp.enable_cache(){WORK}", "import jax, optax"
+    turns = [tuple(python(TOP, folder, "-c", code) for code in programs) for _ in range(4)]
+    work = "a restart with `enable_cache`: `simulate`, `fit`, `fit_dwell`, `select_bandwidth`"
+    return row(work, turns[1:], "importing JAX and optax", "≤ 5")
 
 
-def repeated(package: pathlib.Path, folder: str, model: str) -> float:
-    python(package, folder, "-c", TIMED + REPEATED.format(model))
+def repeated(folder: str, model: str) -> float:
+    python(TOP, folder, "-c", TIMED + REPEATED.format(model))
     return float(pathlib.Path(folder, "time").read_text())
 
 
@@ -96,9 +80,8 @@ def run() -> Iterator[Row]:
         work = f"`{call.partition('(')[0]}`, 5,000 pairs after 4,000"
         yield row(work, [(second, first)], "first", "≤ 0.25")
     with tempfile.TemporaryDirectory() as folder:
-        yield from restarts(folder)
-        for name, model in MODELS.items() if (earlier := release(RELEASE, folder)) else ():
-            turns = [tuple(repeated(p, folder, model) for p in (TOP, earlier)) for _ in range(2)]
-            yield row(f"`simulate` of 10 jumps again, {name}", turns, RELEASE, "")
+        yield restart(folder)
+        for name, model in MODELS.items():
+            yield Row(f"`simulate` of 10 jumps again, {name}", seconds(repeated(folder, model)))
     sizes = in_new_process(TIMED + DEFINITIONS).split()
     yield Row("the process after 1, 20 and 200 models", f"{', '.join(sizes)} MB")

@@ -52,7 +52,7 @@ def test_atoms_have_their_places_and_probabilities(fit):
     expected = np.column_stack([chance, 0.4 * (1 - chance)])
     np.testing.assert_allclose(masses[:, order], expected, atol=3 * ERROR)
     assert (fit.converged, fit.status) == (True, 0)
-    assert all(words in str(fit) for words in ("post = 0\n", "post = 0.5 × pre", "3 sorts"))
+    assert all(words in str(fit) for words in ("post = 0\n", "post = 0.5 × pre", "3 kinds"))
 
 
 def test_density_atoms_cdf_quantile_and_samples_are_one_law(fit):

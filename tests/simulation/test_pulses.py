@@ -78,9 +78,15 @@ def test_a_recurring_window_is_found_at_every_turn(x64, case):
     assert window_error(WINDOWS, *case) < 1e-5
 
 
-def test_without_the_survey_windows_are_missed(x64):
+def test_windows_need_no_survey_unless_their_formula_hides_them(x64):
     blind = dataclasses.replace(WINDOWS, solver=pdmp.Solver(n_surveys=0))
-    assert window_error(blind, 0.2, 5, 0.1, 1, 0) > 0.4
+    assert window_error(blind, 0.2, 5, 0.1, 1, 0) < 1e-5
+
+    def by_cosine(x, p):
+        return p[0] + p[1] * (jnp.cos(np.pi * (2 * x - p[2])) > jnp.cos(np.pi * p[2]))
+
+    assert window_error(dataclasses.replace(WINDOWS, rate=by_cosine), 0.2, 5, 0.1, 1, 0) < 1e-5
+    assert window_error(dataclasses.replace(blind, rate=by_cosine), 0.2, 5, 0.1, 1, 0) > 0.4
 
 
 def test_doses_that_wear_off(x64):

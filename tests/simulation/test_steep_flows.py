@@ -45,6 +45,22 @@ def test_the_time_of_a_spike_has_its_derivative():
     assert found(-40.0) == approx(2 * (interval(-39.99, 2) - interval(-40.01, 2)) / 0.02, rel=0.01)
 
 
+@pytest.mark.slow_but_in_ci
+def test_a_formula_is_stopped_before_its_pole():
+    def first_spikes(peak):  # of a quadratic integrate-and-fire neuron
+        model = PDMP(
+            flow=lambda v, t, _: jnp.tan(t + jnp.arctan(v)),
+            boundary=lambda v, _: peak - v,
+            jump=lambda key, v, _: 0 * v - 1,
+        )
+        return pdmp.simulate(KEY, model, -1.0, 2)
+
+    peaks = 10.0 ** np.arange(1, 11)
+    found = jax.vmap(first_spikes)(peaks)
+    np.testing.assert_allclose(found.dwell[:, 1], np.arctan(peaks) + np.pi / 4, rtol=1e-5)
+    np.testing.assert_allclose(found.pre[:, 1], peaks, rtol=1e-5)
+
+
 def test_a_flow_that_races_away_from_its_boundary_still_blows_up():
     model = PDMP(vector_field=lambda x, _: x**2, boundary=lambda x, _: x, jump=lambda k, x, _: x)
     with pytest.raises(pdmp.SimulationError, match="BLOW_UP"):

@@ -11,6 +11,7 @@ from jaxpdmp.simulation.event_detection.boundary_crossing import Crossing, Curve
 from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, shortest, ulp
 
 _QUADRATURE_ORDER = len(chebyshev.NODES) - 1
+_MAX_TAIL_SHARE = 0.01  # of a move, in the last terms of its polynomial; a pole makes far more
 
 
 class IntegratorState(NamedTuple):
@@ -110,6 +111,10 @@ def attempt_step(
         along = curve(problem, here.time, length, states)
         crossing, roughness = first_crossing(dynamics.boundary, along, error_bound)
         error = jnp.maximum(error, roughness)
+        if problem.flow_has_pole:  # which the probes would pass, if the boundary is far
+            tail = chebyshev.mean_and_error(lax.stop_gradient(states - x[None]))[1]
+            allowed_tail = _MAX_TAIL_SHARE * moved + 16 * error_bound
+            error = jnp.maximum(error, jnp.max(jnp.where(tail > 0, tail / allowed_tail, 0)))
 
     excursion = jnp.maximum(here.excursion, lax.stop_gradient(jnp.abs(states[-1] - problem.start)))
     excursion = jnp.maximum(excursion, moved)

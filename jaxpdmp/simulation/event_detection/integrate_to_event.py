@@ -38,6 +38,7 @@ _MAX_IDLE_STEPS = 1000  # a flow at rest after so many is taken to stay there (h
 _MIN_SLIDING_STEPS = 200  # from which a flow is tried for sliding (heuristic),
 _SLIDING_PERIOD = 31  # once in so many: a prime, since its steps come in cycles
 _MAX_SLIDING_STEPS = 4096  # that are still to go: the roundings of more would spoil the time
+_MIN_BLOW_UP_SHARE = 0.05  # of its way so far, which an axis covers in an instant (heuristic)
 _MAX_ABRUPT_STEP = 10  # tolerances of the time; the state there is no function of it (heuristic)
 _MAX_ELAPSED = 256  # steps, by whose rounding an ODE's root is moved; its curve knows no other time
 
@@ -136,8 +137,11 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
     stall_time = _stall_time(problem, here, attempt, irreducible, broken)
     if is_armed is not None and given.dynamics.boundary is None:
         stall_time = jnp.minimum(stall_time, _stall_time(given, here, attempt, irreducible, broken))
-    if problem.dynamics.field is not None and problem.dynamics.boundary is not None:
-        is_outrun = (length <= 1 / HUGE) & (error > 1)
+    if _may_race(problem):
+        # A formula's time cannot be finer than its rounding, while a field's can.
+        is_outrun = (error > 1) & (
+            length <= (1 / HUGE if problem.dynamics.field else shortest(here.time))
+        )
         arrives = lazy_cond(is_outrun, lambda: _raced(problem, here)[1], jnp.zeros((), bool))
         stall_time = jnp.where(arrives, here.time, stall_time)
     passable = stall_time == jnp.inf
@@ -174,13 +178,20 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
     )
 
 
+def _may_race(problem: EventProblem) -> bool:
+    has_boundary = problem.dynamics.boundary is not None
+    return has_boundary and (problem.dynamics.field is not None or problem.flow_has_pole)
+
+
 def _raced(problem: EventProblem, here: IntegratorState) -> tuple[Array, Array]:
-    dynamics = problem.dynamics
-    assert dynamics.field is not None
+    """Return where the flow meets the boundary, and whether that is within an instant."""
+    dynamics, x, instant = problem.dynamics, here.state, shortest(here.time)
     assert dynamics.boundary is not None
-    state, time = race_to_boundary(dynamics.boundary, dynamics.field(here.state), here.state)
-    arrives = time <= shortest(here.time)
-    return jnp.where(arrives, state, here.state), arrives
+    speed = velocity(dynamics, x)
+    state, time = race_to_boundary(dynamics.boundary, speed, x)
+    blows_up = (instant * abs(speed) > _MIN_BLOW_UP_SHARE * here.excursion).any()
+    arrives = (time <= instant) | (blows_up & (dynamics.field is None) & (time < jnp.inf))
+    return jnp.where(arrives, state, x), arrives
 
 
 def _stall_time(
@@ -275,8 +286,8 @@ def _arrive(problem: EventProblem, done: _Integration) -> Arrival:
     state = jnp.where(crossed | fired, along(fraction), done.place.state)
     stalled, peak = done.stall_time < jnp.inf, jnp.argmax(step.rates)
     is_abrupt = stalled
-    if step.states is not None and boundary is not None:
-        is_outrun = stalled & (step.length <= 1 / HUGE)
+    if _may_race(problem):
+        is_outrun = stalled & (step.states is None or step.length <= 1 / HUGE)
         state = lazy_cond(is_outrun, lambda: _raced(problem, done.place)[0], state)
         is_abrupt |= crossed & (step.length < _MAX_ABRUPT_STEP * problem.rtol * time)
     nodes = jnp.asarray(chebyshev.NODES, zero.dtype)

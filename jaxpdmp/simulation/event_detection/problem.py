@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.pytree import T
+from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.simulation.event_detection.solver_settings import Solver
 
 # A wait this long counts as endless, and a rate this high as infinite; float32 has room for eight
@@ -57,6 +58,12 @@ class EventProblem(NamedTuple):
     @property
     def rtol(self) -> ArrayLike:
         return self.solver._rtol(self.threshold.dtype)
+
+    @property
+    def flow_has_pole(self) -> bool:
+        """Whether a flow in closed form may pass through infinity, as tan(t) does."""
+        flow, time = self.dynamics.flow, jnp.zeros((), self.start.dtype)
+        return flow is not None and bool(dependence(lambda t: flow(self.start, t), time).poles)
 
     def without_boundary(self) -> "EventProblem":
         return self._replace(dynamics=self.dynamics._replace(boundary=None))

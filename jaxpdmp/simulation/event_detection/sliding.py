@@ -39,7 +39,10 @@ def is_sliding(field: Callable[[Array], Array], x: Array, length: Array, excursi
         return states.at[side].set(middle), speeds.at[side].set(speed)
 
     begun = jnp.stack([x, ahead]), jnp.stack([near, far])
-    states, speeds = lax.fori_loop(0, _N_HALVINGS, halve, begun)
+    states = lax.fori_loop(0, _N_HALVINGS, halve, begun)[0]
+    nudge = 2 * ulp(states[0]) * jnp.sign(near)  # off the switch itself, where `sign` is zero
+    states += jnp.stack([-nudge, nudge])
+    speeds = jax.vmap(field)(states)
     step = distance(speeds[0], speeds[1])
     beyond = jax.vmap(field)(states + reach * speeds)
     crosses = jax.vmap(distance)(beyond, speeds[::-1]) < jax.vmap(distance)(beyond, speeds)

@@ -177,6 +177,8 @@ def wait(
 def _max_projection(problem: EventProblem, arrival: Arrival) -> Array:
     """Return how far each axis may be moved to put a state on the boundary."""
     rounding, excursion = ulp(arrival.state), arrival.excursion
+    if problem.dynamics.needs_event_detection and problem.flow_has_pole:
+        rounding += ulp(arrival.time * velocity(problem.dynamics, arrival.state))
     if problem.start.size == 1:
         return _MAX_PROJECTION_SHARE * excursion + _MAX_PROJECTION_ULPS * rounding
     if (
