@@ -133,7 +133,7 @@ def morris_lecar_by_fixed_steps(n_paths, horizon, step=0.5):
     return ends
 
 
-BOUND_DURATION = 0.15  # of the Zig-Zag's bound: near the best for both simulators
+BOUND_DURATION = 0.15  # of the Zig-Zag's bound, in both simulators
 
 
 def zig_zag(dim):
