@@ -103,6 +103,22 @@ def test_a_bound_that_does_not_hold_fails_the_path():
     assert run(np.array(bounds)).status.tolist() == wanted
 
 
+def test_a_rate_may_step_just_where_its_bound_ends():
+    def rate(x, _):
+        return jnp.where(x % 2 < 1, 1.0, 3.0)
+
+    model = rayleigh(lambda x, _: (rate(x, _), 1 - x % 1), rate=rate, jump=lambda k, x, _: x)
+    found = paths(model, 0.0, 2600, 400, horizon=1000.0)
+    assert not found.status.any()
+    assert z_score(found.mask.sum(axis=1), 2000) < 4
+
+
+@pytest.mark.slow_but_in_ci
+def test_a_level_that_has_decayed_is_not_taken_for_negative():
+    model = rayleigh(0.05, flow=None, vector_field=lambda x, _: -3 * x, params=0.05)
+    assert not paths(model, 1.0, 4, 400, horizon=200.0).status.any()
+
+
 def test_a_rate_that_stays_zero_ends_with_advice():
     with pytest.raises(pdmp.SimulationError, match="tighten rate_bound or give horizon"):
         pdmp.simulate(KEY, rayleigh(1.0, params=0.0), 0.0, 2)

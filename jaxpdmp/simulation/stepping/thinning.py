@@ -15,12 +15,13 @@ from jaxpdmp.jaxtools.overflow import is_integer
 from jaxpdmp.simulation.event_detection import conditions
 from jaxpdmp.simulation.event_detection.event_time import follow
 from jaxpdmp.simulation.event_detection.integrate_to_event import Arrival
-from jaxpdmp.simulation.event_detection.problem import EventProblem
+from jaxpdmp.simulation.event_detection.problem import EventProblem, ulp
 from jaxpdmp.simulation.model.noise import from_seed
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.stats import compensated
 
 PROPOSALS_PER_STEP = 256  # times `max_steps`: a proposal costs far less than a step
+_CLOCK_ULPS = 8  # by which a clock in the state may run ahead of the path's time (heuristic)
 _MAX_EXCESS = 10  # tolerances, by which a rate may pass a bound that it meets exactly
 
 Rate = Callable[[Array], Array]
@@ -59,9 +60,11 @@ def thin(problem: EventProblem, rate: Rate, bound: Bound, seed: Array, active: A
 
 
 def _fault(problem: EventProblem, rate: Array, bound: Array) -> Array:
+    # A solver's error can take a level that has decayed just below zero.
+    least = 0 if problem.dynamics.field is None else -problem.rtol * bound
     return first_fault(
         (jnp.isnan(rate), Status.NAN_RATE),
-        (rate < 0, Status.NEGATIVE_RATE),
+        (rate < least, Status.NEGATIVE_RATE),
         (~(rate <= bound * (1 + _MAX_EXCESS * problem.rtol)), Status.RATE_ABOVE_BOUND),
     )
 
@@ -110,8 +113,9 @@ def _propose(
     is_free = (after.status == 0) & ~after.crossed
     found, following = rate(state), bound(state)
     # A rate may step just where its bound's duration, or the wait, ends.
-    ceiling = jnp.where(is_last, jnp.fmax(now.bound, following[0]), following[0])
-    fault = _fault(problem, found, jnp.where(is_proposal, now.bound, ceiling))
+    is_at_end = is_last | (now.duration - gap < _CLOCK_ULPS * ulp(problem.start_time + time))  # type: ignore[operator]
+    ceiling = jnp.where(is_at_end, jnp.fmax(now.bound, following[0]), now.bound)
+    fault = _fault(problem, found, jnp.where(is_proposal | is_last, ceiling, following[0]))
     level = for_choice.value * now.bound
     fired = is_free & is_proposal & (level < found)
     going, count = is_free & ~fired & ~is_last, now.n_proposals + 1
