@@ -61,7 +61,7 @@ def thin(problem: EventProblem, rate: Rate, bound: Bound, seed: Array, active: A
 
 def _fault(problem: EventProblem, rate: Array, bound: Array) -> Array:
     # A solver's error can take a level that has decayed just below zero.
-    least = 0 if problem.dynamics.field is None else -problem.rtol * bound
+    least = 0 if problem.dynamics.field is None else -bound * problem.rtol
     return first_fault(
         (jnp.isnan(rate), Status.NAN_RATE),
         (rate < least, Status.NEGATIVE_RATE),
