@@ -89,6 +89,36 @@ def test_windows_need_no_survey_unless_their_formula_hides_them(x64):
     assert window_error(dataclasses.replace(blind, rate=by_cosine), 0.2, 5, 0.1, 1, 0) > 0.4
 
 
+KNOTS = np.add.outer(np.arange(2, 400, 8), [0, 0.1, 0.2]).ravel()
+
+
+@pytest.mark.parametrize(
+    "pulses",
+    [
+        lambda t: 5.0 * (t % 24 < 0.25),
+        lambda t: jnp.interp(t, KNOTS, np.resize([0.0, 1, 0], len(KNOTS))),
+        lambda t: jnp.exp(-(((t % 10 - 5) / 0.05) ** 2)),
+    ],
+    ids=["windows", "table", "peaks"],
+)
+def test_pulses_at_a_clocks_switches_bound_no_step(pulses):
+    model = PDMP(flow=drift, rate=lambda x, _: 0.01 + pulses(x), jump=stay)
+    assert survey_model(model, jnp.zeros(())).max_step == np.inf
+
+
+@pytest.mark.parametrize(
+    ("rate", "width"),
+    [
+        (lambda t: 1 / jnp.cosh((t % 1 - 0.5) / 1e-3), 1e-2),
+        (lambda t: (t % 7 < 0.01) + 1 / jnp.cosh((t - 31) / 0.1), 1),
+    ],
+    ids=["between switches", "among narrower windows"],
+)
+def test_a_smooth_pulse_still_bounds_the_steps_of_a_model_with_switches(rate, width):
+    model = PDMP(flow=drift, rate=lambda x, _: 0.01 + rate(x), jump=stay)
+    assert survey_model(model, jnp.zeros(())).max_step < 4 * width
+
+
 def test_doses_that_wear_off(x64):
     model = PDMP(flow=drift, rate=lambda x, _: 0.05 + 100 * jnp.exp(-100 * (x % 10)), jump=stay)
     t = np.append(1, with_params(model, 0, 1.0, N).pre)

@@ -25,7 +25,13 @@ from jaxpdmp.jaxtools.jaxprs import (
 )
 from jaxpdmp.jaxtools.smoothness import Smoothness, is_assumed_continuous, is_real, smoothness
 from jaxpdmp.simulation.event_detection import switches
-from jaxpdmp.simulation.event_detection.problem import EventProblem, lazy_cond, ulp, velocity
+from jaxpdmp.simulation.event_detection.problem import (
+    Dynamics,
+    EventProblem,
+    lazy_cond,
+    ulp,
+    velocity,
+)
 
 # These are linear in their operands between switches. A product is so if one factor rests.
 _LINEAR = frozenset(
@@ -57,9 +63,19 @@ def next_stop(problem: EventProblem, time: Array, x: Array, needed: Array) -> Ar
     One step ends just short of a switch, and the next just past it.
     """
     time, x = lax.stop_gradient((time, x))
-    functions = [part for part in problem.dynamics[1:] if part is not None]
+    gaps = [gap_to_switch(problem.dynamics, problem.survey.typical_wait, time, x, needed)]
+    if problem.solver.breakpoints is not None:
+        gaps.append(_gap_to_breakpoint(problem, time))
+    found = [gap for gap in gaps if gap is not None]
+    return lax.stop_gradient(time + functools.reduce(jnp.minimum, found)) if found else None
+
+
+def gap_to_switch(
+    dynamics: Dynamics, typical_wait: Array, time: Array, x: Array, needed: Array
+) -> Array | None:
+    """Return the time from x to the next stop for a clock's switch; None if the model has none."""
+    functions = [part for part in dynamics[1:] if part is not None]
     program = as_program(jax.make_jaxpr(lambda y: [function(y) for function in functions])(x))
-    never, stops = jnp.full_like(time, jnp.inf), []
 
     def by_switches(speed: Array, is_clock: Array) -> list[Array]:
         rounding = jnp.where(is_clock, ulp(x) * jnp.sign(speed), 0)
@@ -68,18 +84,16 @@ def next_stop(problem: EventProblem, time: Array, x: Array, needed: Array) -> Ar
         reader.run(program, [_Value(x + rounding, moves, True)])
         return reader.gaps
 
-    if jax.eval_shape(by_switches, x, x > 0):
-        speed, typical = velocity(problem.dynamics, x), problem.survey.typical_wait
-        later = x + speed * (_TRIAL_SHARE * jnp.where(typical < jnp.inf, typical, 1))
-        is_clock = (speed != 0) & (velocity(problem.dynamics, later) == speed)
+    if not jax.eval_shape(by_switches, x, x > 0):
+        return None
+    speed = velocity(dynamics, x)
+    later = x + speed * (_TRIAL_SHARE * jnp.where(typical_wait < jnp.inf, typical_wait, 1))
+    is_clock = (speed != 0) & (velocity(dynamics, later) == speed)
 
-        def soonest() -> Array:
-            return functools.reduce(jnp.minimum, by_switches(speed, is_clock))
+    def soonest() -> Array:
+        return functools.reduce(jnp.minimum, by_switches(speed, is_clock))
 
-        stops.append(lazy_cond(needed & is_clock.any(), soonest, never))
-    if problem.solver.breakpoints is not None:
-        stops.append(_gap_to_breakpoint(problem, time))
-    return lax.stop_gradient(time + functools.reduce(jnp.minimum, stops)) if stops else None
+    return lazy_cond(needed & is_clock.any(), soonest, jnp.full_like(time, jnp.inf))
 
 
 def _gap_to_breakpoint(problem: EventProblem, time: Array) -> Array:

@@ -1,7 +1,8 @@
 """Find the narrowest pulse in some functions of time, by probing them densely.
 
 A pulse is a rise and a fall, or a fall and a rise, on a background that is otherwise calm. Only
-that can hide between the nodes of a step: an edge, a pole or a steady oscillation cannot.
+that can hide between the nodes of a step: an edge, a pole or a steady oscillation cannot. Nor can
+a pulse that holds a clock's switch, since a step ends there.
 """
 
 from collections.abc import Callable
@@ -34,6 +35,7 @@ class Signals(NamedTuple):
     """Functions of time, a column each, with what makes a pulse of each negligible."""
 
     at: Callable[[Array], Array]  # NaN where a function does not apply
+    next_stops: Callable[[Array], Array]  # after each of these times, at a clock's switch, or inf
     least_height: Array
     min_integral: Array
     max_steps: Array  # the longest safe step, in widths of a pulse
@@ -44,6 +46,7 @@ class Pulse(NamedTuple):
 
     max_step: Array
     time: Array
+    holds_stop: Array
 
 
 class _View(NamedTuple):
@@ -76,12 +79,11 @@ def narrowest(signals: Signals, values: Array, spacing: Array, time_resolution: 
     shape = _shape(signals, values[_FIRST_PROBE:])
     varies = jnp.nanmax(shape.values, axis=0) - jnp.nanmin(shape.values, axis=0) > shape.faint
     suspect = (shape.up.any(axis=0) & shape.down.any(axis=0) & shape.is_calm & varies).any()
-    none = Pulse(jnp.full_like(spacing, jnp.inf), PROBES // 2 * spacing)
+    none = Pulse(jnp.full_like(spacing, jnp.inf), PROBES // 2 * spacing, jnp.zeros((), bool))
     whole = _View(none, _ZOOM * spacing, suspect, suspect)
     pulse = lax.while_loop(wanted, closer, (whole, jnp.int32(0)))[0].pulse
-    return pulse._replace(
-        max_step=jnp.where(pulse.max_step > 16 * time_resolution, pulse.max_step, jnp.inf)
-    )
+    can_hide = (pulse.max_step > 16 * time_resolution + ulp(pulse.time)) & ~pulse.holds_stop
+    return pulse._replace(max_step=jnp.where(can_hide, pulse.max_step, jnp.inf))
 
 
 class _Shape(NamedTuple):
@@ -134,10 +136,13 @@ def _look(signals: Signals, values: Array, times: Array, spacing: Array) -> _Vie
         & (height > jnp.maximum(_MIN_PROMINENCE * jnp.abs(values - before), faint[None]))
     )
     counts &= (height * width > signals.min_integral[None]) & ~is_pole
+    blur = 8 * ulp(times)  # a stop lies a few roundings from its switch
+    holds_stop = signals.next_stops(times - blur)[begin] <= (times + blur)[end]
+    counts &= ~(holds_stop & (counts & ~holds_stop).any())  # the others come first
 
     max_steps = jnp.where(counts, width * signals.max_steps[None], jnp.inf).ravel()
     best = jnp.argmin(max_steps)
-    pulse = Pulse(max_steps[best], times[inner.ravel()[best]])
+    pulse = Pulse(max_steps[best], times[inner.ravel()[best]], holds_stop.ravel()[best])
     is_blurred = (pulse.max_step < jnp.inf) & ((end - begin).ravel()[best] < _MIN_PULSE_PROBES)
     return _View(pulse, spacing, is_blurred, is_calm.all() & ~is_pole.any())
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection import coarse_solution as sketching, conditions
+from jaxpdmp.simulation.event_detection.clocks import gap_to_switch
 from jaxpdmp.simulation.event_detection.coarse_solution import CoarseSolution
 from jaxpdmp.simulation.event_detection.monotonicity import has_no_pulse
 from jaxpdmp.simulation.event_detection.problem import (
@@ -158,7 +159,7 @@ def _scan(
 
     found = old = now.surveyed.found
     if seeks_pulses:
-        signals, values_at = _signals(dynamics, solver, x, coarse, states_at, boundary_time)
+        signals, values_at = _signals(dynamics, solver, x, coarse, states_at, boundary_time, window)
         pulse = narrowest(signals, values_at(times, states), spacing, time_resolution)
         seen_at = jnp.where(pulse.max_step < jnp.inf, pulse.time, 0)
         found = old._replace(
@@ -219,6 +220,7 @@ def _signals(
     coarse: CoarseSolution | None,
     states_at: Callable[[Array], Array],
     boundary_time: Array,
+    window: Array,
 ) -> tuple[Signals, Callable[[Array, Array], Array]]:
     """Return the rate, boundary, conditions and forcing: by time, and by times with states."""
     columns: list[tuple[Any, Any, float]] = []
@@ -229,8 +231,10 @@ def _signals(
     if dynamics.conditions is not None:
         errors = conditions.read(dynamics, x).errors
         columns += [(8 * error, 0, _MAX_STEP_FOR_BOUNDARY) for error in errors]
-    if dynamics.field is not None:
+    clocks = jnp.zeros_like(x)  # the speeds of an ODE's axes, where they are constant
+    if dynamics.field is not None and coarse is not None:
         columns += [(0, 0, _MAX_STEP_FOR_FIELD)] * x.size
+        clocks = jnp.where(dynamics.field(coarse.state) == dynamics.field(x), dynamics.field(x), 0)
 
     def values_at(times: Array, states: Array) -> Array:
         inside, values = (times < boundary_time)[:, None], []
@@ -240,19 +244,19 @@ def _signals(
             values += [jax.vmap(dynamics.boundary)(states)[:, None]]
         if dynamics.conditions is not None:
             values += [jnp.where(inside, jax.vmap(dynamics.conditions)(states), jnp.nan)]
-        if dynamics.field is not None and coarse is not None:
-            values += [jnp.where(inside, _forcing(dynamics.field, x, coarse.state, times), jnp.nan)]
+        if (field := dynamics.field) is not None:
+            # Only the clocks advance: the solver foresees the spikes that a flow makes by itself.
+            forcing = jax.vmap(lambda t: field(x + t * clocks).ravel())(times)
+            values += [jnp.where(inside, forcing, jnp.nan)]
         return jnp.concatenate(values, axis=1)
 
+    def next_stop(time: Array, state: Array) -> Array:
+        state = jnp.where(clocks != 0, x + time * clocks, state)
+        gap = gap_to_switch(dynamics, window, time, state, jnp.ones((), bool))
+        return time + (jnp.inf if gap is None else gap)
+
+    def next_stops(times: Array) -> Array:
+        return jax.vmap(next_stop)(times, states_at(times))
+
     limits = (jnp.array(entries, x.dtype) for entries in zip(*columns, strict=True))
-    return Signals(lambda times: values_at(times, states_at(times)), *limits), values_at
-
-
-def _forcing(field: Callable[[Array], Array], x: Array, later: Array, times: Array) -> Array:
-    """Return the field as only the clocks in the state advance: the axes of constant speed.
-
-    The spikes that a flow makes by itself need no help, since its solver sees them coming.
-    """
-    speed = field(x)
-    clocks = jnp.where(field(later) == speed, speed, 0)
-    return jax.vmap(lambda t: field(x + t * clocks).ravel())(times)
+    return Signals(lambda times: values_at(times, states_at(times)), next_stops, *limits), values_at
