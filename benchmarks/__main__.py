@@ -31,6 +31,8 @@ ACCURACY = (
     "chains",
     "gradients",
     "coverage",
+    "bands",
+    "two_samples",
 )
 PARTS = SPEED + ACCURACY
 

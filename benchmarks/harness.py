@@ -80,6 +80,12 @@ def means_agree(ours: Any, theirs: Any) -> str:
     return f"means within {z.max():.1f} standard errors"
 
 
+def share(trials: Any) -> str:
+    """The mean of some independent trials, with its standard error."""
+    values = np.asarray(trials, float)
+    return f"{100 * values.mean():.1f} ± {100 * values.std() / len(values) ** 0.5:.1f}%"
+
+
 def over_keys(function: Callable[[jax.Array], Any], count: int) -> Callable[[], Any]:
     keys = jax.random.split(jax.random.key(0), count)
     return functools.partial(jax.jit(jax.vmap(function)), keys)

@@ -40,6 +40,7 @@ _NAMES = {
     "gradients.expectation": ("Expectation", "expectation"),
     "inference.chain": ("Chain", "fit_chain"),
     "diagnostics.invariant_law": ("ExactLaws", "exact_laws"),
+    "diagnostics.comparison": ("Comparison", "compare"),
     "diagnostics.goodness_of_fit": ("FitCheck", "check_fit"),
     "experiments.study": ("Study",),
     "experiments.monte_carlo": ("monte_carlo",),
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from jaxpdmp.density.fit import fit as fit
     from jaxpdmp.density.mixture import Atoms as Atoms
     from jaxpdmp.density.result import Fit as Fit
+    from jaxpdmp.diagnostics.comparison import Comparison as Comparison, compare as compare
     from jaxpdmp.diagnostics.goodness_of_fit import FitCheck as FitCheck, check_fit as check_fit
     from jaxpdmp.diagnostics.invariant_law import ExactLaws as ExactLaws, exact_laws as exact_laws
     from jaxpdmp.estimation.bandwidth import Bandwidth as Bandwidth

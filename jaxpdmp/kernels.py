@@ -69,6 +69,13 @@ class Kernel:
         mean, size = (float(np.average(a, weights=heights)) for a in (u, abs(u)))
         return mean, size, float(np.average((u - mean) ** 2, weights=heights**2))
 
+    @property
+    def _roughness(self) -> float:
+        """The r with which kernel sums a short way d apart have the correlation exp(−(r d)²/2)."""
+        heights, lag = self._heights, _CELLS // 20
+        correlation = heights[lag:] @ heights[:-lag] / (heights @ heights)
+        return math.sqrt(-2 * math.log(correlation)) * _CELLS / (2 * self.radius * lag)
+
     def __call__(self, u: ArrayLike) -> Array:
         """Return K(u)."""
         # Clipping first keeps gradients finite far outside the support.

@@ -39,15 +39,19 @@ from jaxpdmp.estimation.recursive_sums import (
     make_estimator,
     merge_sums,
 )
+from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.kernels import Kernel, epanechnikov
+from jaxpdmp.stats.degeneracy import without_density
 
 __all__ = ["State", "confidence_interval", "init", "merge", "result", "update"]
 
 # Outside `jit`, chunks wait until so many jumps, or so many chunks, can be added in one call.
 _MAX_WAITING_ROWS = 2**18
 _MAX_WAITING_CHUNKS = 1024
+MAX_GAPS = 128  # between the parts that one state has merged
+_MAX_WEIGHT = 1e12  # beyond which float32 loses the squares
 
 
 class _Waiting(NamedTuple):
@@ -60,15 +64,26 @@ class _Waiting(NamedTuple):
 
 def _add_waiting(state: "State") -> tuple[Sums, ...]:
     sums, after, chunks = vars(state)["_waiting"]
+
+    def joined(name: str, default: object) -> Any:
+        parts = [getattr(chunk, name) for chunk in chunks]
+        if not (given := [part for part in parts if part is not None]):
+            return None
+        spare = (np.full(len(chunk.pre), default, given[0].dtype) for chunk in chunks)
+        return np.concatenate([b if a is None else a for a, b in zip(parts, spare, strict=True)])
+
     pre, post = (np.concatenate([chunk[i] for chunk in chunks]) for i in range(2))
-    forced = None
-    if any(chunk.forced is not None for chunk in chunks):
-        flags = [np.zeros(len(c.pre), bool) if c.forced is None else c.forced for c in chunks]
-        forced = np.concatenate(flags)
+    jumps = Jumps(pre, post, joined("forced", False), None, joined("weights", 1))
+    return _added_known(state, sums, jumps, after)
+
+
+def _added_known(
+    state: "State", sums: tuple[Sums, ...], jumps: Jumps, after: int
+) -> tuple[Sums, ...]:
     # The sums are known even if it is a trace that first asks for them.
     with jax.core.eval_context():
         pairs = zip(state._estimators, sums, strict=True)
-        return tuple(add_known(*pair, Jumps(pre, post, forced, None), after) for pair in pairs)
+        return tuple(add_known(*pair, jumps, after) for pair in pairs)
 
 
 @pytree
@@ -83,6 +98,7 @@ class State:
     offset: Any
     last: Any
     _estimators: tuple[Estimator, ...]  # for the estimate, then for intervals if wanted
+    _gaps: Any  # after which index each stretch that a merge left out begins, and its last one
     _state_shape: tuple[int, ...] = static()
     # A state that `update` gives on the host has `_waiting` instead, until these are asked for.
     _sums: tuple[Sums, ...] = functools.cached_property(_add_waiting)  # type: ignore[assignment]
@@ -141,7 +157,8 @@ def init(
     estimators = (estimator, for_intervals(estimator, undersmooth)) if intervals else (estimator,)
     first = _as_index(offset)
     sums = tuple(map(empty_sums, estimators))
-    return State(first, first, jax.tree.map(jnp.asarray, estimators), state_shape, sums)
+    gaps = jnp.zeros((MAX_GAPS, 2), first.dtype)
+    return State(first, first, jax.tree.map(jnp.asarray, estimators), gaps, state_shape, sums)
 
 
 def _state_shape(x: PointsLike, bandwidth: Bandwidth) -> tuple[int, ...]:
@@ -169,12 +186,15 @@ def update(
     *,
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> State:
     """Add a chunk of jumps of any length, or one jump.
 
     Args:
         state: the stream's state, which stays valid.
         pre, post, forced, mask: the new jumps, as in `estimate`.
+        weights: theirs, on one scale for the whole stream, on which a jump with none weighs one.
+            They must be under 10¹², and intervals are NaN if they are typically under 10⁻¹².
 
     Returns:
         A new `State` of the same size.
@@ -191,13 +211,21 @@ def update(
     """
     _check_states(state)
     if on_accelerator(pre) or on_accelerator(post):
-        return _update_there(state, as_array("pre", pre), as_array("post", post), forced, mask)
+        columns = (a if a is None else jnp.asarray(a) for a in (forced, mask, weights))
+        # Nothing is read back, so bad values show in the result.
+        return _update_there(state, as_array("pre", pre), as_array("post", post), *columns)
     pre, post = _on_host("pre", pre), _on_host("post", post)
     if pre.shape == state._state_shape != (1,):
         pre, post = pre[None], post[None]
-        forced, mask = (f if f is None else as_array("a flag", f)[None] for f in (forced, mask))
+        forced, mask, weights = (
+            a if a is None else as_array("a flag or a weight", a)[None]
+            for a in (forced, mask, weights)
+        )
     width, shift = state._estimators[0].bandwidth, state._estimators[0].shift
-    jumps, shape = as_jumps(pre, post, forced, mask, dtype=width.v1.dtype, shift=shift)
+    jumps, shape = as_jumps(pre, post, forced, mask, weights, dtype=width.v1.dtype, shift=shift)
+    is_known = weights is not None and is_concrete(jumps)
+    if is_known and np.any((jumps.weights > _MAX_WEIGHT) & (mask is None or jumps.mask)):
+        raise ValueError(f"weights must be under {_MAX_WEIGHT:g}; scale all of the stream's")
     if jumps.pre.shape[1:] != width.v1.shape:
         raise ValueError(
             f"this state expects states of shape {state._state_shape}, but pre holds states of "
@@ -215,30 +243,21 @@ def _update_known(state: State, waiting: _Waiting, jumps: Jumps) -> State:
     jumps = without_masked(jumps)
     last = _as_index(int(state.last) + len(jumps.pre))
     if len(jumps.pre) >= _MAX_WAITING_ROWS:
-        with jax.core.eval_context():
-            pairs = zip(state._estimators, state._sums, strict=True)
-            sums = tuple(add_known(*pair, jumps, int(state.last)) for pair in pairs)
+        sums = _added_known(state, state._sums, jumps, int(state.last))
         # They may be reading the caller's own memory.
         return dataclasses.replace(state, last=last, _sums=jax.block_until_ready(sums))
     if len(waiting.chunks) == _MAX_WAITING_CHUNKS or last - waiting.after > _MAX_WAITING_ROWS:
         waiting = _Waiting(state._sums, int(state.last))
     own = Jumps(*(None if a is None else np.array(a) for a in jumps))  # type: ignore[arg-type]
-    settings = {name: getattr(state, name) for name in ("offset", "_estimators", "_state_shape")}
+    settings = {k: getattr(state, k) for k in ("offset", "_estimators", "_gaps", "_state_shape")}
     waiting = _Waiting(waiting.sums, waiting.after, (*waiting.chunks, own))
     return unchecked(State, **settings, last=last, _waiting=waiting)
 
 
-def _update_there(state: State, pre: Array, post: Array, *flags: ArrayLike | None) -> State:
-    """Add a chunk on its accelerator, reading nothing back. So bad values show in the result."""
-    forced, mask = (flag if flag is None else jnp.asarray(flag) for flag in flags)
-    return _traced_update(state, pre, post, forced, mask)
-
-
 @compiled(waits=False)
-def _traced_update(
-    state: State, pre: Array, post: Array, forced: Array | None, mask: Array | None
-) -> State:
-    return update(state, pre, post, forced=forced, mask=mask)
+def _update_there(state: State, pre: Array, post: Array, *columns: Array | None) -> State:
+    forced, mask, weights = columns
+    return update(state, pre, post, forced=forced, mask=mask, weights=weights)
 
 
 def _check_states(*states: State) -> None:
@@ -274,7 +293,7 @@ def _checked_sums(state: State) -> tuple[Sums, ...]:
     return sums
 
 
-_read_estimate, _read_interval = compiled()(read_estimate), compiled()(read_interval)
+_read_estimate, _read_interval = compiled()(read_estimate), compiled("is_band")(read_interval)
 
 
 def result(state: State) -> Estimate:
@@ -299,18 +318,21 @@ def result(state: State) -> Estimate:
     return _read_estimate(state._estimators[0], _checked_sums(state)[0])
 
 
-def confidence_interval(state: State, level: ArrayLike = 0.95) -> Interval:
+def confidence_interval(
+    state: State, level: ArrayLike = 0.95, *, simultaneous: bool = False
+) -> Interval:
     """Return what `jaxpdmp.confidence_interval` gives for all the jumps seen so far.
 
     Args:
         state: one that was made with `init(..., intervals=True)`.
         level: the confidence level.
+        simultaneous: make it hold for all the state's points at once.
 
     Returns:
         An `Interval`, with x's axes and then y's.
 
     Raises:
-        ValueError: if the state keeps no sums for intervals.
+        ValueError: if the state keeps no sums for intervals, or the jump is deterministic.
 
     Example:
         >>> from jaxpdmp import Bandwidth, online
@@ -323,7 +345,10 @@ def confidence_interval(state: State, level: ArrayLike = 0.95) -> Interval:
     check_level(level)
     if len(state._estimators) == 1:
         raise ValueError("this state keeps no sums for intervals; use init(..., intervals=True)")
-    return _read_interval(state._estimators[1], _checked_sums(state)[1], level)
+    sums = _checked_sums(state)[1]
+    if is_concrete(sums) and np.any(2 * np.asarray(sums.total["D"]) > np.asarray(sums.count)):
+        raise without_density("a column of post" if state._state_shape else "post")
+    return _read_interval(state._estimators[1], sums, level, bool(simultaneous))
 
 
 def merge(state: State, *others: State) -> State:
@@ -337,7 +362,8 @@ def merge(state: State, *others: State) -> State:
         The `State` of all their jumps.
 
     Raises:
-        ValueError: if their settings differ, or their parts overlap.
+        ValueError: if their settings differ, if their parts overlap, or if they leave over 128
+            gaps between them. Under `jit` and `vmap` the last two make the sums NaN.
 
     Example:
         >>> from jaxpdmp import Bandwidth, online
@@ -348,30 +374,48 @@ def merge(state: State, *others: State) -> State:
         2
     """
     _check_states(state, *others)
-    return functools.reduce(_merge, others, state)
+    states = state, *others
+    for other in others:
+        settings = state._estimators, other._estimators
+        if len(set(map(jax.tree.structure, settings))) > 1 or (
+            is_concrete(settings) and not jax.tree.all(jax.tree.map(np.array_equal, *settings))
+        ):
+            raise ValueError(
+                "states merge only if they have the same points, bandwidth and options"
+            )
+    each = zip(*(own._sums for own in states), strict=True)
+    sums = [functools.reduce(merge_sums, own) for own in each]
+    offset, last, gaps, is_valid = _joined_stretches(states, sums[0].count)
+    for i, own in enumerate(sums):
+        errors = {name: jnp.where(is_valid, a, jnp.nan) for name, a in own.error.items()}
+        sums[i] = dataclasses.replace(own, error=errors)
+    return State(offset, last, state._estimators, gaps, state._state_shape, tuple(sums))
 
 
-def _merge(a: State, b: State) -> State:
-    settings = a._estimators, b._estimators
-    if len(set(map(jax.tree.structure, settings))) > 1 or (
-        is_concrete(settings) and not jax.tree.all(jax.tree.map(np.array_equal, *settings))
-    ):
-        raise ValueError("states merge only if they have the same points, bandwidth and options")
-    sums = tuple(map(merge_sums, a._sums, b._sums))
-    # A state that saw nothing covers no indices, wherever it was to begin.
-    a_empty, b_empty = a.last == a.offset, b.last == b.offset
-    offset = jnp.where(b_empty | (~a_empty & (a.offset < b.offset)), a.offset, b.offset)
-    last = jnp.where(b_empty | (~a_empty & (a.last > b.last)), a.last, b.last)
-    overlap: Array = sums[0].count > last - offset
-    if is_concrete(overlap) and overlap:
+def _joined_stretches(states: tuple[State, ...], count: Array) -> tuple[Any, ...]:
+    """Return the `offset`, `last` and gaps of these states together, and whether they can be."""
+    lib = array_module([(state.offset, state.last, state._gaps) for state in states], count)
+
+    def stretches(state: State) -> Any:
+        gaps, ends = lib.asarray(state._gaps), lib.stack([state.offset, state.last])
+        gaps = lib.where(gaps[:, :1] < gaps[:, 1:], gaps, ends[1])
+        return lib.sort(lib.concatenate([ends, gaps.ravel()])).reshape(-1, 2)
+
+    after, last = lib.concatenate(list(map(stretches, states))).T
+    order = lib.lexsort((after, after == last))  # the empty ones come last
+    after, last = after[order], last[order]
+    is_next = after[1:] < last[1:]
+    is_gap, overlaps = is_next & (after[1:] > last[:-1]), is_next & (after[1:] < last[:-1])
+    end = lib.max(last, where=after < last, initial=after[0])
+    is_overfull = count > end - after[0]  # which alone tells of the gaps in an old saved state
+    if lib is np and (overlaps.any() or is_overfull):
+        twice = f"jump {after[1:][overlaps][0] + 1}" if overlaps.any() else "some jump"
         raise ValueError(
-            f"the states overlap: one covers jumps {a.offset + 1} to {a.last} and the other "
-            f"{b.offset + 1} to {b.last}; give each part's init its offset="
+            f"the states overlap: two of them cover {twice}; give each part's init its offset=, "
+            "and merge it once"
         )
-    sums = tuple(
-        dataclasses.replace(
-            s, error={k: jnp.where(overlap, jnp.nan, e) for k, e in s.error.items()}
-        )
-        for s in sums
-    )
-    return State(offset, last, a._estimators, a._state_shape, sums)
+    if lib is np and is_gap.sum() > MAX_GAPS:
+        raise ValueError(f"these states leave over {MAX_GAPS} gaps; merge neighbours first")
+    gaps = lib.stack([last[:-1], after[1:]], axis=1) * is_gap[:, None]
+    gaps = jnp.asarray(gaps[lib.argsort(~is_gap, stable=True)[:MAX_GAPS]])
+    return after[0], end, gaps, ~overlaps.any() & ~is_overfull & (is_gap.sum() <= MAX_GAPS)

@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxpdmp.density.mixture import Atoms
+    from jaxpdmp.diagnostics.comparison import Comparison
     from jaxpdmp.diagnostics.goodness_of_fit import FitCheck
     from jaxpdmp.estimation.intervals import Interval
     from jaxpdmp.estimation.points import PointsLike
     from jaxpdmp.experiments.study import Study, Truth
     from jaxpdmp.inference.chain import Chain
 
-__all__ = ["boxplots", "check", "density", "history", "invariant", "path", "slices"]
+__all__ = ["boxplots", "check", "comparison", "density", "history", "invariant", "path", "slices"]
 
 _BEFORE, _AFTER = "state before the jump, x", "state after the jump, y"
 
@@ -285,6 +286,7 @@ def boxplots(
     """
     if relative and truth is None:
         raise ValueError("relative errors need truth=")
+    study._check_single()
     point = point or (0,) * (study.q.ndim - 3)
     values = (study.relative_error(truth) if relative else study.q)[(..., *point)]  # type: ignore
     varying = [
@@ -361,4 +363,47 @@ def check(result: FitCheck, *, ax: Axes | None = None) -> Axes:
     band = 1.63 / np.sqrt(len(result.uniforms))
     ax.axhspan(-band, band, color="0.9", zorder=0, label="99% band of an exact law")
     ax.legend(title="passed" if result.passed else "rejected")
+    return ax
+
+
+def comparison(
+    result: Comparison, columns: tuple[int, int] = (0, 0), *, ax: Axes | None = None
+) -> Axes:
+    """Draw where the second of two samples lands more often than the first, and where less.
+
+    Each region is a dot at its median jump, and is ringed if its difference is significant.
+
+    Args:
+        result: that of `compare`.
+        columns: those of `pre` and of `post` to show, if the states are vectors.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        IndexError: if the states have no such columns.
+
+    Example:
+        >>> import jax, jaxpdmp as pdmp
+        >>> keys, cell = jax.random.split(jax.random.key(0), 3), pdmp.models.cell_growth
+        >>> wild = pdmp.simulate(keys[0], cell(sd=0.1), 1.0, 2000)
+        >>> mutant = pdmp.simulate(keys[1], cell(sd=0.13), 1.0, 2000)
+        >>> ax = pdmp.plot.comparison(pdmp.compare(keys[2], wild, mutant))
+    """
+    tables = result.x, result.y, result.excess, result.differs
+    x, y, excess, differs = (result._by_columns(table)[tuple(columns)] for table in tables)
+    ax = _axes(ax, _BEFORE, _AFTER)
+    ax.plot(x, y, color="0.85", linewidth=1, zorder=0)
+    # Differences that chance explains are kept pale.
+    most = np.max(abs(excess), where=~np.isnan(excess), initial=0.01) * (1 if differs.any() else 3)
+    style = {"cmap": "RdBu_r", "vmin": -100 * most, "vmax": 100 * most, "edgecolors": "0.7"}
+    dots = ax.scatter(x, y, 70, 100 * excess, **style)  # type: ignore[arg-type]
+    label = "second sample less first, % of jumps from x"
+    ax.figure.colorbar(dots, ax=ax, label=label)  # type: ignore[union-attr]
+    if differs.any():
+        ring = {"facecolors": "none", "edgecolors": "k", "linewidths": 1.5}
+        ax.scatter(x[differs], y[differs], 70, label="differs, at 5% for all", **ring)  # type: ignore[arg-type]
+        ax.legend()
+    ax.set_title(f"One law for both: p = {result.p_value:.2g}")
     return ax

@@ -35,6 +35,7 @@ class Jumps(NamedTuple):
     post: Any
     forced: Any = None
     mask: Any = None
+    weights: Any = None
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -194,6 +195,7 @@ def as_jumps(
     post: ArrayLike,
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     *,
     dtype: np.dtype | None = None,
     shift: Callable[[str, Any], Any] | None = None,
@@ -207,7 +209,35 @@ def as_jumps(
     dtype = float_type(pre, post) if dtype is None else dtype
     forced, mask = as_flags("forced", forced, len(pre)), as_flags("mask", mask, len(pre))
     columns = as_column("pre", pre, dtype, mask, shift), as_column("post", post, dtype, mask, shift)
-    return Jumps(*columns, forced, mask), pre.shape[1:]
+    weights = None if weights is None else _as_weights(weights, len(pre), dtype, mask)
+    return Jumps(*columns, forced, mask, weights), pre.shape[1:]
+
+
+def _as_weights(value: ArrayLike, length: int, dtype: np.dtype, mask: Any) -> Any:
+    given = to_host_if_cheap(as_array("weights", value))
+    if given.shape != (length,):
+        raise ValueError(f"weights must have shape ({length},), a number a jump; got {given.shape}")
+    check_finite("weights", weights := cast(given, dtype), mask)
+    if is_concrete(weights, mask):
+        for row in np.flatnonzero((weights < 0) & (True if mask is None else mask)):
+            raise ValueError(f"weights is negative at row {row} (counting from 0): {given[row]:g}")
+    return weights
+
+
+def relative_weights(value: ArrayLike | None, mask: ArrayLike | None) -> Any:
+    """Scale weights by the power of two that takes the largest near one, which changes no digit."""
+    if value is None:
+        return None
+    weights = to_host_if_cheap(as_array("weights", value))
+    lib: Any = np if is_concrete(weights, mask) and isinstance(weights, np.ndarray) else jnp
+    weights = weights if weights.dtype.kind == "f" else cast(weights, float_type(weights))
+    kept = lib.isfinite(weights)
+    if mask is not None and np.shape(mask) == weights.shape:
+        kept &= lib.asarray(mask, bool)
+    largest = lib.max(abs(weights), where=kept, initial=0)
+    if is_concrete(largest) and not largest and kept.any():
+        raise ValueError("weights are all zero; give some jump a positive one")
+    return weights * lib.ldexp(lib.ones((), weights.dtype), 1 - lib.frexp(largest)[1])
 
 
 def as_column(

@@ -33,7 +33,7 @@ def _parts(result: object) -> dict[str, object]:
     for name in getattr(result, "_SHOWN", None) or [n for n in fields if not n.startswith("_")]:
         try:
             parts[name] = getattr(result, name)
-        except (AttributeError, TypeError, IndexError):  # a property, of a tree of placeholders
+        except (AttributeError, TypeError, IndexError, ValueError):  # of placeholders, or a batch
             continue
     return parts
 

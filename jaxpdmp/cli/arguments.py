@@ -42,6 +42,7 @@ Lists are separated by commas; put a name that holds a comma in double quotes.
 examples:
   jaxpdmp fit pairs.csv --pre mother --post daughter --out results
   jaxpdmp fit cells.xlsx --birth sb --division sd --lineage fov,channel --generation gen
+  jaxpdmp fit cells.csv --birth sb --division sd --lineage channel --by strain
   jaxpdmp fit tree.csv --birth sb --division sd --id cell --parent mother
   jaxpdmp fit tracks.csv --series length --time frame --id cell --parent mother
   jaxpdmp fit spots.csv --series AREA --time FRAME --id ID --edges edges.csv
@@ -112,6 +113,7 @@ def _add_fit(add: Any) -> None:
         metavar="COL=VALUE",
         help="keep only these rows",
     )
+    option("--by", **one, help="fit each of this column's conditions, and compare them")
     option("--drop-suspects", action="store_true", help="leave out likely tracking errors")
 
     option = fit.add_argument_group("format, detected unless given").add_argument

@@ -1,55 +1,65 @@
 """`jaxpdmp fit`: read files, learn their laws, and report."""
 
 import argparse
-import glob
 import json
 import os
 import pathlib
-import sys
-import warnings
+import re
 from typing import Any
 
 import numpy as np
 
-import jaxpdmp as pdmp
 from jaxpdmp.base.extras import require
-from jaxpdmp.cli import results, writing
-from jaxpdmp.cli.arguments import FORMS, columns
-from jaxpdmp.cli.learned import learn
-from jaxpdmp.cli.report import in_words
+from jaxpdmp.cli import conditions, results, writing
+from jaxpdmp.cli.learned import Learned, learn
+from jaxpdmp.cli.reading import Inputs
+from jaxpdmp.cli.report import Summary, conditions_in_words, in_words
 from jaxpdmp.cli.summary import summarize
 from jaxpdmp.cli.terminal import say, stage
-from jaxpdmp.tables.errors import ReadError, printable, quote
 
-_COMMON = ("given", "time_unit", "sheet", "delimiter", "decimal", "encoding", "header")
+Contents = dict[pathlib.Path, list[bytes] | None]
 
 
 def run(arguments: argparse.Namespace) -> None:
-    inputs = {name: _expanded(getattr(arguments, name) or []) for name in ("files", "edges")}
-    outputs = [arguments.out / name for name in results.FILES] if arguments.out else []
-    if outputs:
-        writing.claim(outputs, arguments.overwrite)
-        _spare([*inputs["files"], *inputs["edges"]], outputs)
+    inputs = Inputs(arguments)
+    if arguments.by is None:
+        _claim(arguments, inputs, list(results.FILES))
+        _, summary, contents = _fit(arguments, inputs, None, arguments.out)
+    else:
+        summary, contents = _fit_each(arguments, inputs)
+    lay_out = in_words if arguments.by is None else conditions_in_words
+    report = json.dumps(summary, allow_nan=False) if arguments.json else lay_out(summary)
+    writing.write(contents, arguments.overwrite)
+    print(report, flush=True)
+
+
+def _claim(arguments: argparse.Namespace, inputs: Inputs, names: list[str]) -> None:
+    if arguments.out:
+        writing.claim(outputs := [arguments.out / name for name in names], arguments.overwrite)
+        for file in outputs:
+            if os.path.realpath(file) in map(os.path.realpath, [*inputs.files, *inputs.edges]):
+                raise ValueError(f"{file} is an input, and would be replaced; choose another --out")
         require("matplotlib", "plot")
+
+
+def _fit(
+    arguments: argparse.Namespace, inputs: Inputs, condition: object, folder: pathlib.Path | None
+) -> tuple[Learned, Summary, Contents]:
     stage("Reading")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        pairs = _read(arguments, inputs)
-    doubts = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    pairs, doubts = inputs.read(condition)
     for doubt in doubts:  # at once, since the fit may take long, or fail for this very cause
         say(f"warning: {doubt}")
 
     is_suspect = pairs.suspects()
     suspects = [pairs.origin(j) for j in np.flatnonzero(is_suspect)[:20].tolist()]
-    if arguments.drop_suspects:
-        pairs = pairs.select(~is_suspect, "suspected tracking error")
+    trusted = pairs._without(is_suspect, "suspected tracking error")
     try:
-        learned = learn(pairs, arguments.discrete)
+        learned = learn(trusted if arguments.drop_suspects else pairs, trusted, arguments.discrete)
     except ValueError:  # no report will show the notes, and they may hold the cause
         for note in (note for note in pairs.notes if note not in doubts):
             say(f"note: {note}")
         raise
-    contents = results.contents(arguments.out, learned) if outputs else {}
+    contents = results.contents(folder, learned) if folder else {}
     summary = summarize(learned)
     doubts += [f"{name}: {remedy}" for name, remedy in summary["problems"].items()]
     summary |= {
@@ -59,50 +69,38 @@ def run(arguments: argparse.Namespace) -> None:
         "suspects_dropped": arguments.drop_suspects,
         "written": [str(file) for file, blocks in contents.items() if blocks is not None],
     }
-    report = json.dumps(summary, allow_nan=False) if arguments.json else in_words(summary)
-    writing.write(contents, arguments.overwrite)
-    print(report, flush=True)
+    return learned, summary, contents
 
 
-def _expanded(names: list[str]) -> list[str]:
-    """Expand the patterns that the shell left, as those of Windows do."""
-    found = []
-    for name in names:
-        if os.path.lexists(name) or glob.escape(name) == name:
-            found.append(name)
-        elif matches := sorted(glob.glob(os.path.expanduser(name), recursive=True)):
-            found.extend(matches)
-        else:
-            raise ValueError(printable(f"{name}: no file has this name or pattern; check the path"))
-    return found
-
-
-def _spare(inputs: list[str], outputs: list[pathlib.Path]) -> None:
-    for file in outputs:
-        if os.path.realpath(file) in map(os.path.realpath, inputs):
-            raise ValueError(f"{file} is an input, and would be replaced; choose another --out")
-
-
-def _read(arguments: argparse.Namespace, inputs: dict[str, list[str]]) -> pdmp.io.Pairs:
-    options: dict[str, Any] = {}
-    for name in (*sum(FORMS[arguments.form], ()), *_COMMON):
-        if (value := inputs.get(name) or getattr(arguments, name)) is not None:
-            options[name] = value[0] if isinstance(value, list) and len(value) == 1 else value
-    if arguments.where:
-        options["where"] = dict(arguments.where)
-        if len(options["where"]) < len(arguments.where):
-            raise ValueError("--where names one column twice, and a row must meet every filter")
-    is_input = [name == "-" and not os.path.lexists(name) for name in inputs["files"]]
-    sources = [
-        sys.stdin.buffer if flag else n for flag, n in zip(is_input, inputs["files"], strict=True)
-    ]
-    read = getattr(pdmp.io, f"read_{arguments.form}")
-    try:
-        return read(sources, **options)
-    except ReadError as error:
-        # --series is the name of one column, commas and all, wherever the table has such a column.
-        names = columns(arguments.series or "")
-        is_absent = f"no column {quote(arguments.series)}" in str(error)
-        if not is_absent or len(names) == 1 or any(is_input):
-            raise
-    return read(sources, **options | {"series": names})
+def _fit_each(arguments: argparse.Namespace, inputs: Inputs) -> tuple[Summary, Contents]:
+    values, n_missing = inputs.conditions()
+    labels = [str(value).removesuffix(".0" * isinstance(value, float)) for value in values]
+    folders = [f"{i}_" + re.sub(r"[^\w-]", "_", text)[:32] for i, text in enumerate(labels, 1)]
+    files = [f"{folder}/{name}" for folder in folders for name in results.FILES]
+    _claim(arguments, inputs, [conditions.FIGURE, *files])
+    doubts = [f"rows with no {arguments.by} were left out: {n_missing:,}"] * bool(n_missing)
+    learned, summaries, contents = dict[str, Learned](), dict[str, Any](), Contents()
+    for value, label, name in zip(values, labels, folders, strict=True):
+        folder = arguments.out and arguments.out / name
+        try:
+            learned[label], summaries[label], written = _fit(arguments, inputs, value, folder)
+        except ValueError as error:
+            doubts.append(f"the condition {label} was left out: {error}")
+            written = {folder / file: None for file in results.FILES} if folder else {}
+        contents |= written
+    if len(learned) < 2:
+        for doubt in doubts:
+            say(f"warning: {doubt}")
+        raise ValueError("fewer than two conditions could be fitted, so none can be compared")
+    compared, failures = conditions.compare_all(learned)
+    is_drawn = bool(arguments.out and compared)
+    if arguments.out:
+        figure = conditions.draw(compared) if is_drawn else None
+        contents[arguments.out / conditions.FIGURE] = figure
+    return {
+        "by": arguments.by,
+        "conditions": summaries,
+        "comparisons": conditions.summarize(compared),
+        "warnings": doubts + failures,
+        "written": [str(arguments.out / conditions.FIGURE)] if is_drawn else [],
+    }, contents

@@ -72,21 +72,23 @@ class Learned(NamedTuple):
     def typical_starts(self) -> np.ndarray:
         """Three observed starts: a low, a middling and a high one on the first axis."""
         assert self.pairs.start is not None
-        starts = self.pairs.start[timed(self.pairs)]
+        starts = self.pairs.start[self.pairs._is_timed]
         order = np.argsort(starts.reshape(len(starts), -1)[:, 0])
         return starts[order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)]]
 
 
-def learn(pairs: pdmp.io.Pairs, discrete: bool | None = None) -> Learned:
+def learn(pairs: pdmp.io.Pairs, unsuspected: pdmp.io.Pairs, discrete: bool | None) -> Learned:
     states = pairs.pre if pairs.given is None else np.column_stack([pairs.pre, pairs.given])
     stage(f"Learning the jump from {len(pairs):,} pairs")
     try:
-        fit = pdmp.fit(states, pairs.post, forced=pairs.forced, discrete=discrete)
+        fit = pdmp.fit(pairs, discrete=discrete)
     except ValueError as error:
         others = " and the other files" * (len(pairs.files) > 1)
         raise ValueError(printable(f"{pairs.files[0]}{others}: {error}")) from None
     of_waits = threads.start(_learn_waits, pairs)
-    return Learned(pairs, states, fit, _trusted(pairs, states, fit), slope_of(pairs), of_waits)
+    return Learned(
+        pairs, states, fit, _trusted(pairs, states, fit), slope_of(unsuspected), of_waits
+    )
 
 
 def _learn_waits(pairs: pdmp.io.Pairs) -> tuple[pdmp.DwellFit | None, list[str]]:
@@ -94,16 +96,9 @@ def _learn_waits(pairs: pdmp.io.Pairs) -> tuple[pdmp.DwellFit | None, list[str]]
         return None, []
     stage("Learning the waits")
     try:
-        return pdmp.fit_dwell(pairs.start, pairs.dwell, pairs.forced, mask=timed(pairs)), []
+        return pdmp.fit_dwell(pairs), []
     except ValueError as error:
         return None, [f"the waiting time was not learned: {error}"]
-
-
-def timed(pairs: pdmp.io.Pairs) -> np.ndarray:
-    """The pairs whose cycle has a known start and length, a mother's counting once."""
-    assert pairs.start is not None
-    assert pairs.dwell is not None
-    return pairs.first_of_cycle & np.isfinite(np.column_stack([pairs.start, pairs.dwell])).all(1)
 
 
 def _trusted(pairs: pdmp.io.Pairs, states: np.ndarray, fit: pdmp.Fit) -> Trusted:

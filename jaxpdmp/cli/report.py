@@ -11,6 +11,7 @@ from jaxpdmp.cli.terminal import number
 from jaxpdmp.tables.errors import printable
 
 _MARGIN = 11
+_MAX_REGIONS = 2  # of a comparison
 Summary = dict[str, Any]
 Line = tuple[str, str]
 
@@ -18,7 +19,28 @@ Line = tuple[str, str]
 def in_words(s: Summary) -> str:
     """Lay out a summary for the terminal, with its warnings first."""
     lines = [("warning", text) for text in s["warnings"]]
-    lines += [*_data(s), *_jump(s), *_slope(s["slope"]), *_waits(s), *_remarks(s)]
+    return _laid_out([*lines, *_data(s), *_jump(s), *_slope(s["slope"]), *_waits(s), *_remarks(s)])
+
+
+def conditions_in_words(s: Summary) -> str:
+    """Lay out the summary of each condition, and then their comparisons."""
+    parts = [
+        f"{_laid_out([('condition', s['by'] + ' = ' + label)])}\n{in_words(own)}"
+        for label, own in s["conditions"].items()
+    ]
+    lines = [("warning", text) for text in s["warnings"]]
+    for own in s["comparisons"]:
+        is_different, p = own["adjusted_p_value"] <= 0.05, f"p = {own['p_value']:.2g}"
+        if (count := len(s["comparisons"])) > 1:
+            p += f", or {own['adjusted_p_value']:.2g} allowing for {count} comparisons"
+        verdict = "differ" if is_different else "show no difference"
+        lines += [("compared", f"The jumps of {own['first']} and {own['second']} {verdict} ({p}).")]
+        lines += [("", line) for line in own["found"][:_MAX_REGIONS] if is_different]
+    lines += [("written", file) for file in s["written"]]
+    return "\n\n".join([*parts, _laid_out(lines)])
+
+
+def _laid_out(lines: list[Line]) -> str:
     wrap = textwrap.TextWrapper(
         100, subsequent_indent=" " * _MARGIN, break_long_words=False, break_on_hyphens=False
     )
@@ -34,6 +56,8 @@ def _state(value: Any, spread: float = 0) -> str:
 def _data(s: Summary) -> Iterator[Line]:
     source = s["files"][0] if len(s["files"]) == 1 else f"{len(s['files'])} tables"
     yield "pairs", f"{s['n_pairs']:,} from {source}"
+    units = f"{s['n_lineages']:,}, which are the independent units of all intervals"
+    yield "lineages", units if s["n_lineages"] else "too few to compare, so intervals are for these"
     yield "left out", "; ".join(f"{n:,}: {why}" for why, n in s["dropped"].items()) or "no rows"
     yield "pre", f"{', '.join(s['pre'])} just before the jump, mean {_state(s['mean_pre'])}"
     yield "post", f"{', '.join(s['post'])} just after it, mean {_state(s['mean_post'])}"

@@ -17,6 +17,7 @@ def summarize(learned: Learned) -> Summary:
         "post": list(pairs.names[1]),
         "given": list(pairs.given_names),
         "n_pairs": len(pairs),
+        "n_lineages": len(np.unique(pairs.family)) if pairs._has_families else None,
         "n_dropped": pairs.n_dropped,
         "dropped": pairs.dropped,
         "mean_pre": pairs.pre.mean(axis=0).tolist(),

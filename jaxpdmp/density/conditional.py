@@ -181,15 +181,16 @@ class Conditional(NamedTuple):
             lambda law, local_scale: law.preprocessing.standardization.residual(local_scale, y)
         )
 
-    def ratios(self, ratios: Ratios, y: Array) -> Ratios:
-        """Read each stratum's local ratios at y."""
+    def ratios(self, ratios: Ratios, lengths: Array, y: Array) -> tuple[Ratios, Array]:
+        """Read each stratum's local ratios at y, and its row and its place in these `lengths`."""
 
-        def read(law: TabulatedLaw, local_scale: LocationScale, own: Ratios) -> Ratios:
+        def read(law: TabulatedLaw, local_scale: LocationScale, own: Ratios, unit: Array) -> Any:
             place = law.preprocessing.standardization.place(local_scale, y)[0]
             found = own.at(local_scale.row, place)
-            return found._replace(bias=found.bias + _edge_bias(law, local_scale, y, place))
+            found = found._replace(bias=found.bias + _edge_bias(law, local_scale, y, place))
+            return found, jnp.stack([local_scale.row, place]) / unit
 
-        return self._read(read, ratios)
+        return self._read(read, ratios, lengths)
 
 
 def reflected(y: Array, least: Array, most: Array) -> Array:

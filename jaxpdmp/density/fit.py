@@ -8,15 +8,16 @@ from jaxpdmp.base.checks import warn
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.detection.options import as_discrete
 from jaxpdmp.density.fit_and_update import Options, keep_pairs, learn_jump
-from jaxpdmp.density.input_checks import as_rows, check_learnable
+from jaxpdmp.density.input_checks import as_rows, check_learnable, with_groups
 from jaxpdmp.density.result import NO_DERIVATIVE, Fit
+from jaxpdmp.io.whole import JumpColumns, Whole, jump_columns
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 
 
 def fit(
-    pre: ArrayLike,
-    post: ArrayLike,
+    pre: ArrayLike | Whole,
+    post: ArrayLike | None = None,
     *,
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -24,6 +25,7 @@ def fit(
     kind: ArrayLike | None = None,
     discrete: object = None,
     like: Fit | None = None,
+    lineage: ArrayLike | None = None,
 ) -> Fit:
     """Learn the conditional law of `post` given `pre`, with no settings.
 
@@ -33,7 +35,9 @@ def fit(
     bandwidths are chosen by cross-validation.
 
     Args:
-        pre: what each jump is conditioned on, of shape (N,) or (N, k), k ≤ 8.
+        pre: what each jump is conditioned on, of shape (N,) or (N, k), k ≤ 8. Or give a `Path`,
+            a batch of them or `Pairs`, which bring their own `post`, flags and mask. Events are
+            then left out, and `Pairs` bring their `given` columns, `kind` and `family` too.
         post: where it lands, of shape (N,) or (N, d), with at most 4 continuous columns.
         forced: flags of the jumps forced at the boundary, which then get a law of their own.
         mask, kernel: as in `estimate`.
@@ -43,6 +47,8 @@ def fit(
             if that has as many columns; or give a dictionary with the keys "pre" and "post".
         like: an earlier fit whose structure to use. Under `jit` and `vmap` none can be found, so
             without this one the law is taken to have a density.
+        lineage: a label for each jump, or each path of a batch. The lineages, and not the jumps,
+            are then the independent units of `Fit.interval`.
 
     Returns:
         A `Fit`, of a size that does not depend on N. Its methods take points of any shape.
@@ -56,11 +62,16 @@ def fit(
         >>> import jax, jaxpdmp as pdmp
         >>> cell = pdmp.models.cell_growth()
         >>> path = pdmp.simulate(jax.random.key(0), cell, 1.0, 4000)
-        >>> fit = pdmp.fit(path.pre, path.post)
+        >>> fit = pdmp.fit(path)
         >>> round(float(fit.quantile(2.0, 0.5)), 1)
         1.0
     """
-    rows, flags, shapes = as_rows(pre, post, forced, mask, kind)
+    given = jump_columns(JumpColumns(pre, post, forced, mask, kind, lineage))
+    if isinstance(like, Fit) and post is None:
+        given = like._with_own_flags(given)
+    forced, kind = given.forced, given.kind
+    rows, flags, shapes = as_rows(*given[:-1])
+    rows, owners = with_groups(rows, given.lineage)
     refuse_derivative(rows, NO_DERIVATIVE)
     check_learnable(rows, flags, shapes)
     if like is not None:
@@ -92,4 +103,5 @@ def fit(
             "used only where a query says forced=True; if they are random, number the kinds from 0"
         )
     counts = jnp.asarray(n_jumps, int), jnp.asarray(n_forced / n_jumps, rows.pre.dtype)
-    return Fit(*counts, jump, shapes, keep_pairs(rows, flags, declared, is_wanted=like is None))
+    kept = keep_pairs(rows, flags, declared, is_wanted=like is None)
+    return Fit(*counts, jump, shapes, kept, owners)

@@ -48,15 +48,18 @@ class KeptPairs(NamedTuple):
 
 def keep_pairs(rows: Sample, forced: Any, declared: Discrete, is_wanted: bool = True) -> KeptPairs:
     """Return arrays of one size, which hold the pairs if they are known and few."""
-    columns = (*rows, np.zeros(len(rows.mask), bool) if forced is None else forced)
-    buffers = [np.zeros((CHUNK_ROWS, *a.shape[1:]), a.dtype) for a in columns]
-    if is_wanted and is_concrete(columns) and (count := np.sum(rows.mask)) < CHUNK_ROWS:
-        for buffer, column in zip(buffers, columns, strict=True):
-            buffer[:count] = column[rows.mask]
+    columns = rows, np.zeros(len(rows.mask), bool) if forced is None else forced
+    is_kept = is_wanted and is_concrete(columns) and np.sum(rows.mask) < CHUNK_ROWS
+
+    def buffered(column: Any) -> np.ndarray:
+        buffer = np.zeros((CHUNK_ROWS, *column.shape[1:]), column.dtype)
+        if is_kept:
+            buffer[: np.sum(rows.mask)] = column[rows.mask]
+        return buffer
+
     discrete = [-1 if flag is None else flag for flag in declared.pre + declared.post]
-    return jax.device_put(
-        KeptPairs(Sample(*buffers[:-1]), buffers[-1], np.array(discrete, np.int32))
-    )
+    kept, flags = jax.tree.map(buffered, columns)
+    return jax.device_put(KeptPairs(kept, flags, np.array(discrete, np.int32)))
 
 
 def learn_law(rows: Sample, options: Options, like: object = None) -> MixtureLaw:
@@ -110,7 +113,7 @@ def _learn_forced(rows: Sample, options: Options, like: object) -> MixtureLaw | 
         is_void = rows.mask.sum() < MIN_JUMPS
         made_up = np.sin(np.arange(rows.pre.size + rows.post.size) ** 2).reshape(len(rows.pre), -1)
         pre, post = np.split(made_up.astype(rows.pre.dtype), [rows.pre.shape[1]], axis=1)
-        filled = Sample(pre, post, rows.kind, np.ones(len(pre), bool))
+        filled = Sample(pre, post, rows.kind, np.ones(len(pre), bool), rows.group)
         law = learn_law(
             jax.tree.map(lambda a, b: jnp.where(is_void, a, b), filled, rows), options, like
         )
@@ -157,7 +160,7 @@ def update_jump(
     if kept is None or not is_concrete(kept, rows, forced) or kept.rows.mask.sum() != n_jumps:
         return _add_to_counts(jump, rows, forced), kept
     old, old_forced, codes = jax.device_get(kept)
-    rows = Sample(*(np.concatenate([a[old.mask], b]) for a, b in zip(old, rows, strict=True)))
+    rows = jax.tree.map(lambda a, b: np.concatenate([a[old.mask], b]), old, rows)
     forced = None if forced is None else np.append(old_forced[old.mask], forced)
     flags, n_given = [None if code < 0 else bool(code) for code in codes], rows.pre.shape[1]
     law, declared = jump.interior, Discrete(flags[:n_given], flags[n_given:])

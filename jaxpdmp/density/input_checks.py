@@ -15,6 +15,7 @@ from jaxpdmp.density.mixture_fitting import Sample
 from jaxpdmp.jaxtools.chunks import array_module, to_host
 from jaxpdmp.simulation.model.kinds import FORCED
 from jaxpdmp.simulation.running.path import NO_JUMP
+from jaxpdmp.stats.clusters import as_lineages, check_several, grouped
 from jaxpdmp.stats.degeneracy import MAX_DIM, check_enough
 
 MAX_COLUMNS = 8  # the basis has a term for each pair of columns, and so grows as the square
@@ -61,6 +62,18 @@ def as_rows(
     if not is_concrete(rows, forced):
         rows, forced = jax.tree.map(jnp.asarray, (rows, forced))
     return rows, forced, Shapes(pre.shape[1:], post.shape[1:])
+
+
+def with_groups(rows: Sample, lineage: object, owners: Any = None) -> tuple[Sample, Any]:
+    """Put the rows' lineages, if any, into groups; and return the `owners` of those too."""
+    if lineage is None:
+        return rows, None
+    labels = as_lineages(lineage, rows.mask, len(rows.mask))
+    if owners is None:
+        check_several(labels, rows.mask)
+    group, owners = grouped(labels, rows.mask, owners)
+    rows = rows._replace(group=group)
+    return rows if is_concrete(rows) else jax.tree.map(jnp.asarray, rows), jnp.asarray(owners)
 
 
 def _as_kinds(kind: object, length: int, mask: object) -> Any:

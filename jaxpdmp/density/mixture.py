@@ -14,17 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.printing import print_fields
 from jaxpdmp.base.pytree import T, pytree, static
 from jaxpdmp.density.conditional import Column, Conditional
-from jaxpdmp.density.mixture_intervals import intervals
 from jaxpdmp.density.mixture_weights import MixtureWeights
 from jaxpdmp.density.structure import FREE, Structure
 from jaxpdmp.density.support import DataSupport
-from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.simulation.model.law import log_of
 from jaxpdmp.stats.bisection import generalized_inverse
@@ -71,6 +68,7 @@ class MixtureLaw:
         columns: None for a column that is never free.
         statuses: a `FitStatus` for each column.
         n_pairs, n_unmatched: the pairs given, and those among them that fitted no component.
+        by_group: the pairs of each group of lineages in each component; None without lineages.
     """
 
     structure: Structure
@@ -81,6 +79,7 @@ class MixtureLaw:
     n_pairs: Array
     n_unmatched: Array
     kernel: Kernel = static()
+    by_group: Array | None = None
 
     @property
     def batch_size(self) -> int:
@@ -323,11 +322,6 @@ class MixtureLaw:
         members = group.ravel()[None] == np.argsort(first)[:, None]
         masses = jnp.sum(jnp.where(members, self.weights_at(x)[components][None], 0), axis=1)
         return Atoms(structure.fixed_values(x)[components[np.sort(first)]], masses)
-
-    def intervals(
-        self, level: Array, undersmooth: ArrayLike | None
-    ) -> Callable[[Array, Array], Interval]:
-        return intervals(self, level, undersmooth)
 
 
 def _log_factor(step: ColumnStep, value: Array) -> Array:

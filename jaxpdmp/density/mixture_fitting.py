@@ -21,10 +21,12 @@ from jaxpdmp.density.support import DataSupport, add_states, empty_support
 from jaxpdmp.density.univariate import column_fitting
 from jaxpdmp.density.univariate.column_law import TabulatedLaw
 from jaxpdmp.density.univariate.standardization import Standardization
-from jaxpdmp.jaxtools import chunks
+from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.compiling import compiled
+from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.jaxtools.routes import routed
 from jaxpdmp.kernels import Kernel
+from jaxpdmp.stats.clusters import N_GROUPS
 from jaxpdmp.stats.column_summary import singular_fraction
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
@@ -35,12 +37,13 @@ MAX_MISSED_SHARE = 0.01  # of the residuals' variance, as in `Diagnostics` (heur
 
 
 class Sample(NamedTuple):
-    """Pairs, with each one's kind and whether it counts."""
+    """Pairs, with each one's kind, whether it counts, and perhaps the group of its lineage."""
 
     pre: Any
     post: Any
     kind: Any
     mask: Any
+    group: Any = None
 
 
 class Assignment(NamedTuple):
@@ -52,6 +55,7 @@ class Assignment(NamedTuple):
     labels: list[Any]
     is_free: Any  # by row and column
     n_unmatched: Any
+    group: Any
 
     def given(self, predictors: Predictors) -> tuple[Any, Any]:
         """Return the numbers that a part depends on, and the strata."""
@@ -69,7 +73,10 @@ def assign_components(structure: Structure, rows: Sample) -> Assignment:
     own = lib.asarray(structure.components, np.int32)[component]
     is_free = lib.asarray(structure.is_free)[component] & (mask & ~is_unmatched)[:, None]
     numbers, labels = [*pre.T, *post.T, *(0 * post.T)], [*structure.modes(pre), *own.T]
-    return Assignment(component, mask & ~is_unmatched, numbers, labels, is_free, is_unmatched.sum())
+    n_unmatched = is_unmatched.sum()
+    return Assignment(
+        component, mask & ~is_unmatched, numbers, labels, is_free, n_unmatched, rows.group
+    )
 
 
 def column_laws(
@@ -84,9 +91,9 @@ def column_laws(
     y, known = table.numbers[j - 2 * dim], is_concrete(table, predictors, begun)
 
     def learned(own: ArrayLike, law: Any) -> TabulatedLaw:
-        rows = x, y, table.is_free[:, j] & (stratum == own)
+        rows = x, y, table.group, table.is_free[:, j] & (stratum == own)
         if known and not rows[-1].all():
-            rows = tuple(a[rows[-1]] for a in rows)  # type: ignore[assignment]
+            rows = jax.tree.map(lambda a, kept=rows[-1]: a[kept], rows)
         if law is None:
             return column_fitting.learn(*rows, kernel)
         return column_fitting.extend(law.preprocessing, law.statistics, *rows, kernel)
@@ -216,10 +223,29 @@ def assemble(
     begun = earlier.support if earlier else empty_support(rows.pre, table.mask)
     support = add_states(begun, rows.pre, table.mask, n_pairs)
     support = _with_smearing(support, columns, rows, table, earlier)
+    by_group: Any = None
+    if rows.group is not None:
+        by_group = np.zeros((N_GROUPS, len(structure.components)), rows.pre.dtype)
+        by_group = _count(
+            earlier.by_group if earlier else by_group, table.group, table.component, table.mask
+        )
     law = MixtureLaw(
-        structure, mixture_weights, columns, support, statuses, n_pairs, n_unmatched, kernel
+        structure,
+        mixture_weights,
+        columns,
+        support,
+        statuses,
+        n_pairs,
+        n_unmatched,
+        kernel,
+        by_group,
     )
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), law)
+
+
+@numpy_or_jit
+def _count(by_group: Array, group: Array, component: Array, mask: Array) -> Array:
+    return xp.added_at(by_group, (group, component), mask.astype(by_group.dtype))
 
 
 @compiled("kernel", bounded=True)

@@ -1,11 +1,11 @@
-"""Confidence intervals for the mixture, by the delta method from its columns and its weights.
+"""The mixture's observed over expected, by the delta method from its columns and its weights.
 
 With responsibilities rₖ, the relative variance of the density is Σ rₖ² × that of component k.
 """
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,64 +15,116 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxpdmp.density.conditional import Column
-from jaxpdmp.density.univariate.poisson_intervals import UNDERSMOOTH, local_ratios, poisson_interval
-from jaxpdmp.estimation.intervals import Interval
+from jaxpdmp.density.mixture import ColumnStep, MixtureLaw
+from jaxpdmp.density.univariate.poisson_intervals import (
+    UNDERSMOOTH,
+    Ratios,
+    local_ratios,
+    window_widths,
+)
+from jaxpdmp.estimation.ratio_intervals import LocalRatio, among_groups
 from jaxpdmp.jaxtools.chunks import CHUNK_ROWS
+from jaxpdmp.stats.clusters import Clustered
+from jaxpdmp.stats.linalg import dot
 
-if TYPE_CHECKING:
-    from jaxpdmp.density.mixture import ColumnStep, MixtureLaw
+APART = 10  # lengths of correlation, between windows that share no pair
 
 
-def intervals(
-    law: "MixtureLaw", level: Array, undersmooth: ArrayLike | None
-) -> Callable[[Array, Array], Interval]:
-    """Return the function that gives the interval at one pair."""
-    narrowing = UNDERSMOOTH if undersmooth is None else undersmooth
-    dense = law.structure.density_components
-    covariances = law.mixture_weights and law.mixture_weights.covariances()
+class _Tables(NamedTuple):
+    """By stratum: the ratios, their correlation's lengths, and the standardization's variance."""
 
-    def prepared(column: Column) -> Any:
-        laws = column.laws
-        cells = laws.statistics.counts.cells / laws.preprocessing.multiplicity[:, None, None]
-        ratios = jax.vmap(functools.partial(local_ratios, kernel=law.kernel))(
-            cells, laws.table.heights, laws.tuning.widths * narrowing
-        )
+    ratios: Ratios
+    lengths: Array
+    of_standardization: Array
+
+
+class _OfColumn(NamedTuple):
+    window: Ratios
+    of_standardization: Array
+    place: Array
+
+
+def _tables(law: MixtureLaw, column: Column, narrowing: ArrayLike, is_band: bool) -> _Tables:
+    def of_stratum(own: Any) -> _Tables:
+        chosen = own.preprocessing
+        counts = jax.tree.map(lambda a: a / chosen.multiplicity, own.statistics.counts)
+        widths = window_widths(counts, own.tuning.widths * narrowing, law.kernel)
+        ratios = local_ratios(counts, own.table.heights, widths, law.kernel, is_band)
         # A window is local in one column, so the trend's error along others is apart from it.
-        of_standardization = laws.preprocessing.diagnostics.edf / jnp.minimum(
-            cells.sum(axis=(1, 2)), CHUNK_ROWS
-        )
-        return ratios, of_standardization * (len(column.predictors.numbers) > 1)
+        variance = chosen.diagnostics.edf / jnp.minimum(counts.cells.sum(), CHUNK_ROWS)
+        variance *= len(column.predictors.numbers) > 1
+        return _Tables(ratios, widths / law.kernel._roughness, variance)
 
-    tables = [column and prepared(column) for column in law.columns]
+    return jax.vmap(of_stratum)(column.laws)
 
-    def read(x: Array, step: "ColumnStep", value: Array) -> Array:
-        certain = jnp.stack([1, 0, 0, law.n_pairs]).astype(value.dtype)
-        if step.law is None:
-            return certain
-        ratios, of_standardization = tables[step.column]  # type: ignore[misc]
-        found = step.law.ratios(ratios, value)
-        # That error is of the location and of the scale, and grows away from the middle.
-        z = ndtri(step.law.cdf(value).clip(1e-4, 1 - 1e-4))
-        growth = (z**2 / 2 + (z**2 - 1) ** 2 / 4) * law.support.leverage(x)
-        found = found._replace(
-            variance=found.variance + growth * of_standardization[step.law.stratum]
-        )
-        return jnp.where(step.is_free, jnp.stack(found), certain)
 
-    def at(x: Array, y: Array) -> Interval:
-        density = jnp.exp(law.log_density(x, y))
-        components = dense if len(dense) else np.zeros(1, int)
-        found = law.by_component(
-            lambda b: law.per_column(x, y, b, functools.partial(read, x)), components
+def _read(law: MixtureLaw, tables: list[Any], x: Array, step: ColumnStep, y: Array) -> _OfColumn:
+    zero = jnp.zeros_like(y)
+    none = None if law.by_group is None else jnp.zeros_like(law.by_group[:, 0])
+    n_pairs = law.n_pairs.astype(y.dtype)
+    window = Ratios(zero + 1, zero, zero, n_pairs, n_pairs, none, none)
+    certain = _OfColumn(window, zero, jnp.zeros(3, y.dtype))
+    if step.law is None:
+        return certain
+    own, stratum = tables[step.column], step.law.stratum
+    window, place = step.law.ratios(own.ratios, own.lengths, y)
+    # The standardization's error is of the location and the scale, and grows away from the middle.
+    z = ndtri(step.law.cdf(y).clip(1e-4, 1 - 1e-4))
+    growth = (z**2 / 2 + (z**2 - 1) ** 2 / 4) * law.support.leverage(x)
+    place = jnp.append(place, APART * stratum.astype(y.dtype))
+    found = _OfColumn(window, growth * own.of_standardization[stratum], place)
+    return jax.tree.map(functools.partial(jnp.where, step.is_free), found, certain)
+
+
+def local_ratio_of(
+    law: MixtureLaw, undersmooth: ArrayLike | None, is_band: bool
+) -> Callable[[Array, Array], LocalRatio]:
+    """Return the function that gives the ratio at one pair."""
+    narrowing = UNDERSMOOTH if undersmooth is None else undersmooth
+    tables = [column and _tables(law, column, narrowing, is_band) for column in law.columns]
+    dense = law.structure.density_components
+    components = dense if len(dense) else np.zeros(1, int)
+    covariances = law.mixture_weights and law.mixture_weights.covariances()
+    n_free = np.maximum(law.structure.is_free[components].sum(axis=1), 1)
+
+    def at(x: Array, y: Array) -> LocalRatio:
+        read = functools.partial(_read, law, tables, x)
+        window, others, places = law.by_component(
+            lambda b: law.per_column(x, y, b, read), components
         )
-        ratios, variances = found[..., 0].prod(axis=1), found[..., 1].sum(axis=1)
+        others = others.sum(axis=1)
         if law.mixture_weights is not None:
             modes = law.structure.modes(x)
-            variances += law.mixture_weights.log_variances(covariances, x, modes)[components]  # type: ignore[arg-type]
+            others += law.mixture_weights.log_variances(covariances, x, modes)[components]  # type: ignore[arg-type]
         weights = jax.nn.softmax(jnp.maximum(law.log_terms(x, y, components), -1e30))
-        ratio, variance = jnp.sum(weights * ratios), jnp.sum(weights**2 * variances)
-        n_effective = found[jnp.argmax(law.weights_at(x)[components]), :, 3].min()
-        bias = jnp.sum(weights * found[..., 2].sum(axis=1))
-        return poisson_interval(density, ratio, variance, bias, n_effective, level)
+        ratio, bias = dot(weights, window.ratio.prod(axis=1)), dot(weights, window.bias.sum(axis=1))
+        variance, others = dot(weights**2, window.variance.sum(axis=1)), dot(weights**2, others)
+        among = None
+        if law.by_group is not None:
+            among = _among(law.by_group, components, weights, window, ratio, variance)
+            among = among._replace(variance=among.variance + others)
+
+        main = jnp.argmax(weights)
+        along_x = x / law.spread * (law.mixture_weights is not None)
+        place = places[main].ravel() * jnp.asarray(n_free**-0.5, x.dtype)[main]
+        place = jnp.concatenate([place, along_x, APART * main[None].astype(x.dtype)])
+        n_effective = window.n_effective[jnp.argmax(law.weights_at(x)[components])].min()
+        density, n_aside = jnp.exp(law.log_density(x, y)), window.n_aside[main].min()
+        return LocalRatio(
+            density, ratio, variance + others, bias, n_effective, n_aside, place, among
+        )
 
     return at
+
+
+def _among(
+    counts: Array, components: np.ndarray, weights: Array, window: Ratios, ratio: Array, unit: Array
+) -> Clustered:
+    """Add up each group's residuals: in the columns' windows, and in the components' counts."""
+    assert window.residuals is not None
+    assert window.shares is not None
+    sizes, own = counts.sum(axis=1) / counts.sum(), counts[:, components].T
+    of_weights = own / jnp.maximum(own.sum(axis=1, keepdims=True), 1) - sizes[None]
+    residuals = dot(weights, window.residuals.sum(axis=1) + ratio * of_weights)
+    shares = dot(weights, window.shares.sum(axis=1)) + 1e-9 * sizes
+    return among_groups(ratio, unit, residuals, shares / shares.sum())

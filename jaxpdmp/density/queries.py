@@ -1,6 +1,5 @@
 """Evaluate a learned jump at many points, compiled and in bounded memory."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.pytree import T
+from jaxpdmp.density.detection.components import MAX_COMPONENTS
 from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import Atoms, MixtureLaw
+from jaxpdmp.density.mixture_intervals import APART, local_ratio_of
 from jaxpdmp.density.problems import flags_of
 from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
+from jaxpdmp.estimation.ratio_intervals import LocalRatio, ratio_interval
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
@@ -99,7 +101,30 @@ def mean(jump: LearnedJump, x: Points, forced: AnyArray | None, n_pairs: Array) 
     return map_in_parts(at, _with_flags(jump, x, forced), max(jump.interior.batch_size // size, 1))
 
 
-@compiled(fast_compile=_are_few)
+def _local_ratios(
+    jump: LearnedJump,
+    x: Points,
+    forced: AnyArray | None,
+    y: Points,
+    undersmooth: ArrayLike | None,
+    is_band: bool,
+) -> LocalRatio:
+    readers = {id(law): local_ratio_of(law, undersmooth, is_band) for law in jump.laws}
+
+    def read(law: MixtureLaw, a: Array, b: Array) -> LocalRatio:
+        found = readers[id(law)](a, b)
+        # An interval does not allow for a change of shape that the law cannot follow.
+        fitted = jnp.where(flags_of(law).get("changing shape", False), jnp.nan, found.fitted)
+        place = found.place.at[-1].add(0 if law is jump.interior else -APART * MAX_COMPONENTS)
+        return found._replace(fitted=_if_resolved(law, a, b, fitted), place=place)
+
+    found = _every_pair(jump, x, forced, flat(y, jump.boundaries.dtype), read)
+    return found._replace(
+        n_effective=jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf)
+    )
+
+
+@compiled("is_band", fast_compile=_are_few)
 def interval(
     jump: LearnedJump,
     x: Points,
@@ -107,25 +132,15 @@ def interval(
     y: Points,
     level: Array,
     undersmooth: ArrayLike | None,
+    is_band: bool,
 ) -> Interval:
-    readers = {id(law): law.intervals(level, undersmooth) for law in jump.laws}
-    landings = flat(y, jump.boundaries.dtype)
-
-    def read(law: MixtureLaw, a: Array, b: Array) -> Interval:
-        # An interval does not allow for a change of shape that the law cannot follow.
-        factor = jnp.where(flags_of(law).get("changing shape", False), jnp.nan, 1).astype(a.dtype)
-        factor = _if_resolved(law, a, b, factor)
-        return readers[id(law)](a, b)._mapped(lambda value: value * factor)
-
-    found = _every_pair(jump, x, forced, landings, read)
-    n_effective = jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf)
-    return dataclasses.replace(found, n_effective=n_effective)
+    return ratio_interval(_local_ratios(jump, x, forced, y, undersmooth, is_band), level, is_band)
 
 
 @compiled(fast_compile=True)
 def n_effective(jump: LearnedJump, x: Points, y: Points) -> Array:
     """Return that part of `interval` alone, which compiles in a fraction of the time."""
-    return interval(jump, x, None, y, jnp.asarray(0.95), None).n_effective
+    return _local_ratios(jump, x, None, y, None, False).n_effective
 
 
 @compiled()

@@ -18,12 +18,13 @@ from jaxpdmp.density import queries
 from jaxpdmp.density.description import describe, describe_problems
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.density.fit_and_update import KeptPairs, update_jump
-from jaxpdmp.density.input_checks import Shapes, as_rows
+from jaxpdmp.density.input_checks import Shapes, as_rows, with_groups
 from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import Atoms
 from jaxpdmp.density.problems import is_converged, problems_of, unlearned_groups
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, Scattered, as_points
+from jaxpdmp.io.whole import JumpColumns, Whole, jump_columns
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
 from jaxpdmp.stats.degeneracy import FitStatus
 
@@ -51,11 +52,13 @@ class Fit:
     _jump: LearnedJump
     _shapes: Shapes = static()
     _kept: KeptPairs | None = None
+    _owners: Array | None = None  # of the groups of lineages, as in `clusters.grouped`
 
     def __repr__(self) -> str:
         if not is_one_result(self, self.n_jumps):
             return print_fields(self)
         lines = [f"A fit of {self.n_jumps:,} jumps.", *self._findings(self._shapes.names)]
+        lines += ["Its intervals take lineages for the units."] * (self._owners is not None)
         return "\n".join(lines + describe_problems(self._jump.interior))
 
     def _findings(self, names: Names) -> list[str]:
@@ -228,13 +231,15 @@ class Fit:
         *,
         undersmooth: ArrayLike | None = None,
         forced: ArrayLike | None = None,
+        simultaneous: bool = False,
     ) -> Interval:
-        """Return pointwise confidence intervals for `density`, which hold the estimate.
+        """Return confidence intervals for `density`, which hold the estimate.
 
         Args:
             x, y, forced: as in `density`.
             level: the confidence level.
             undersmooth: the window in which counts are compared with the fit, in bandwidths.
+            simultaneous: make the level hold for all these points at once.
 
         Returns:
             An `Interval`, with x's axes and then y's.
@@ -243,18 +248,18 @@ class Fit:
         if undersmooth is not None:
             check_positive("undersmooth", undersmooth)
         at, to = self._points(x, y)
-        return with_shapes(
-            queries.interval(self._jump, at, forced, to, level, undersmooth), at.shape, to.shape
-        )
+        found = queries.interval(self._jump, at, forced, to, level, undersmooth, bool(simultaneous))
+        return with_shapes(found, at.shape, to.shape)
 
     def update(
         self,
-        pre: ArrayLike,
-        post: ArrayLike,
+        pre: ArrayLike | Whole,
+        post: ArrayLike | None = None,
         *,
         forced: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         kind: ArrayLike | None = None,
+        lineage: ArrayLike | None = None,
     ) -> "Fit":
         """Return the fit of these jumps and all earlier ones, which need not have been kept.
 
@@ -265,9 +270,16 @@ class Fit:
             ValueError: if a pair fits none of the components. Under `jit`, `status` tells instead.
         """
         self._check_single()
-        rows, flags, shapes = as_rows(pre, post, forced, mask, kind, self.atom.dtype)
+        has_lineages = self._owners is not None
+        given = jump_columns(JumpColumns(pre, post, forced, mask, kind, lineage), has_lineages)
+        given = self._with_own_flags(given) if post is None else given
+        if (given.lineage is not None) != has_lineages:
+            made, do = ("with", "give") if has_lineages else ("without", "leave out")
+            raise ValueError(f"this fit was made {made} lineages, so {do} lineage= here too")
+        rows, flags, shapes = as_rows(*given[:-1], self.atom.dtype)
+        rows, owners = with_groups(rows, given.lineage, self._owners)
         refuse_derivative(rows, NO_DERIVATIVE)
-        flags = self._matched(shapes, flags, forced, kind)
+        flags = self._matched(shapes, flags, given.forced, given.kind)
         n_jumps = self.n_jumps + rows.mask.sum()
         with jax.numpy_dtype_promotion("standard"):
             n_forced = self.atom * self.n_jumps + (
@@ -278,7 +290,14 @@ class Fit:
                 (n_forced / n_jumps).astype(self.atom.dtype),
             )
         jump, kept = update_jump(self._jump, self._kept, self.n_jumps, rows, flags, shapes.names)
-        return Fit(*counts, jump, self._shapes, kept)
+        return Fit(*counts, jump, self._shapes, kept, owners)
+
+    def _with_own_flags(self, given: JumpColumns) -> JumpColumns:
+        """Give the jumps of a whole path flags if this fit has them, whether or not any is set."""
+        if given.forced is None and self._jump.is_flagged:
+            return given._replace(forced=np.zeros(len(given.pre), bool))
+        is_spare = not self._jump.is_flagged and not is_concrete(given.forced)
+        return given._replace(forced=None) if is_spare else given
 
     def _matched(self, shapes: Shapes, flags: Any, forced: Any, kind: Any) -> Any:
         """Check that more pairs are like those of this fit, and return their forced flags."""

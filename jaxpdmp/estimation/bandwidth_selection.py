@@ -18,6 +18,7 @@ from jaxpdmp.estimation.cross_validation import (
     SMOOTHING,
     blocked_cv_loss,
     make_settings,
+    resolves,
     with_spectra,
 )
 from jaxpdmp.estimation.folds import Samples, Settings, bin_samples, tunable_jumps
@@ -34,7 +35,8 @@ from jaxpdmp.stats.minimization import Optimizer, minimize
 ALPHA = 0.125  # the paper's exponents for d = 1; like their limits, they are divided by d
 BETA = 0.1
 _MAX_EXPONENTS = {"alpha": 1.0, "beta": 1 / 8}  # the conditions of the theorem of consistency
-_EXPONENT_OF = {"v1": "alpha", "w1": "beta"}
+_EXPONENT_OF = {"v1": "alpha", "w1": "beta", "w1_post": "beta"}
+_MAX_DOUBLINGS = 2  # of the lattice, each of which makes a step eight times as long
 
 
 @pytree
@@ -45,7 +47,8 @@ class Selection:
         bandwidth: the chosen one. Under `jit` and `vmap`, data that would raise make it NaN.
         loss: its `surrogate_loss`.
         history: the loss at each step.
-        converged: whether the descent settled.
+        converged: whether the descent settled, on a lattice that is fine enough for the pairs. If
+            that is too coarse the `loss` is NaN, and a larger `resolution` is the remedy.
     """
 
     bandwidth: Bandwidth
@@ -68,21 +71,23 @@ def select_bandwidth(
     kernel: Kernel | str = epanechnikov,
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Selection:
     """Choose the bandwidth of `estimate` by least-squares cross-validation.
 
-    It minimizes `surrogate_loss` over v1 and w1, and over the exponents too if `sizes` is given,
-    starting from the data's own scale. It keeps αd < 1 and 8βd < 1, where the estimator is
+    It minimizes `surrogate_loss` over v1, w1 and w1_post, and over the exponents too if `sizes` is
+    given, starting from the data's own scale. It keeps αd < 1 and 8βd < 1, where the estimator is
     consistent, and keeps the last jump's bandwidths above the data's rounding step.
 
     Args:
         pre, post: the states before and after each jump, of shape (N,) or (N, d), d ≤ 4.
-        fixed: values to hold, by name, such as `{"w1": 0.1}`.
+        fixed: values to hold, by name, such as `{"v1": 0.1}`. A `w1` serves along `post` too.
         sizes: two or more sample sizes. The loss becomes its mean over those first pairs, which
             is what tells an exponent from a width. Otherwise α = 0.125/d and β = 0.1/d.
         optimizer: any optax optimizer, `optax.lbfgs()` included; by default Adam.
         n_steps: its number of steps.
-        smoothing, n_folds, resolution, kernel, forced, mask: as in `surrogate_loss`.
+        smoothing, n_folds, resolution, kernel, forced, mask, weights: as in `surrogate_loss`. The
+            default resolution goes up to 800.
 
     Returns:
         A `Selection`, whose widths have an entry an axis, and whose `history` has `n_steps`.
@@ -99,10 +104,12 @@ def select_bandwidth(
         >>> bool(chosen.converged), bool(0.02 < chosen.bandwidth.w1 < 0.2)
         (True, True)
     """
-    jumps, shape = tunable_jumps(pre, post, forced, mask)
-    settings = make_settings(jumps, kernel, smoothing, n_folds, resolution)
+    jumps, shape = tunable_jumps(pre, post, forced, mask, weights)
+    settings = make_settings(jumps, kernel, smoothing, n_folds, resolution, _MAX_DOUBLINGS)
     (length, dim), fixed = jumps.pre.shape, dict(fixed or {})
-    defaults = {"v1": 1.0, "alpha": ALPHA / dim, "w1": 1.0, "beta": BETA / dim}
+    defaults = {"v1": 1.0, "alpha": ALPHA / dim, "w1": 1.0, "beta": BETA / dim, "w1_post": 1.0}
+    if "w1" in fixed:
+        fixed.setdefault("w1_post", fixed["w1"])
     if unknown := fixed.keys() - defaults.keys():
         raise ValueError(f"fixed can hold {', '.join(defaults)}; got {', '.join(unknown)}")
     free = tuple(n for n in defaults if n not in fixed and (sizes is not None or n in _EXPONENT_OF))
@@ -174,14 +181,10 @@ def _descend(
     whole = jax.tree.map(lambda a: a[-1], folds)
     in_x = search_box(x.spread, x.step, whole.x, n, kernel)
     in_y = search_box(y.spread, y.step, whole.y, n, kernel)
-    least = jnp.maximum(in_x[1], in_y[1])
-    box = {
-        "v1": in_x,
-        "w1": (jnp.minimum(in_x[0], in_y[0]), least, jnp.maximum(in_y[2], least + 1)),
-    }
-    for width, exponent in _EXPONENT_OF.items():
-        most = jnp.full_like(n, 0.999 * _MAX_EXPONENTS[exponent] / dim)
-        if width not in free:
+    box = {"v1": in_x, "w1": in_x, "w1_post": in_y}
+    for exponent, limit in _MAX_EXPONENTS.items():
+        most = jnp.full_like(n, 0.999 * limit / dim)
+        for width in (w for w, own in _EXPONENT_OF.items() if own == exponent and w not in free):
             room = jnp.min(jnp.log(getattr(given, width)) - box[width][1]) / jnp.log(n)
             most = jnp.clip(room, 2e-3, most)
         box[exponent] = getattr(given, exponent), jnp.full_like(n, 1e-3), most
@@ -193,8 +196,7 @@ def _descend(
         return values
 
     def loss(point: dict[str, Array]) -> Array:
-        values = fields(point)
-        bandwidth = Bandwidth(**values, w1_post=values["w1"])
+        bandwidth = Bandwidth(**fields(point))
         return jax.vmap(lambda f: blocked_cv_loss(f, bandwidth, kernel, smoothing))(folds).mean()
 
     start, low, high = ({name: box[name][part] for name in free} for part in range(3))
@@ -207,6 +209,10 @@ def _descend(
         )
         for name, value in fields(minimum.point).items()
     }
-    converged = minimum.converged & ~statuses.any()
-    losses = minimum.loss / unit.prod(), minimum.history / unit.prod()
+    is_resolved = resolves(whole, Bandwidth(**fields(minimum.point)), kernel)
+    converged = minimum.converged & ~statuses.any() & is_resolved
+    losses = (
+        jnp.where(is_resolved, minimum.loss, jnp.nan) / unit.prod(),
+        minimum.history / unit.prod(),
+    )
     return Selection(Bandwidth(**chosen), *losses, converged)

@@ -17,10 +17,11 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps, check_count, check_positive
 from jaxpdmp.base.memory import check_memory
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, is_valid, per_axis
-from jaxpdmp.estimation.folds import Folds, Settings, bin_pairs, tunable_jumps
+from jaxpdmp.estimation.folds import Folds, Settings, bin_pairs, coarseness, tunable_jumps
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.jaxtools.routes import routed
+from jaxpdmp.jaxtools.routes import Route, route, routed
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.stats.binning import convolve, offsets
 from jaxpdmp.stats.degeneracy import check_memory_for_rows
@@ -29,6 +30,9 @@ SMOOTHING = 0.05  # keeps the loss within about 1% of the literal one
 N_FOLDS = 5
 # Nodes on each axis of x and of y, by d: 40,000 to 180,000 cells in all.
 _RESOLUTION = {1: (200, 200), 2: (20, 20), 3: (7, 8), 4: (4, 5)}
+_MAX_DOUBLINGS = 3
+# Of a ridge's width. Binning puts the loss off by about a quarter of the square: 3%, and 5%.
+_WANTED_STEP, _MAX_STEP = 0.35, 0.45
 _KERNELS_PER_FOLD = 8  # a fold's kernel is the mean of its jumps' kernels, at so many of them
 
 
@@ -43,6 +47,7 @@ def surrogate_loss(
     kernel: Kernel | str = epanechnikov,
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Array:
     """Return the least-squares cross-validation loss of a bandwidth (Fan and Yim, 2004).
 
@@ -58,14 +63,18 @@ def surrogate_loss(
             kernel as it vanishes.
         n_folds: the number of contiguous blocks, each held out in turn. Rows that were sorted, or
             that repeat, are dealt out by their values instead.
-        resolution: the nodes per axis of the lattice on which the pairs are binned.
+        resolution: the nodes per axis of the lattice on which the pairs are binned. By default
+            it follows the ridge of known scalar pairs, from 200 up to 1,600.
         kernel, forced, mask: as in `estimate`.
+        weights: as in `estimate`. They also weigh the held-out pairs.
 
     Returns:
         A number, which is lower for a better bandwidth.
 
     Raises:
-        ValueError: if the pairs are too few, or the lattice would not fit in memory.
+        ValueError: if the pairs are too few, or the lattice would not fit in memory. Also if the
+            default lattice is too coarse for scalar pairs at this bandwidth; under a
+            transformation the loss is then NaN.
 
     Example:
         >>> import jax, jaxpdmp as pdmp
@@ -76,26 +85,40 @@ def surrogate_loss(
         >>> bool(loss(bandwidth) < loss(bandwidth.scaled(5)))
         True
     """
-    jumps, _ = tunable_jumps(pre, post, forced, mask)
-    settings = make_settings(jumps, kernel, smoothing, n_folds, resolution)
+    jumps, _ = tunable_jumps(pre, post, forced, mask, weights)
+    settings = make_settings(jumps, kernel, smoothing, n_folds, resolution, _MAX_DOUBLINGS)
     bandwidth = per_axis(bandwidth, jumps.pre.shape[1], jumps.pre.dtype)
-    return _surrogate_loss(jumps, bandwidth, smoothing, settings)
+    loss = _surrogate_loss(jumps, bandwidth, smoothing, settings)
+    if resolution is None and is_concrete(loss) and np.isnan(loss):
+        raise ValueError(
+            f"these pairs lie on a ridge that a lattice of {settings.resolution[0]:,} nodes is too "
+            "coarse for, at this bandwidth; give a larger resolution=, or use fit"
+        )
+    return loss
 
 
 def make_settings(
-    jumps: Jumps, kernel: Kernel | str, smoothing: ArrayLike, n_folds: int, resolution: int | None
+    jumps: Jumps,
+    kernel: Kernel | str,
+    smoothing: ArrayLike,
+    n_folds: int,
+    resolution: int | None,
+    max_doublings: int,
 ) -> Settings:
-    """Check the options of the loss."""
+    """Check the options of the loss. The default lattice may be made so many times finer."""
     check_positive("smoothing", smoothing)
     check_memory_for_rows("pairs", jumps.pre)
     dim, sizes = jumps.pre.shape[1], _RESOLUTION[jumps.pre.shape[1]]
     if resolution is not None:
         sizes = (check_count("resolution", resolution, 4),) * 2
+    elif dim == 1 and route(jumps) is Route.HOST:
+        shortfall = np.nan_to_num(coarseness(jumps, sizes) / _WANTED_STEP)
+        sizes = (sizes[0] << math.ceil(math.log2(np.clip(shortfall, 1, 2**max_doublings))),) * 2
     if check_count("n_folds", n_folds, 2) > len(jumps.pre):
         raise ValueError(f"n_folds is {n_folds}, but there are only {len(jumps.pre)} pairs")
     needed = 100 * n_folds * math.prod(sizes) ** dim
     check_memory(f"a lattice of {sizes[0]} nodes an axis", needed, "lower resolution or n_folds")
-    return Settings(as_kernel(kernel), n_folds, sizes)
+    return Settings(as_kernel(kernel), n_folds, sizes, resolution is not None)
 
 
 @routed("settings")
@@ -110,7 +133,18 @@ def _of_folds(
     bandwidth: Bandwidth, folds: Folds, finite: Array, smoothing: Array, kernel: Kernel
 ) -> Array:
     loss = blocked_cv_loss(with_spectra(folds), bandwidth, kernel, smoothing)
-    return jnp.where(finite & is_valid(bandwidth), loss, jnp.nan)
+    is_right = finite & is_valid(bandwidth) & resolves(folds, bandwidth, kernel)
+    return loss * jnp.where(is_right, 1, jnp.nan)
+
+
+def resolves(folds: Folds, bandwidth: Bandwidth, kernel: Kernel) -> Array:
+    """Tell whether the lattice is fine enough for the pairs' ridge, as this bandwidth widens it."""
+    if (ridge := folds.ridge) is None:
+        return jnp.ones((), bool)
+    half_width = jnp.hypot(bandwidth.w1_post[0], ridge.slope * bandwidth.w1[0])
+    half_width *= (folds.n_jumps.astype(half_width.dtype) / 2) ** -bandwidth.beta
+    width = jnp.hypot(ridge.width, half_width / (2 * math.pi**0.5 * kernel.tau2))
+    return ridge.blur(folds.x, folds.y) <= _MAX_STEP * width
 
 
 def with_spectra(folds: Folds) -> Folds:
@@ -179,6 +213,7 @@ def blocked_cv_loss(
     # Binning hides the variance of a kernel not much wider than a step; put that back.
     widths = jnp.concatenate([w, u], axis=-1) / kernel.tau2
     hidden = 1 / widths.prod(axis=-1) - 1 / jnp.hypot(widths, 1.5).prod(axis=-1)
+    hidden *= folds.mean_square
     squares += _without_each_fold(near * hidden.mean(axis=1).reshape(n_folds, *[1] * dim))
 
     # A fraction of one jump keeps the ratio, and its gradient, finite where windows are empty.

@@ -4,7 +4,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import Jumps, as_jumps, as_states, check_same_shape, float_type
+from jaxpdmp.base.checks import (
+    Jumps,
+    as_jumps,
+    as_states,
+    check_same_shape,
+    float_type,
+    relative_weights,
+)
 from jaxpdmp.base.placement import committed_device
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.estimation.bandwidth import Bandwidth
@@ -31,7 +38,7 @@ class Estimate:
         q: the transition density ĥ/p̂, with x's axes and then y's; NaN where x has no data near.
         h: the joint density of `pre` and `post`.
         p: the density of `pre`. It integrates to `1 − atom`.
-        atom: the share of jumps flagged as forced.
+        atom: the share of jumps flagged as forced, by weight if they have weights.
         q_forced: the density of `post` after a forced jump, at y; NaN if none was flagged.
         n_jumps: the number of jumps used.
     """
@@ -55,6 +62,7 @@ def estimate(
     forced: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     method: str = "auto",
+    weights: ArrayLike | None = None,
 ) -> Estimate:
     """Estimate the transition density q(x, y), the conditional density of `post` given `pre`.
 
@@ -72,6 +80,8 @@ def estimate(
         mask: False on rows to ignore, which may hold anything and take no index j.
         method: "window" adds each jump to its own part of a `Grid`, "matmul" multiplies blocks of
             kernel values, and "auto" suits the device. They agree up to rounding.
+        weights: a number for each jump, zero or more, that multiplies its terms. Only their ratios
+            matter, and a jump of weight zero still takes its index j.
 
     Returns:
         An `Estimate`, whose `q` has x's axes and then y's.
@@ -86,7 +96,7 @@ def estimate(
         >>> pdmp.estimate([1.0], [0.5], [1.0, 9.0], 0.5, bandwidth).q.tolist()
         [1.5, nan]
     """
-    inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method)
+    inputs = prepare(pre, post, x, y, bandwidth, kernel, forced, mask, method, weights)
     if forced is not None:
         refuse_derivative(
             pre,
@@ -106,6 +116,7 @@ def prepare(
     forced: ArrayLike | None,
     mask: ArrayLike | None,
     method: str,
+    weights: ArrayLike | None = None,
 ) -> tuple[Estimator, Jumps]:
     """Check the arguments of a batch estimate."""
     pre, post = as_states("pre", pre), as_states("post", post)
@@ -115,7 +126,9 @@ def prepare(
     will_round = all(isinstance(a, np.ndarray) and a.dtype != dtype for a in (pre, post))
     settings = x, y, bandwidth, kernel, method, pre.shape[1:], dtype
     estimator = make_estimator(*settings, allows_offsets=will_round or is_concrete(bandwidth))
-    jumps = as_jumps(pre, post, forced, mask, shift=estimator.shift)[0]
+    jumps = as_jumps(
+        pre, post, forced, mask, relative_weights(weights, mask), shift=estimator.shift
+    )[0]
     if len(jumps.pre) == 0:
         raise ValueError("pre and post are empty; an estimate needs at least one jump")
     return estimator, jumps
@@ -125,8 +138,7 @@ def read_estimate(estimator: Estimator, sums: Sums) -> Estimate:
     """Turn the sums into densities."""
     bandwidth, x, y = estimator.bandwidth, estimator.x.shape, estimator.y.shape
     sums = unless_blurred(estimator, sums)
-    a, b = sums["A"], sums["B"]
-    count, n_forced = sums.count.astype(a.dtype), sums.n_forced.astype(a.dtype)
+    a, b, count, n_forced = sums["A"], sums["B"], sums["W"], sums["WF"]
     return Estimate(
         q=as_q(bandwidth, ratio(a, b[:, None])).reshape(x + y),
         h=in_units(ratio(a, count), bandwidth.w1, bandwidth.w1_post).reshape(x + y),

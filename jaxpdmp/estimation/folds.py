@@ -7,11 +7,12 @@ is compiled for their number.
 import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import Jumps, as_jumps
+from jaxpdmp.base.checks import Jumps, as_jumps, relative_weights
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.offsets import less_median
 from jaxpdmp.jaxtools import xp
@@ -22,6 +23,11 @@ from jaxpdmp.stats.binning import Lattice, fold_of
 from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
 from jaxpdmp.stats.degeneracy import check_dimension, check_enough, column_name, diagnose
 from jaxpdmp.stats.duplicates import defeats_blocks, hash_rows
+from jaxpdmp.stats.order_statistics import THIN_ROWS, masked_sort, sorted_quantile, thin_rows
+
+_TENTH_OF_DIFFERENCES = 0.178  # of two standard normal draws are smaller
+_SLOPE_SHARE = 1 / 25  # of the range of x, over which a ridge's slope is measured
+_MIN_RIDGE_PAIRS = 100  # among fewer, the least differences are chance
 
 
 class Settings(NamedTuple):
@@ -30,6 +36,18 @@ class Settings(NamedTuple):
     kernel: Kernel
     n_folds: int
     resolution: tuple[int, int]
+    is_resolution_given: bool
+
+
+class Ridge(NamedTuple):
+    """The finest feature of a scalar law: its standard deviation in y, and its slope."""
+
+    width: Array
+    slope: Array
+
+    def blur(self, x: Lattice, y: Lattice) -> Array:
+        """Return the root mean square of a lattice's steps, as they lie across it."""
+        return y.step[0] * ((1 + (self.slope * x.step[0] / y.step[0]) ** 2) / 2) ** 0.5
 
 
 class Folds(NamedTuple):
@@ -41,6 +59,8 @@ class Folds(NamedTuple):
     joint: Array
     n_jumps: Array  # all that take an index j
     n_used: Array  # those that enter the loss
+    mean_square: Array  # of their weights, whose mean is one
+    ridge: Ridge | None  # if the loss is to be checked against it
 
 
 class Samples(NamedTuple):
@@ -58,10 +78,16 @@ class Samples(NamedTuple):
 
 
 def tunable_jumps(
-    pre: ArrayLike, post: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
+    pre: ArrayLike,
+    post: ArrayLike,
+    forced: ArrayLike | None,
+    mask: ArrayLike | None,
+    weights: ArrayLike | None,
 ) -> tuple[Jumps, tuple[int, ...]]:
     """Check pairs as `as_jumps` does, and refuse too few of them or a constant column."""
-    jumps, shape = as_jumps(pre, post, forced, mask, shift=less_median)
+    jumps, shape = as_jumps(
+        pre, post, forced, mask, relative_weights(weights, mask), shift=less_median
+    )
     check_dimension(jumps.pre.shape[1])
     check_enough("pairs", len(jumps.pre))
     if is_concrete(jumps):
@@ -113,21 +139,66 @@ def _bin_samples(sizes: tuple[int, ...], settings: Settings, jumps: Jumps) -> Sa
 
 
 def _with_flags(jumps: Jumps) -> tuple[Jumps, Array]:
-    """Fill in both flags, zero the masked rows, and tell whether the rest are finite."""
+    """Fill in the flags and weights, zero the masked rows, and tell if the rest are finite."""
     mask = xp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
     # XLA would otherwise evaluate all that follows from a constant mask, slowly, as it compiles.
     mask = xp.optimization_barrier(mask)
     forced = mask & (False if jumps.forced is None else jumps.forced)
     pre, post = (xp.where(mask[:, None], data, 0) for data in (jumps.pre, jumps.post))
-    return Jumps(pre, post, forced, mask), xp.isfinite(pre).all() & xp.isfinite(post).all()
+    weights = xp.where(mask, 1 if jumps.weights is None else jumps.weights, 0).astype(pre.dtype)
+    finite = xp.isfinite(pre).all() & xp.isfinite(post).all()
+    finite &= ((weights >= 0) & (weights < np.inf)).all()
+    return Jumps(pre, post, forced, mask, weights), finite
+
+
+def coarseness(jumps: Jumps, resolution: tuple[int, int]) -> float:
+    """Return the steps of a lattice over known scalar pairs, in widths of their ridge."""
+
+    def measure(jumps: Jumps) -> Array:
+        jumps = _with_flags(jumps)[0]
+        summaries = summarize_columns(jumps.pre, jumps.post, jumps.mask & ~jumps.forced)
+        post, used, x, y = _on_lattices(jumps, *summaries, resolution)
+        ridge = _ridge(jumps.pre, post, used, x, y)
+        return ridge.blur(x, y) / ridge.width
+
+    rows = np.arange(len(jumps.pre)) if jumps.mask is None else np.flatnonzero(jumps.mask)
+    rows = rows[:: len(rows) // THIN_ROWS + 1]
+    return float(in_numpy(measure, jax.tree.map(lambda a: np.asarray(a)[rows], jumps)))
+
+
+def _ridge(pre: Array, post: Array, used: Array, x: Lattice, y: Lattice) -> Ridge:
+    """Measure it by the least differences in y: between neighbours in x, and some way apart."""
+    rows, valid = thin_rows(used)
+    u, v = xp.stop_gradient((xp.where(valid, pre[rows, 0], np.inf), post[rows, 0]))
+    order, reach = xp.argsort(u), (x.high[0] - x.low[0]) * _SLOPE_SHARE
+    u, v = u[order], v[order]
+
+    def difference(others: Array, level: float) -> Array:
+        gaps = xp.abs(v[xp.minimum(others, len(v) - 1)] - v)
+        is_real = (others < valid.sum()) & (gaps > 0)
+        return sorted_quantile(masked_sort(gaps, is_real), is_real.sum(), level)
+
+    width = difference(xp.arange(len(v)) + 1, 0.1) / _TENTH_OF_DIFFERENCES
+    width = xp.where(valid.sum() < _MIN_RIDGE_PAIRS, y.high[0] - y.low[0], width)
+    return Ridge(width, difference(xp.searchsorted(u, u + reach), 0.25) / reach)
+
+
+def _on_lattices(
+    jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, resolution: tuple[int, int]
+) -> tuple[Array, Array, Lattice, Lattice]:
+    """Return `post` with its rounding undone, the rows not forced or on atoms, and the lattices."""
+    used = jumps.mask & ~jumps.forced & ~of_x.atom.any(axis=1) & ~of_y.atom.any(axis=1)
+    x = Lattice(of_x.low, of_x.high, resolution[0])
+    y = Lattice(of_y.low - of_y.step / 2, of_y.high + of_y.step / 2, resolution[1])
+    return dequantize(jumps.post, of_y), used, x, y
 
 
 def _folds(jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, settings: Settings) -> Folds:
-    """Bin pairs, leaving out forced jumps and atoms, and undoing the rounding of `post`."""
-    pre, post, mask = jumps.pre, dequantize(jumps.post, of_y), jumps.mask
-    used = mask & ~jumps.forced & ~of_x.atom.any(axis=1) & ~of_y.atom.any(axis=1)
-    x = Lattice(of_x.low, of_x.high, settings.resolution[0])
-    y = Lattice(of_y.low - of_y.step / 2, of_y.high + of_y.step / 2, settings.resolution[1])
+    pre, mask = jumps.pre, jumps.mask
+    post, used, x, y = _on_lattices(jumps, of_x, of_y, settings.resolution)
+    weights = xp.where(used, jumps.weights, 0)
+    n_used = used.astype(pre.dtype).sum()
+    weights = weights * (n_used / weights.sum())
     n_folds, n_x, n_y = settings.n_folds, int(np.prod(x.shape)), int(np.prod(y.shape))
     (x_node, x_share), (y_node, y_share) = x.corners(pre), y.corners(post)
     fold, is_defeated = fold_of(pre, mask, n_folds), defeats_blocks(pre, jumps.post, used)
@@ -135,7 +206,7 @@ def _folds(jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, settings: Set
         by_value = (hash_rows(pre, jumps.post) % np.uint32(n_folds)).astype(np.int32)
         fold = xp.where(is_defeated, by_value, fold)
     x_node = fold[:, None] * n_x + x_node
-    x_share = xp.where((used & x.holds(pre))[:, None], x_share, 0)
+    x_share = xp.where((used & x.holds(pre))[:, None], x_share * weights[:, None], 0)
     y_share = xp.where(y.holds(post)[:, None], y_share, 0)
 
     def add_corner(corner: Array, joint: Array) -> Array:
@@ -145,4 +216,6 @@ def _folds(jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, settings: Set
     counts = xp.segment_sum(x_share.ravel(), x_node.ravel(), n_folds * n_x)
     joint = xp.fori_loop(0, x_node.shape[1], add_corner, xp.zeros(n_folds * n_x * n_y, pre.dtype))
     counts, joint = counts.reshape(n_folds, *x.shape), joint.reshape(n_folds, *x.shape, *y.shape)
-    return Folds(x, y, counts, joint, mask.sum(), used.sum())
+    is_checked = pre.shape[1] == 1 and not settings.is_resolution_given
+    ridge = _ridge(pre, post, used, x, y) if is_checked else None
+    return Folds(x, y, counts, joint, mask.sum(), used.sum(), xp.sum(weights**2) / n_used, ridge)

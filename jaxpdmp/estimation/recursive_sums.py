@@ -9,7 +9,9 @@ are kept without their constant factors, which could overflow in odd units:
     F  = j^(βd) K((post − y)/wⱼ)                        for forced jumps, which add to no other sum
 
 Intervals need the products BB, AB and AA too, and first moments: Ax0 is A times the kernel's
-argument on axis 0 of x, and likewise Ay0 and Bx0. All are added by compensated summation.
+argument on axis 0 of x, and likewise Ay0 and Bx0. A jump's weight multiplies its A, B and F. The
+weights themselves add up to W, those of forced jumps to WF, and their squares to WW. D counts the
+jumps that came in deterministic chunks. All are added by compensated summation.
 """
 
 import dataclasses
@@ -33,6 +35,7 @@ from jaxpdmp.estimation.offsets import is_blurred, less_offset, narrowest, recen
 from jaxpdmp.estimation.points import Grid, Points, PointsLike, as_points, first_point, flat
 from jaxpdmp.kernels import Kernel, as_kernel
 from jaxpdmp.stats.compensated import two_sum
+from jaxpdmp.stats.degeneracy import seems_deterministic
 
 
 @pytree
@@ -77,6 +80,7 @@ class Block(NamedTuple):
     post: Any
     forced: Any
     index: Any  # type: ignore[assignment]
+    weights: Any = None
 
 
 def make_estimator(
@@ -120,9 +124,9 @@ def make_estimator(
 def empty_sums(estimator: Estimator, lib: Any = jnp) -> Sums:
     """Return the sums over no jumps."""
     x, y = math.prod(estimator.x.shape), math.prod(estimator.y.shape)
-    shapes = {"B": (x,), "A": (x, y), "F": (y,)}
+    shapes: dict[str, tuple[int, ...]] = {"B": (x,), "A": (x, y), "F": (y,), "W": (), "WF": ()}
     if estimator.moments:
-        shapes |= {"BB": (x,), "AB": (x, y), "AA": (x, y)}
+        shapes |= {"BB": (x,), "AB": (x, y), "AA": (x, y), "WW": (), "D": ()}
         for axis in range(len(estimator.bandwidth.v1)):
             shapes |= {f"Bx{axis}": (x,), f"Ax{axis}": (x, y), f"Ay{axis}": (x, y)}
     dtype = estimator.bandwidth.v1.dtype
@@ -139,10 +143,14 @@ def inverse_shrinkage(index: Array, exponent: Array) -> Array:
 def _terms(estimator: Estimator, block: Block) -> dict[str, Term]:
     bandwidth, dim = estimator.bandwidth, block.pre.shape[1]
     live = block.index != 0
-    is_sound = (jnp.isfinite(block.pre) & jnp.isfinite(block.post)).all(axis=1) & (block.index > 0)
+    is_finite = (jnp.isfinite(block.pre) & jnp.isfinite(block.post)).all(axis=1) & (block.index > 0)
+    weights: Any = 1
+    if block.weights is not None:
+        is_finite &= (block.weights >= 0) & (block.weights < jnp.inf)
+        weights = jnp.where(is_finite, block.weights, 0)
     # A bad row makes B NaN at the first point, which spares a pass over the data to find it.
     anywhere = lax.stop_gradient(first_point(estimator.x, block.pre.dtype))[None]
-    pre, post = (jnp.where(is_sound[:, None], z, anywhere) for z in (block.pre, block.post))
+    pre, post = (jnp.where(is_finite[:, None], z, anywhere) for z in (block.pre, block.post))
     interior = live if block.forced is None else live & ~block.forced
 
     by_alpha = inverse_shrinkage(block.index, bandwidth.alpha)
@@ -150,8 +158,8 @@ def _terms(estimator: Estimator, block: Block) -> dict[str, Term]:
     v = by_alpha[:, None] * (1 / bandwidth.v1)[None]
     w = by_beta[:, None] * (1 / bandwidth.w1)[None]
     u = by_beta[:, None] * (1 / bandwidth.w1_post)[None]
-    b = jnp.where(interior, by_alpha**dim, 0)
-    a = jnp.where(interior, by_beta ** (2 * dim), 0)
+    b = jnp.where(interior, weights * by_alpha**dim, 0)
+    a = jnp.where(interior, weights * by_beta ** (2 * dim), 0)
 
     def in_x(*scales: Array, moment: int | None = None) -> Factor:
         return Factor(estimator.x, pre, scales, moment)
@@ -160,11 +168,11 @@ def _terms(estimator: Estimator, block: Block) -> dict[str, Term]:
         return Factor(estimator.y, post, scales, moment)
 
     terms = {
-        "B": (jnp.where(live & ~is_sound, jnp.nan, b), [in_x(v)]),
+        "B": (jnp.where(live & ~is_finite, jnp.nan, b), [in_x(v)]),
         "A": (a, [in_x(w), in_y(u)]),
     }
     if block.forced is not None:
-        terms["F"] = (jnp.where(live & block.forced, by_beta**dim, 0), [in_y(u)])
+        terms["F"] = (jnp.where(live & block.forced, weights * by_beta**dim, 0), [in_y(u)])
     if estimator.moments:
         terms["BB"] = (b * b, [in_x(v, v)])
         terms["AB"] = (a * b, [in_x(w, v), in_y(u)])
@@ -176,7 +184,7 @@ def _terms(estimator: Estimator, block: Block) -> dict[str, Term]:
     return {name: Term(*term) for name, term in terms.items()}
 
 
-def _plus(sums: Sums, terms: dict[str, Array], count: Array, n_forced: Array | int) -> Sums:
+def _plus(sums: Sums, terms: dict[str, Array], count: Array | int, n_forced: Array | int) -> Sums:
     """Add by Knuth's two-sum, which recovers the rounding error exactly."""
     total, error = dict(sums.total), dict(sums.error)
     for name, term in terms.items():
@@ -196,16 +204,22 @@ def add_block(
 
     found = kernel_sums(terms_of, block, span, estimator.kernel, estimator.method)
     # What could not be refused because it was traced must not pass for a result.
-    is_sound = is_valid(estimator.bandwidth) & ~jnp.isnan(found["B"]).any()
-    is_sound &= jnp.stack(
-        [jnp.isfinite(a).all() for a in jax.tree.leaves((estimator.x, estimator.y))]
-    ).all()
-    found = {name: jnp.where(is_sound, value, jnp.nan) for name, value in found.items()}
+    points = jax.tree.leaves((estimator.x, estimator.y))
+    is_usable = is_valid(estimator.bandwidth) & ~jnp.isnan(found["B"]).any()
+    is_usable &= jnp.stack([jnp.isfinite(a).all() for a in points]).all()
+    found = {name: jnp.where(is_usable, value, jnp.nan) for name, value in found.items()}
 
     (first, end), numbers = span or (0, len(block.pre)), jnp.arange(len(block.pre))
     live = (numbers >= first) & (numbers < end) & (block.index is None or block.index != 0)
     count = jnp.maximum(end - first, 0) if block.index is None else live.sum()
-    return _plus(sums, found, count, 0 if block.forced is None else (live & block.forced).sum())
+    n_forced = 0 if block.forced is None else (live & block.forced).sum()
+    totals = {"W": count, "WF": n_forced, "WW": count}
+    if block.weights is not None:
+        weights = jnp.where(live, block.weights, 0)
+        on_boundary = 0 if block.forced is None else weights.sum(where=block.forced)
+        totals = {"W": weights.sum(), "WF": on_boundary, "WW": jnp.sum(weights**2)}
+    found |= {k: jnp.asarray(a, found["B"].dtype) for k, a in totals.items() if k in sums.total}
+    return _plus(sums, found, count, n_forced)
 
 
 def add_jumps(
@@ -217,8 +231,19 @@ def add_jumps(
     index = None
     if jumps.mask is not None:
         index = jnp.where(jumps.mask, after + jnp.cumsum(jumps.mask, dtype=sums.count.dtype), 0)
-    block = Block(jumps.pre, jumps.post, jumps.forced, index)
-    return add_block(estimator, sums, block, None if end is None else (0, end), after)
+    block = Block(jumps.pre, jumps.post, jumps.forced, index, jumps.weights)
+    grown = add_block(estimator, sums, block, None if end is None else (0, end), after)
+    if not estimator.moments:
+        return grown
+    n_singular = (grown.count - sums.count) * lacks_density(jumps, end)
+    return _plus(grown, {"D": n_singular.astype(jumps.pre.dtype)}, 0, 0)
+
+
+def lacks_density(jumps: Jumps, end: Array | None = None) -> Array:
+    """Tell whether the random jumps, in the rows before `end`, are deterministic."""
+    mask = jnp.ones(len(jumps.pre), bool) if jumps.mask is None else jumps.mask
+    mask = mask if jumps.forced is None else mask & ~jumps.forced
+    return seems_deterministic(jumps.pre, jumps.post, mask, len(mask) if end is None else end)
 
 
 def merge_sums(first: Sums, second: Sums) -> Sums:

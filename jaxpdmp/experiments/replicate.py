@@ -7,11 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import read_estimate
 from jaxpdmp.estimation.intervals import for_intervals, read_interval
-from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums, add_block, empty_sums
+from jaxpdmp.estimation.recursive_sums import (
+    Block,
+    Estimator,
+    Sums,
+    add_block,
+    empty_sums,
+    lacks_density,
+)
 from jaxpdmp.simulation.model.binding import bind
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.driver import Driver
@@ -102,6 +110,10 @@ def run_replicate(experiment: Experiment, key: Array, stretch: Stretch) -> dict[
     )
     is_valid = status == 0
     results = jax.tree.map(lambda a: jnp.where(is_valid, a.swapaxes(0, 1), jnp.nan), results)
+    if experiment.level is not None:
+        n_kept = (jnp.minimum(sizes[-1], path_state.n_made) - 1) % n_rows + 1
+        is_void = lacks_density(Jumps(*rows), n_kept)
+        results["interval"] = results["interval"]._mapped(lambda a: jnp.where(is_void, jnp.nan, a))
     n_jumps = jnp.where(is_valid, path_state.n_made, 0)
     return results | {"status": status, "stopped": path_state.stopped, "n_jumps": n_jumps}
 

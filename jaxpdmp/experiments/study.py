@@ -25,7 +25,8 @@ class Study:
 
     A `truth` is a model that knows its density, a function of (x, y), or an array with x's axes
     and then y's. Failed replicates hold NaN. The others are then a biased sample, so statistics
-    over replicates are NaN too if more than one in a hundred failed.
+    over replicates are NaN too if more than one in a hundred failed. A batch of studies, from
+    `vmap`, has its axes in front, and gives `count`, `mean` and `std` for each.
 
     Attributes:
         q: the estimates, with axes (replicate, bandwidth, size, x, y); `axes` names them.
@@ -55,31 +56,46 @@ class Study:
     @property
     def axes(self) -> tuple[str, ...]:
         """The name of each axis of `q`."""
-        ranks = {"x": self.p.ndim - 3, "y": self.q.ndim - self.p.ndim}
+        ranks = {"x": self.p.ndim - self._axis - 3, "y": self.q.ndim - self.p.ndim}
         points = (name + (str(k) if n > 1 else "") for name, n in ranks.items() for k in range(n))
-        return ("replicate", "bandwidth", "size", *points)
+        return (*["batch"] * self._axis, "replicate", "bandwidth", "size", *points)
 
     @property
     def failed(self) -> np.ndarray:
         """The numbers of the replicates whose path failed."""
+        self._check_single()
         return np.flatnonzero(self.status)
 
     @property
     def count(self) -> np.ndarray:
         """At each point, the replicates that `mean` and `std` use: those with data near x."""
-        return np.sum(~np.isnan(self.q), axis=0)
+        return np.sum(~np.isnan(self.q), axis=self._axis)
+
+    @property
+    def _axis(self) -> int:
+        """That of the replicates."""
+        return self.status.ndim - 1
 
     @property
     def _is_fair(self) -> Any:
-        return np.mean(self.status != 0) <= MAX_FAILED_SHARE
+        shares = np.mean(np.asarray(self.status) != 0, axis=-1)
+        return (shares <= MAX_FAILED_SHARE).reshape(
+            shares.shape + (1,) * (self.q.ndim - self._axis - 1)
+        )
+
+    def _check_single(self) -> None:
+        if self._axis:
+            raise ValueError(
+                "this is a batch of studies; pick one by jax.tree.map(lambda a: a[i], studies)"
+            )
 
     def mean(self) -> np.ndarray:
         """Return the mean of q̂ over replicates."""
-        return _divide(np.nansum(self.q, axis=0), self._is_fair * self.count)
+        return _divide(np.nansum(self.q, axis=self._axis), self._is_fair * self.count)
 
     def std(self) -> np.ndarray:
         """Return the standard deviation of q̂ over replicates."""
-        squares = np.nansum((self.q - self.mean()) ** 2, axis=0)
+        squares = np.nansum((self.q - np.expand_dims(self.mean(), self._axis)) ** 2, self._axis)
         return np.sqrt(_divide(squares, self._is_fair * (self.count - 1)))
 
     def bias(self, truth: Truth) -> np.ndarray:
@@ -131,6 +147,7 @@ class Study:
         return _divide(held.sum(axis=0), self._is_fair * np.sum(self.status == 0))
 
     def _truth(self, truth: Truth) -> np.ndarray:
+        self._check_single()
         if isinstance(truth, PDMP):
             state_shape = self.x.shape[self.p.ndim - 3 :]
             truth = dataclasses.replace(truth, state_shape=state_shape).density

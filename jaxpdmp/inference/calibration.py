@@ -1,6 +1,7 @@
 """Maximum likelihood estimation of a model's parameters, with the observed information's errors."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,12 +19,16 @@ from jaxpdmp.inference.observations import Observed, Rows, as_rows
 from jaxpdmp.inference.parameters import Free, free_parameters
 from jaxpdmp.inference.step_parameters import landmarks, suspects
 from jaxpdmp.io.pairs import Pairs
+from jaxpdmp.io.whole import lineages_of
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.jaxtools.derivatives import refuse_derivative
+from jaxpdmp.jaxtools.derivatives import finite_or_zero, jacobian, refuse_derivative
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.stats.clusters import N_GROUPS, Clustered, grouped, over_groups
+from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.profile_likelihood import Likelihood, maximize_with_steps
 from jaxpdmp.stats.quasi_newton import Maximum, maximize
+from jaxpdmp.stats.student import student_quantile
 
 _MAX_FREE = 1000  # numbers: each round costs as many gradients, and an eigendecomposition
 _MAX_FLOW_MISFIT = 0.1  # about what the spread of growth rates gives among bacteria
@@ -54,6 +59,8 @@ class Calibration:
             NaN if the data have no such states.
         lower, upper: the ends of 95% intervals, keyed as `params` are. That of a parameter which
             moves a step, such as a threshold, comes from its profile likelihood.
+        aic: Akaike's criterion, twice the free numbers less twice the log-likelihood. Of several
+            models of the same data, that with the least is expected to predict best.
     """
 
     model: PDMP
@@ -65,6 +72,7 @@ class Calibration:
     flow_misfit: Array | float = np.nan
     lower: Any = users_tree(default=None)
     upper: Any = users_tree(default=None)
+    aic: Array | float = np.nan
 
     @property
     def params(self) -> Any:
@@ -82,7 +90,8 @@ class Calibration:
         if len(lines) > _MAX_PRINTED:
             lines[_MAX_PRINTED:] = [f"and {len(lines) - _MAX_PRINTED:,} more, in params and stderr"]
         verdict = "converged" if self.converged else "not converged"
-        last = f"log-likelihood {self.log_likelihood:.2f} of {self.n_jumps:,} jumps; {verdict}"
+        last = f"log-likelihood {self.log_likelihood:.2f} of {self.n_jumps:,} jumps"
+        last += f"; AIC {self.aic:.2f}; {verdict}"
         return "\n".join([*lines, last])
 
 
@@ -96,11 +105,12 @@ def calibrate(
 ) -> Calibration:
     """Fit a model's parameters by maximum likelihood, starting from its own `params`.
 
-    Standard errors come from the observed information. A parameter that moves a step, such as a
-    threshold or a change point, is found by a scan, and has a profile interval. Outside `jit` and
-    `vmap`, a warning names each parameter that has no standard error, and why. Another says if
-    `flow_misfit` is above a tenth: the likelihood sees the flow only through the waits, and does
-    not compare it with `pre`.
+    Standard errors come from the observed information; or, where they are then larger, from the
+    differences among the lineages of `Pairs`. A parameter that moves a step, such as a threshold or
+    a change point, is found by a scan, and has a profile interval. Outside `jit` and `vmap`, a
+    warning names each parameter that has no standard error, and why. Another says if `flow_misfit`
+    is above a tenth: the likelihood sees the flow only through the waits, and does not compare it
+    with `pre`.
 
     Args:
         model, path, waits_only: as in `log_likelihood`.
@@ -132,7 +142,10 @@ def calibrate(
             "jax.grad of log_likelihood to an optimizer"
         )
     refuse_derivative((model, rows), _NO_DERIVATIVE)
-    found, maximum = _calibrate(model, rows, low, high, chosen, bool(waits_only))
+    groups = None
+    if isinstance(path, Pairs) and (lineages := lineages_of(path)) is not None:
+        groups = grouped(lineages.astype(np.int32), True)[0]
+    found, maximum = _calibrate(model, rows, groups, low, high, chosen, bool(waits_only))
     refuse_derivative(maximum, _NO_DERIVATIVE)  # through a value that the model closes over
     if is_concrete(maximum):
         if not np.isfinite(maximum.value):
@@ -166,7 +179,13 @@ def _check_start(terms: tuple[Array, Array], data: Observed) -> None:
 
 @compiled("free", "waits_only", fast_compile=True)
 def _calibrate(
-    model: PDMP, rows: Rows, low: Array, high: Array, free: Free, waits_only: bool
+    model: PDMP,
+    rows: Rows,
+    groups: Array | None,
+    low: Array,
+    high: Array,
+    free: Free,
+    waits_only: bool,
 ) -> tuple[Calibration, Maximum]:
     def survey_near(point: Array) -> Survey | None:
         return survey_rows(free.model(model, point), rows)
@@ -186,10 +205,21 @@ def _calibrate(
         maximum, survey = maximize(survey_near, terms, start, low, high)
     errors = jnp.sqrt(jnp.diag(maximum.covariance))
     errors = jnp.where(is_step, abs(ends - maximum.point[None]).max(axis=0) / _Z, errors)
-    errors = jnp.where(maximum.is_flat, jnp.inf, errors)
-    errors = jnp.where(maximum.is_bounded | maximum.is_edge | ~maximum.converged, jnp.nan, errors)
-    normal = jnp.stack([maximum.point - _Z * errors, maximum.point + _Z * errors])
-    ends = jnp.where((is_step & ~jnp.isnan(errors))[None], ends, normal)
+    margins = _Z * errors
+    if groups is not None:
+        among = _among_lineages(functools.partial(terms, survey), maximum, groups)
+        robust = jnp.where(is_step, 0, jnp.sqrt(among.variance))
+        errors = jnp.maximum(errors, robust)
+        margins = jnp.maximum(
+            margins, student_quantile(jnp.full_like(errors, _Z), among.df) * robust
+        )
+    is_void = maximum.is_bounded | maximum.is_edge | ~maximum.converged
+    errors, margins = (
+        jnp.where(is_void, jnp.nan, jnp.where(maximum.is_flat, jnp.inf, a))
+        for a in (errors, margins)
+    )
+    normal = jnp.stack([maximum.point - margins, maximum.point + margins])
+    ends = jnp.where((is_step & ~is_void)[None], ends, normal)
     zeros = jax.tree.map(lambda a: jnp.zeros(jnp.shape(a), low.dtype), hide_static(model.params))
     fitted, stderr = free.model(model, maximum.point), free.placed(zeros, errors)
     misfit = flow_misfit(
@@ -197,7 +227,16 @@ def _calibrate(
     )
     summary = maximum.converged, maximum.value, rows.is_jump.sum()
     lower, upper = (free.placed(model.params, end) for end in ends)
-    return Calibration(fitted, stderr, *summary, free, misfit, lower, upper), maximum
+    aic = 2 * jnp.sum(low < high).astype(low.dtype) - 2 * maximum.value
+    return Calibration(fitted, stderr, *summary, free, misfit, lower, upper, aic), maximum
+
+
+def _among_lineages(terms: Callable[[Array], Array], maximum: Maximum, groups: Array) -> Clustered:
+    """Return the sandwich variance of each estimate, from the scores of the groups of lineages."""
+    by_group = functools.partial(jax.ops.segment_sum, segment_ids=groups, num_segments=N_GROUPS)
+    scores = finite_or_zero(jacobian(lambda at: by_group(terms(at)), maximum.point))
+    shares = by_group(jnp.ones(len(groups), scores.dtype)) / len(groups)
+    return over_groups(dot(scores, maximum.covariance), shares[:, None])
 
 
 def _warn(labels: list[str], maximum: Maximum) -> None:

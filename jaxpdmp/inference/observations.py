@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import as_array, as_flags, cast, check_finite, check_precision, float_type
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.inference import certain_laws
 from jaxpdmp.inference.jump_times import JumpTimes
 from jaxpdmp.inference.observed_kinds import check_kinds, kinds_of_pairs
@@ -28,6 +29,8 @@ from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.path import Path, clock_starts, flow_map
 from jaxpdmp.simulation.stepping.event_queue import NO_EVENT
 from jaxpdmp.simulation.stepping.step import is_stop
+
+_MAX_TIED_SHARE = 0.01  # of the waits; rounding that ties fewer is far finer than they are
 
 Observed = Path | Pairs | JumpTimes
 
@@ -74,7 +77,7 @@ def as_rows(model: PDMP, data: Observed) -> Rows:
         return _of_pairs(model, data)
     if isinstance(data, JumpTimes):
         _check_rebuildable(model, data)
-        return _of_times(data)
+        return _untied(model, _of_times(data), data)
     if not isinstance(data, Path):
         raise TypeError(
             "path must be a Path, JumpTimes, or the Pairs of a reader in jaxpdmp.io; got "
@@ -156,7 +159,6 @@ def rows_of_path(path: Path) -> Rows:
         return jnp.concatenate([column, jnp.asarray(last, column.dtype)[None]])
 
     n_made = path.mask.sum()
-    last = jnp.where(n_made > 0, path.post[jnp.argmax(path.mask.cumsum())], path._origin)
     landing, age = clock_starts(path)
     times = jnp.nan_to_num(jnp.append(path.start_time, path.times))
     return Rows(
@@ -165,7 +167,7 @@ def rows_of_path(path: Path) -> Rows:
         forced=with_last(path.forced, False),
         is_jump=with_last(path.mask, False),
         kind=None if path.kind is None else with_last(path.kind, 0),
-        start=with_last(path.start, last),
+        start=with_last(path.start, path._last_landing),
         dwell=with_last(path.dwell, path._tail),
         is_wait=with_last(path.mask, path._tail > 0),
         landing=landing,
@@ -195,6 +197,25 @@ def _check_rebuildable(model: PDMP, seen: JumpTimes) -> None:
             "the model has a boundary; give JumpTimes kind=, with -1 for each jump that it forced "
             "and 0 for the others"
         )
+
+
+def _untied(model: PDMP, rows: Rows, seen: JumpTimes) -> Rows:
+    """Refuse random jumps at equal times, for which a rate can make the likelihood as it likes."""
+    if model.rate is None and model.inverse_hazard is None:
+        return rows
+    is_random = rows.is_jump & ~rows.forced & ~rows.is_first
+    is_tied = is_random & (rows.dwell == 0)
+    are_many = is_tied.sum() > _MAX_TIED_SHARE * is_random.sum()
+    if not is_concrete(are_many):
+        return rows._replace(dwell=jnp.where(are_many, jnp.nan, rows.dwell))
+    if are_many:
+        row = int(is_tied.argmax()) % (np.shape(seen.times)[-1] + 1)
+        raise ValueError(
+            f"{is_tied.sum():,} of {rows.is_jump.sum():,} times are tied with the one before, "
+            f"first at row {row} (counting from 0), and a rate gives no ties. Use finer times; or, "
+            "if the model is slow beside their rounding step, spread each over its step at random"
+        )
+    return rows
 
 
 @compiled()

@@ -197,6 +197,7 @@ def tree_pairs(
         columns,
         (table.rows[links.mother], table.rows[links.daughter]),
         renumber(ancestry(previous)[0]),
+        renumber(roots[links.mother]),
         dropped,
         pre=links.pre,
         post=links.post,

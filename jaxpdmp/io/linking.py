@@ -71,10 +71,9 @@ class LinkedRows:
         numbers = self.take(self.table.rows)
         unplaced = {MISSING: np.count_nonzero(self.table.kept) - len(self.order)}
         lineage = number_runs(follows, len(arrays["pre"]))
-        origins = numbers[rows[0]], numbers[rows[1]]
-        return labelled_pairs(
-            self.table, columns, origins, lineage, add_counts(unplaced, dropped), **arrays
-        )
+        origins, dropped = (numbers[rows[0]], numbers[rows[1]]), add_counts(unplaced, dropped)
+        family = number_runs(self.same, len(self.order))[rows[0]]
+        return labelled_pairs(self.table, columns, origins, lineage, family, dropped, **arrays)
 
 
 def labelled_pairs(
@@ -82,6 +81,7 @@ def labelled_pairs(
     columns: tuple[Columns, Columns],
     row_numbers: tuple[np.ndarray, np.ndarray],
     lineage: np.ndarray,
+    family: np.ndarray,
     dropped: Mapping[str, int | np.integer],
     *,
     pre: np.ndarray,
@@ -109,6 +109,7 @@ def labelled_pairs(
         _pre_row=row_numbers[0],
         _post_row=row_numbers[1],
         _birth=start,
+        family=family,
     )
 
 

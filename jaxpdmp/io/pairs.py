@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpdmp.base.printing import brief, printed
+from jaxpdmp.io.arrays import checked_columns
 from jaxpdmp.io.suspects import find_suspects
 from jaxpdmp.tables.errors import ReadError, printable
 
@@ -23,8 +24,9 @@ BAD_LINK = "bad link"
 NO_PARENT = "parent that is not in the table"
 ONE_FRAME = "one-frame track"
 _EXPECTED = (FILTERED, SUMMARY, LAST_CYCLE, FIRST_FRAME, ROOT)
+_MIN_FAMILIES = 2.5  # with two, Student's quantile would be 12.7
 _ORIGINS = ("_file", "_pre_row", "_post_row")
-_COLUMNS = ("pre", "post", "forced", "start", "dwell", "lineage", "given", "kind")
+_COLUMNS = ("pre", "post", "forced", "start", "dwell", "lineage", "family", "given", "kind")
 _ALIGNED = (*_COLUMNS, "_birth", *_ORIGINS)
 
 
@@ -50,6 +52,8 @@ class Pairs:
         time_unit: that of `dwell`, such as "minutes"; None if neither file nor caller names it.
         kind: int (N,), each jump's kind from 0, or −1 if forced; None if no column gave it.
         kind_names: the file's label for each kind, in order; empty if it gave the numbers.
+        family: int (N,), numbering the file's own lineages or trees, whatever gaps they have. They
+            are the independent units of the fits' errors, if there are at least three.
     """
 
     pre: np.ndarray
@@ -73,6 +77,50 @@ class Pairs:
     kind: np.ndarray | None = None
     kind_names: tuple[str, ...] = ()
     _is_kind_order_given: bool = True
+    family: np.ndarray = dataclasses.field(kw_only=True)
+
+    @staticmethod
+    def from_arrays(
+        pre: ArrayLike,
+        post: ArrayLike,
+        start: ArrayLike | None = None,
+        dwell: ArrayLike | None = None,
+        lineage: ArrayLike | None = None,
+    ) -> "Pairs":
+        """Make pairs of your own arrays, such as a state that you computed from a table.
+
+        Args:
+            pre, post: the states before and after each jump, of shape (N,) or (N, d), and finite.
+            start, dwell: the state at which the wait for it began, and that wait's length. They
+                are NaN where they are unknown. Neighbours with one wait are taken for sisters.
+            lineage: a label for each jump, of the line of descent or the tree that it is from.
+
+        Returns:
+            `Pairs` in the same order, whose `family` numbers the labels.
+
+        Raises:
+            ValueError: if the shapes disagree, a state or a label is missing, or a wait is
+                negative.
+
+        Example:
+            >>> import jaxpdmp as pdmp
+            >>> pdmp.io.Pairs.from_arrays([4.0, 4.4], [2.1, 2.2], lineage=["a", "b"]).family
+            array([0, 1])
+        """
+        columns = checked_columns(pre, post, start, dwell, lineage)
+        shape, rows = columns["pre"].shape, np.arange(len(columns["pre"]))
+        names = [tuple(f"{side}[:, {i}]" for i in range(shape[-1])) for side in ("pre", "post")]
+        return Pairs(
+            **columns,
+            forced=None,
+            dropped={},
+            notes=(),
+            names=(names[0], names[1]) if shape[1:] else (("pre",), ("post",)),
+            files=("arrays",),
+            _file=0 * rows,
+            _post_row=rows,
+            _birth=columns["start"],
+        )
 
     def __repr__(self) -> str:
         columns = {name: getattr(self, name) for name in _COLUMNS}
@@ -95,6 +143,19 @@ class Pairs:
     def first_of_cycle(self) -> np.ndarray:
         """A mask that counts each cycle once, being false for a pair just after its sister's."""
         return (np.diff(self._pre_row, prepend=-1) != 0) | (np.diff(self._file, prepend=-1) != 0)
+
+    @property
+    def _is_timed(self) -> np.ndarray:
+        """Which pairs' cycles have a known start and length, a mother's counting once."""
+        assert self.start is not None
+        assert self.dwell is not None
+        return self.first_of_cycle & np.isfinite(np.column_stack([self.start, self.dwell])).all(1)
+
+    @property
+    def _has_families(self) -> bool:
+        """Whether they are enough to tell how they differ, by Kish's effective number."""
+        sizes = np.unique(self.family, return_counts=True)[1].astype(float)
+        return bool(sizes.sum() ** 2 > _MIN_FAMILIES * np.sum(sizes**2))
 
     def origin(self, j: int) -> str:
         """Where pair `j` came from, such as "cells.csv, rows 7 and 9"."""
@@ -128,6 +189,18 @@ class Pairs:
         fields["lineage"] = renumber(runs[mask])
         dropped = add_counts(self.dropped, {reason: np.count_nonzero(~mask)})
         return dataclasses.replace(self, **fields, dropped=dropped)
+
+    def _without(self, is_bad: np.ndarray, reason: str) -> "Pairs":
+        """Leave some pairs out, and forget the starts of the cycles that their landings began."""
+        order, is_begun = np.argsort(self.lineage, kind="stable"), np.zeros(len(self), bool)
+        is_begun[order[1:]] = is_bad[order[:-1]] & (np.diff(self.lineage[order]) == 0)
+        is_begun = is_begun[self.first_of_cycle][np.cumsum(self.first_of_cycle) - 1]
+        starts: dict[str, Any] = {
+            name: np.where(is_begun, np.nan, values.T).T
+            for name in ("start", "_birth")
+            if (values := getattr(self, name)) is not None
+        }
+        return dataclasses.replace(self, **starts).select(~is_bad, reason)
 
 
 def number_runs(follows: np.ndarray, n: int) -> np.ndarray:
@@ -164,8 +237,9 @@ def concatenate(parts: Sequence[Pairs]) -> Pairs:
             if getattr(parts[0], name) is not None:
                 fields[name] = np.concatenate([getattr(part, name) for part in parts])
         fields["_file"] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        n_runs = [part.lineage.max(initial=-1) + 1 for part in parts]
-        fields["lineage"] += np.cumsum([0, *n_runs])[fields["_file"]]
+        for name in "lineage", "family":
+            counts = [getattr(part, name).max(initial=-1) + 1 for part in parts]
+            fields[name] += np.cumsum([0, *counts])[fields["_file"]]
     return dataclasses.replace(
         parts[0],
         **fields,

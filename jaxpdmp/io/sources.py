@@ -47,7 +47,7 @@ def read(sources: Sources, request: Request, reader: Reader) -> Pairs:
     given, parts, unmatched = Given(reader.given), [], []
     notes: dict[str, list[str]] = collections.defaultdict(list)
     warned: dict[str, list[str]] = collections.defaultdict(list)
-    for place, table in _tables(sources, request):
+    for place, table in tables_of(sources, request):
         parent = link_warnings.parent_column(table) if reader.ignores_parents else None
         try:
             parts.append(given.add(table, reader.pair(table, place)))
@@ -94,7 +94,7 @@ def read(sources: Sources, request: Request, reader: Reader) -> Pairs:
     return dataclasses.replace(pairs, notes=(*first, *_lines(notes)), _given_words=coded)
 
 
-def _tables(sources: Sources, request: Request) -> Iterator[tuple[int, Table]]:
+def tables_of(sources: Sources, request: Request) -> Iterator[tuple[int, Table]]:
     listed = as_sources(sources)
     if not listed:
         raise ReadError("no files were given; check the folder and the pattern")

@@ -26,6 +26,8 @@ def pack_fit(fit: Fit) -> Record:
     record["random"] = laws.pack(jump.interior)
     if jump.on_boundary is not None:
         record["forced"] = laws.pack(jump.on_boundary)
+    if fit._owners is not None:
+        record["owners"] = fit._owners
     if (kept := fit._kept) is not None:
         record["kept"] = kept.rows._asdict() | parts.named(kept, "forced", "discrete")
     return record
@@ -40,9 +42,9 @@ def unpack_fit(record: Record) -> Fit:
     kept = record.get("kept")
     if kept is not None:
         kept = KeptPairs(
-            Sample(*(kept[name] for name in Sample._fields)), kept["forced"], kept["discrete"]
+            Sample(*(kept.get(name) for name in Sample._fields)), kept["forced"], kept["discrete"]
         )
-    return Fit(record["n_jumps"], record["atom"], jump, shapes, kept)
+    return Fit(record["n_jumps"], record["atom"], jump, shapes, kept, record.get("owners"))
 
 
 def pack_chain(chain: Chain) -> Record:

@@ -32,7 +32,7 @@ _GROUPS: dict[str, tuple[type, str]] = {
     "law": (
         MixtureLaw,
         "structure chances:mixture_weights coverage:support flaws:statuses n_pairs "
-        "n_misfits:n_unmatched",
+        "n_misfits:n_unmatched by_group",
     ),
     "structure": (
         Structure,
@@ -61,7 +61,7 @@ _GROUPS: dict[str, tuple[type, str]] = {
     "axes": (Axis, "is_log median gaps spread ends log_ends origin"),
     "findings": (Diagnostics, "freedom:edf unexplained missed"),
     "tally": (SufficientStatistics, "counts n_pairs n_strays:n_outside"),
-    "counts": (Counts, "cells n_beyond excess"),
+    "counts": (Counts, "cells n_beyond excess by_group"),
     "coverage": (DataSupport, "axes bins centre whitening radius smeared"),
     "table": (Table, "heights below tail_masses tail_lengths"),
     "tuning": (Tuning, "widths converged"),
@@ -96,5 +96,6 @@ def _unpack(entry: Any, name: str, **others: object) -> Any:
         entry = {"origin": np.zeros_like(entry["median"])} | entry
     if cls is DataSupport:  # before version 4, no bin was tested
         entry = {"smeared": np.zeros_like(entry["bins"])} | entry
+    entry = {"by_group": None} | entry  # and no fit had lineages
     fields = {field: _unpack(entry[key], key) for key, field in _FIELDS[cls].items()}
     return cls(**fields, **others)

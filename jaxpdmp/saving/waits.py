@@ -4,7 +4,7 @@ from jaxpdmp.base.archive import Record
 from jaxpdmp.saving.parts import named
 from jaxpdmp.stats.binning import Lattice
 from jaxpdmp.survival.dwell import DwellFit
-from jaxpdmp.survival.event_counts import RiskCounts
+from jaxpdmp.survival.event_counts import Occurrences, RiskCounts
 from jaxpdmp.survival.piecewise_hazard import HazardTable
 from jaxpdmp.survival.rate import RateFit
 from jaxpdmp.survival.warped_lattice import WarpedLattice
@@ -30,7 +30,18 @@ def pack_dwell(fit: DwellFit) -> Record:
     record = named(fit, "n_waits", "bandwidth", "history", "converged") | named(fit._table, *_TABLE)
     record["atom_chances"] = fit._table.atom_probabilities
     record |= {"state_shape": fit._state_shape, "nodes": _pack_nodes(fit._table.nodes)}
-    return record if fit._risks is None else record | {"risks": named(fit._risks, *_RISKS)}
+    if fit._risks is None:
+        return record
+    record["risks"] = named(fit._risks, *_RISKS)
+    return record | _pack_counts("by_group", fit._risks.by_group)
+
+
+def _pack_counts(name: str, counts: Occurrences | None) -> Record:
+    return {} if counts is None else {name: counts._asdict()}
+
+
+def _unpack_counts(record: Record, name: str) -> Occurrences | None:
+    return Occurrences(**record[name]) if name in record else None
 
 
 def unpack_dwell(record: Record) -> DwellFit:
@@ -39,7 +50,8 @@ def unpack_dwell(record: Record) -> DwellFit:
         atom_probabilities=record["atom_chances"],
         **{name: record[name] for name in _TABLE},
     )
-    risks = RiskCounts(**record["risks"]) if "risks" in record else None
+    by_group = _unpack_counts(record, "by_group")
+    risks = RiskCounts(**record["risks"], by_group=by_group) if "risks" in record else None
     tuning = record["bandwidth"], record["history"], record["converged"]
     return DwellFit(record["n_waits"], *tuning, table, record["state_shape"], risks)
 
@@ -49,9 +61,11 @@ def pack_rate(fit: RateFit) -> Record:
         "state_shape": fit._state_shape,
         "nodes": _pack_nodes(fit._nodes),
         "log_rate": fit._log_rate,
+        **_pack_counts("counts", fit._counts),
     }
 
 
 def unpack_rate(record: Record) -> RateFit:
     table = _unpack_nodes(record["nodes"]), record["log_rate"]
-    return RateFit(record["bandwidth"], record["converged"], *table, record["state_shape"])
+    counts = _unpack_counts(record, "counts")
+    return RateFit(record["bandwidth"], record["converged"], *table, record["state_shape"], counts)

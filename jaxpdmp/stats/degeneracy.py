@@ -10,10 +10,11 @@ from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import xp
 from jaxpdmp.stats.column_summary import ColumnSummary
-from jaxpdmp.stats.order_statistics import masked_sort, sorted_quantile, thin_rows
+from jaxpdmp.stats.order_statistics import masked_median, masked_sort, sorted_quantile, thin_rows
 
 MIN_JUMPS = 20  # below which no scale or bandwidth means much (heuristic)
 MAX_DIM = 4  # a lattice over x and y has only four or five nodes an axis by then
+_GLANCE_ROWS = 512  # enough for neighbours to lie on a smooth curve to 10⁻⁴ of its range
 _NUMBERS_A_ROW = 24  # that XLA holds at once for each row and axis, in the leanest of its uses
 
 
@@ -94,6 +95,25 @@ def _is_deterministic(
     return xp.vmap(noise, 1)(post[rows] - y.centre[None]) <= 1e-4 * y.spread + rounding
 
 
+def seems_deterministic(pre: Array, post: Array, mask: Array, n_rows: Array | int) -> Array:
+    """Tell from a few of the first rows whether a column of `post` has no density, cheaply."""
+    if len(mask) < MIN_JUMPS:
+        return xp.zeros((), bool)
+    places = xp.arange(min(len(mask), _GLANCE_ROWS))
+    rows = (places * xp.maximum(n_rows / len(places), 1)).astype(int)
+    pre, post, mask = xp.stop_gradient((pre[rows], post[rows], mask[rows] & (rows < n_rows)))
+
+    def summarized(states: Array) -> tuple[Array, ColumnSummary]:
+        first = states[xp.argmax(mask)]
+        states = xp.where(mask[:, None], states, first[None])
+        spread = xp.vmap(masked_median, (1, None))(abs(states - first[None]), mask)
+        spread = xp.maximum(spread, xp.finfo(states.dtype).tiny)
+        return states, ColumnSummary(first, spread, first, first, 0 * first, mask)
+
+    (pre, x), (post, y) = summarized(pre), summarized(post)
+    return _is_deterministic(pre, post, mask, x, y).any() & (mask.sum() >= MIN_JUMPS)
+
+
 def diagnose(
     pre: Array, post: Array, mask: Array, x: ColumnSummary, y: ColumnSummary, finite: Array
 ) -> Array:
@@ -110,7 +130,11 @@ def refuse_deterministic(statuses: Array, shape: tuple[int, ...]) -> None:
     """Raise if concrete `statuses` show a jump with no density; `tunable_jumps` caught the rest."""
     if is_concrete(statuses):
         for axis in np.flatnonzero(np.asarray(statuses) == FitStatus.DETERMINISTIC):
-            raise ValueError(
-                f"the jump is deterministic: {column_name('post', axis, shape)} is a function of "
-                "pre, up to rounding, so it has no transition density to estimate"
-            )
+            raise without_density(column_name("post", axis, shape))
+
+
+def without_density(column: str) -> ValueError:
+    return ValueError(
+        f"the jump is deterministic: {column} is a function of pre, up to rounding, so it has no "
+        "transition density to estimate"
+    )

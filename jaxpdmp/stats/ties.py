@@ -10,7 +10,6 @@ _NEIGHBOURS = 10
 MIN_ATOM_SHARE = 1e-3  # of the rows: ten in a subsample
 _MAX_LATTICE_OFFSET = 0.2  # of a step, as when pixels of 0.065 are written with two decimals
 _MIN_PIXELS_FROM_ZERO = 8  # from which three even levels are the pixels of a size (heuristic)
-_MAX_DISTINCT_COUNTS = 200  # beyond which whole numbers are taken for measurements (heuristic)
 _MIN_ROWS_NEAR_ZERO = 10  # at 0 or 1, for whole numbers of many values to be counts (heuristic)
 
 
@@ -96,7 +95,7 @@ def looks_discrete(values: np.ndarray) -> bool:
         return True
     is_stray = values != values.round()
     if is_stray.sum() <= 1 and is_whole(whole := values[~is_stray]):
-        if len(levels) <= _MAX_DISTINCT_COUNTS and _are_counts(whole):
+        if _are_counts(whole):
             return True
     elif np.sum(counts == 1) >= max(2, len(levels) / 2):  # the levels of a mode recur
         return False

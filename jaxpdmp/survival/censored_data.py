@@ -9,8 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type
 from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.io.whole import WaitColumns
 from jaxpdmp.jaxtools.chunks import array_module, to_host
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
+from jaxpdmp.stats.clusters import as_lineages, check_several, grouped
 from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, check_dimension, check_enough, check_memory_for_rows
 
@@ -51,16 +53,21 @@ def as_waits(
     return Waits(as_column("start", states, dtype, kept), times, cut, kept), states.shape[1:]
 
 
-def learnable_waits(
-    start: ArrayLike, dwell: ArrayLike, forced: ArrayLike | None, mask: ArrayLike | None
-) -> tuple[Waits, tuple[int, ...]]:
-    """As `as_waits`, for a fit: each wait counts once, and they must tell of random jumps."""
-    waits, shape = as_waits(start, dwell, forced, mask)
+def learnable_waits(given: WaitColumns) -> tuple[Waits, tuple[int, ...], Any]:
+    """As `as_waits`, for a fit: each wait counts once, and they must tell of random jumps.
+
+    The last result is the group of each wait's lineage, or None.
+    """
+    waits, shape = as_waits(given.start, given.dwell, given.is_censored, given.mask)
     refuse_derivative(waits, NO_DERIVATIVE)
     check_enough("waits", len(waits.dwell))
     waits = _without_sisters(waits)
     _check_learnable(waits)
-    return waits, shape
+    if given.lineage is None:
+        return waits, shape, None
+    labels = as_lineages(given.lineage, waits.mask, len(waits.mask))
+    check_several(labels, waits.mask)
+    return waits, shape, grouped(labels, waits.mask)[0]
 
 
 def _check_learnable(waits: Waits) -> None:

@@ -10,12 +10,16 @@ from jaxpdmp.base.memory import check_table
 from jaxpdmp.base.pytree import pytree, static
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
+from jaxpdmp.estimation.ratio_intervals import LocalRatio, ratio_interval
+from jaxpdmp.io.whole import WaitColumns, Whole, wait_columns
+from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 from jaxpdmp.survival.censored_data import learnable_waits
 from jaxpdmp.survival.event_counts import RiskCounts
 from jaxpdmp.survival.hazard_fitting import learn_waits
 from jaxpdmp.survival.piecewise_hazard import HazardTable
+from jaxpdmp.survival.rate_intervals import MAX_WEIGHTS, hazard_ratios
 from jaxpdmp.survival.summaries import FollowUp, follow_up, mean_wait, wait_quantiles
 from jaxpdmp.survival.wilson_intervals import survival_interval
 
@@ -64,6 +68,39 @@ class DwellFit:
         self._check_counts("intervals")
         at, to = self._points(z, t)
         return with_shapes(_interval(self, at, to, level), at.shape, to.shape)
+
+    def hazard_interval(
+        self,
+        start: PointsLike,
+        t: PointsLike,
+        level: ArrayLike = 0.95,
+        *,
+        simultaneous: bool = False,
+    ) -> Interval:
+        """Return confidence intervals for `hazard`, which hold the estimate.
+
+        Args:
+            start, t: each a `Grid` or an array, of landing states and of times since.
+            level: the confidence level.
+            simultaneous: make it hold for all these points at once.
+
+        Returns:
+            An `Interval`, with the axes of `start` and then t's. Its `n_effective` is the most
+            jumps that bear on any of the times.
+
+        Example:
+            >>> import jaxpdmp as pdmp, numpy as np
+            >>> rng = np.random.default_rng(0)
+            >>> start = rng.uniform(1, 3, 4000)
+            >>> ci = pdmp.fit_dwell(start, rng.exponential(1 / start)).hazard_interval(2.0, 0.5)
+            >>> bool(ci.lower < 2 < ci.upper)
+            True
+        """
+        check_level(level)
+        self._check_counts("intervals")
+        at, to = self._points(start, t)
+        found = _hazard_interval(self, at, to, level, bool(simultaneous))
+        return with_shapes(found, at.shape, to.shape)
 
     def mean(self, start: PointsLike) -> Array:
         """Return the mean time to the next random jump, with the axes of `start`.
@@ -152,6 +189,20 @@ def _interval(fit: DwellFit, z: Points, t: Points, level: Array) -> Interval:
     return jax.vmap(at)(flat(z, dtype))
 
 
+@compiled("is_band", fast_compile=True)
+def _hazard_interval(fit: DwellFit, z: Points, t: Points, level: Array, is_band: bool) -> Interval:
+    table, dtype = fit._table, fit._table.edges.dtype
+    times = flat(t, dtype)[:, 0]
+
+    def at(start: Array) -> LocalRatio:
+        found = hazard_ratios(table, fit._risks, fit.n_waits, start, times)  # type: ignore[arg-type]
+        fitted = jnp.where(times > fit._follow_up(start).end, jnp.nan, found.fitted)
+        return found._replace(fitted=fitted, n_effective=found.n_effective.max(initial=0))
+
+    size = MAX_WEIGHTS // (len(table.edges) * max(len(times), 1))
+    return ratio_interval(map_in_parts(at, [flat(z, dtype)], size), level, is_band)
+
+
 @compiled(fast_compile=True)
 def _mean(fit: DwellFit, z: Points) -> Array:
     table = fit._table
@@ -166,12 +217,13 @@ def _quantile(fit: DwellFit, z: Points, levels: Points) -> Array:
 
 
 def fit_dwell(
-    start: ArrayLike,
-    dwell: ArrayLike,
+    start: ArrayLike | Whole,
+    dwell: ArrayLike | None = None,
     forced: ArrayLike | None = None,
     *,
     mask: ArrayLike | None = None,
     kernel: Kernel | str = epanechnikov,
+    lineage: ArrayLike | None = None,
 ) -> DwellFit:
     """Learn the conditional law of the time to the next random jump, given the landing state.
 
@@ -180,10 +232,12 @@ def fit_dwell(
     up, such as zero, are kept as atoms.
 
     Args:
-        start: the state at which each wait began, of shape (N,) or (N, d), d ≤ 4.
+        start: the state at which each wait began, of shape (N,) or (N, d), d ≤ 4. Or give a
+            `Path`, a batch of them or `Pairs`, which bring all their waits, the unfinished too.
         dwell: its length, (N,). Lengths rounded to whole frames are spread over their frame.
         forced: flags of the waits that a forced jump ended, and so censored.
         mask, kernel: as in `estimate`.
+        lineage: as in `fit`.
 
     Returns:
         A `DwellFit`, whose methods have the axes of the starts and then of the times.
@@ -200,6 +254,7 @@ def fit_dwell(
         >>> round(float(waits.hazard(2.0, 0.5)))
         2
     """
-    waits, shape = learnable_waits(start, dwell, forced, mask)
-    *fields, risks = learn_waits(waits, as_kernel(kernel))
+    given = wait_columns(WaitColumns(start, dwell, forced, mask, lineage), from_landings=True)
+    waits, shape, group = learnable_waits(given)
+    *fields, risks = learn_waits((waits, group), as_kernel(kernel))
     return DwellFit(*fields, shape, risks)  # type: ignore[call-arg,arg-type]

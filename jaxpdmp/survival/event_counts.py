@@ -51,6 +51,13 @@ class SufficientStatistics(NamedTuple):
     n_waits: Array
 
 
+class Occurrences(NamedTuple):
+    """Jumps and the time at risk. The last axis is over folds, or groups of lineages."""
+
+    events: Array
+    exposure: Array
+
+
 class RiskCounts(NamedTuple):
     """Jumps and the time at risk, by node and bin; jumps and waits at risk, by node and atom."""
 
@@ -58,6 +65,7 @@ class RiskCounts(NamedTuple):
     exposure: Array
     atom_events: Array
     atom_trials: Array
+    by_group: Occurrences | None = None  # if the waits have lineages
 
 
 def atom_times(waits: Waits) -> AnyArray:
@@ -137,9 +145,10 @@ def add_waits(
     start: Array,
     dwell: Array,
     forced: Array,
+    fold: Array,
     mask: Array,
 ) -> SufficientStatistics:
-    """Add the waits in `mask`. They take turns among the folds, being independent given starts."""
+    """Add the waits in `mask`. Those of `fold` −1 take turns, being independent given starts."""
     ends_on = is_on(dwell, binning.atom_times)
     reaches = ends_on | (dwell[:, None] > binning.atom_times[None])
     ends_on &= ~forced[:, None]
@@ -153,7 +162,7 @@ def add_waits(
     shares = xp.where(mask[:, None], shares, 0)[..., None]
     is_second = is_sister(xp.column_stack([start, dwell]), mask)
     is_second &= ~xp.roll(is_second, 1) & ~xp.roll(is_second, -1)  # longer runs are mere ties
-    folds = (statistics.n_waits + xp.cumsum(mask & ~is_second)) % N_FOLDS
+    folds = xp.where(fold < 0, (statistics.n_waits + xp.cumsum(mask & ~is_second)) % N_FOLDS, fold)
     return SufficientStatistics(
         xp.added_at(
             statistics.ended, (nodes, k[:, None], folds[:, None]), shares * amounts[:, None]

@@ -18,21 +18,20 @@ from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.jaxtools.routes import Route, route, routed
 from jaxpdmp.kernels import Kernel
+from jaxpdmp.stats.clusters import N_GROUPS
 from jaxpdmp.stats.degeneracy import MIN_JUMPS
 from jaxpdmp.survival import event_counts
 from jaxpdmp.survival.censored_data import Waits
-from jaxpdmp.survival.event_counts import Bins, RiskCounts, SufficientStatistics
+from jaxpdmp.survival.event_counts import Bins, Occurrences, RiskCounts, SufficientStatistics
 from jaxpdmp.survival.kaplan_meier_band import constrain_to_band
-from jaxpdmp.survival.local_likelihood import learn_rate
+from jaxpdmp.survival.local_likelihood import is_explained, shrunk_correction
 from jaxpdmp.survival.piecewise_hazard import HazardTable
 from jaxpdmp.survival.poisson_regression import fit_atom_probabilities, fit_parametric_hazard
 from jaxpdmp.survival.warped_lattice import WarpedLattice
 
 _MERGED_BINS = 4  # bins of time that the kernel takes as one
-_NULL_DEVIANCE = 5  # that a correction gains from noise alone, for each of its windows (heuristic)
 _N_GROUPS = 4  # of starts on each axis, for Pearson's test of the fit
 _N_STAGES = 8  # of each wait's own law, for the same
-_MAX_EXCESS_CHI_SQUARE = 0.03  # a jump, beyond what chance gives: hazards off by about 17%
 
 
 class Learned(NamedTuple):
@@ -47,9 +46,10 @@ class Learned(NamedTuple):
 
 
 @routed("kernel")
-def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
-    """Learn from checked waits."""
-    lib, known = chunks.array_module(waits), route(waits) is Route.HOST
+def learn_waits(data: tuple[Waits, Any], kernel: Kernel) -> Learned:
+    """Learn from checked waits, and the groups of their lineages or None."""
+    waits, group = data
+    lib, known = chunks.array_module(data), route(data) is Route.HOST
     start, dwell, forced, mask = waits if known else jax.tree.map(jnp.asarray, waits)
     is_valid = lib.isfinite(start).all(axis=1) & (dwell >= 0) & (dwell < np.inf)
     is_usable = (is_valid | ~mask).all() & (lib.sum(mask & ~forced) >= MIN_JUMPS)
@@ -61,8 +61,22 @@ def learn_waits(waits: Waits, kernel: Kernel) -> Learned:
     binning, statistics = event_counts.choose_bins(
         sample, event_counts.atom_times(waits), extremes, not known
     )
-    statistics = chunks.fold(event_counts.add_waits, binning, statistics, *waits)
-    return _smooth(binning, statistics, sample, is_usable, kernel)
+
+    def counted(empty: SufficientStatistics, fold: Any) -> SufficientStatistics:
+        return chunks.fold(event_counts.add_waits, binning, empty, *waits[:-1], fold, mask)
+
+    in_turn = counted(statistics, np.full(len(mask), -1, np.int32))
+    learned = _smooth(binning, in_turn, sample, is_usable, kernel)
+    if group is not None:
+        ended = np.zeros((*statistics.ended.shape[:2], N_GROUPS, 3), dwell.dtype)
+        by_group = _occurrences(binning, counted(statistics._replace(ended=ended), group))  # type: ignore[arg-type]
+        learned = learned._replace(risks=learned.risks._replace(by_group=by_group))
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), learned)
+
+
+@numpy_or_jit
+def _occurrences(binning: Bins, statistics: SufficientStatistics) -> Occurrences:
+    return Occurrences(*event_counts.events_and_exposure(binning, statistics))
 
 
 def _smooth(
@@ -73,8 +87,7 @@ def _smooth(
     correction, bandwidth, history = _correction(binning.nodes, events, expected, kernel)
     table = _table(binning, risks, start, correction, exits, is_usable)
     table, converged = _checked(binning, table, exits, sample, is_usable, settled)
-    learned = Learned(statistics.n_waits, bandwidth, history, converged, table, risks)
-    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), learned)
+    return Learned(statistics.n_waits, bandwidth, history, converged, table, risks)
 
 
 @numpy_or_jit
@@ -114,33 +127,25 @@ def _checked(
 ) -> tuple[HazardTable, Array]:
     """Return the table with the nodes that have data near, and whether it can be trusted."""
     table = dataclasses.replace(table, nodes=table.nodes.with_visits(exits.sum(axis=1)))
-    return table, is_usable & settled & (_misfit(binning, table, sample) < _MAX_EXCESS_CHI_SQUARE)
+    return table, is_usable & settled & _explains(binning, table, sample)
 
 
 @compiled("kernel", fast_compile=True)
 def _correction(
     nodes: WarpedLattice, events: Array, expected: Array, kernel: Kernel
 ) -> tuple[Array, Array, Array]:
-    """Return the kernel's correction of the log hazard, its bandwidths, and their tuning's loss.
-
-    It is made by the share that noise does not explain.
-    """
+    """Return the kernel's correction of the log hazard, its bandwidths, and their tuning's loss."""
     n_bins, dtype = events.shape[1], events.dtype
     axes = (*nodes.lattice.shape, n_bins // _MERGED_BINS)
     events, expected = (a.reshape(*axes, _MERGED_BINS, -1).sum(axis=-2) for a in (events, expected))
-    change, minimum = learn_rate(events, expected, kernel)
-    bandwidth = jnp.exp(minimum.point) / jnp.array(axes, dtype)
-    gain = 2 * jnp.sum(events.sum(axis=-1) * change - expected.sum(axis=-1) * jnp.expm1(change))
-    share = jnp.clip(
-        1 - _NULL_DEVIANCE * jnp.prod(1 + 1 / bandwidth) / jnp.maximum(gain, 1e-9), 0, 1
-    )
+    change, bandwidth, history = shrunk_correction(events, expected, kernel)
     places = (np.arange(n_bins, dtype=dtype) + 0.5) / _MERGED_BINS - 0.5
     merged = np.arange(axes[-1], dtype=dtype)
     change = jax.vmap(lambda row: jnp.interp(places, merged, row))(change.reshape(-1, axes[-1]))
-    return share * change, bandwidth, minimum.history
+    return change, bandwidth, history
 
 
-def _misfit(binning: Bins, table: HazardTable, sample: Waits) -> Array:
+def _explains(binning: Bins, table: HazardTable, sample: Waits) -> Array:
     """Compare the jumps with the hazard that waits ran, by start and by the stage of their law."""
     start, dwell, forced, mask = sample
     times = binning.dequantize(dwell)
@@ -152,13 +157,10 @@ def _misfit(binning: Bins, table: HazardTable, sample: Waits) -> Array:
     )
     seen = stage * (mask & ~forced & ~table.is_atom(dwell))[:, None]
 
-    def chi_square(group: Array) -> Array:
-        observed, expected = (jax.ops.segment_sum(a, group, _N_GROUPS) for a in (seen, run))
-        return jnp.sum((observed - expected) ** 2 / (expected + 1))
+    def by_group(group: Array) -> Array:
+        return is_explained(*(jax.ops.segment_sum(a, group, _N_GROUPS) for a in (seen, run)))
 
-    cells = _N_GROUPS * _N_STAGES
-    worst = jax.vmap(chi_square, 1)(_groups(binning.nodes, start)).max()
-    return (worst - cells - 4 * (2 * cells) ** 0.5) / jnp.maximum(seen.sum(), 1)
+    return jax.vmap(by_group, 1)(_groups(binning.nodes, start)).all()
 
 
 def _groups(nodes: WarpedLattice, start: Array) -> Array:

@@ -12,14 +12,15 @@ from jax import Array, lax
 
 from jaxpdmp.estimation.cross_validation import SMOOTHING
 from jaxpdmp.kernels import Kernel
-from jaxpdmp.stats.binning import convolve, fold_of, offsets
+from jaxpdmp.stats.binning import convolve, offsets
 from jaxpdmp.stats.minimization import Minimum, minimize
-from jaxpdmp.survival.warped_lattice import WarpedLattice
 
 N_FOLDS = 4
 _STEPS = 20
 # Each pass has a share of the bandwidth, and a squared z-score below which its correction fades.
 _PASSES = ((1, 0), (1, 0), (0.6, 4), (0.35, 8), (0.2, 10))
+_NULL_DEVIANCE = 5  # that a correction gains from noise alone, for each of its windows (heuristic)
+_MAX_EXCESS_CHI_SQUARE = 0.03  # a jump, beyond what chance gives: rates off by about 17%
 _PSEUDO_COUNT = 0.5  # events, as in Jeffreys's prior: a nearly empty window keeps the last estimate
 
 
@@ -71,7 +72,7 @@ def _log_rate(events: Array, exposure: Array, kernel: Kernel, widths: Array) -> 
     return lax.scan(refine, jnp.full_like(events, overall), jnp.array(_PASSES, dtype))[0]
 
 
-def learn_rate(events: Array, exposure: Array, kernel: Kernel) -> tuple[Array, Minimum]:
+def _learn_rate(events: Array, exposure: Array, kernel: Kernel) -> tuple[Array, Minimum]:
     """Return the log rate on a lattice, given counts with the lattice's axes and then the folds.
 
     Bandwidths, in lattice steps, maximize the cross-validated Poisson likelihood.
@@ -93,11 +94,24 @@ def learn_rate(events: Array, exposure: Array, kernel: Kernel) -> tuple[Array, M
     return _log_rate(*totals, kernel, jnp.exp(minimum.point))[..., 0] - jnp.log(unit), minimum
 
 
-def add_by_fold(
-    warped: WarpedLattice, states: Array, mask: Array, column: Array, amounts: Array, width: int
-) -> Array:
-    """Bin amounts, of shape (N, k), into an array of shape (nodes, width, folds, k)."""
-    nodes, shares = warped.corners(states)
-    table = jnp.zeros((len(warped.visited), width, N_FOLDS, amounts.shape[1]), states.dtype)
-    values = jnp.where(mask[:, None, None], shares[..., None] * amounts[:, None], 0)
-    return table.at[nodes, column[:, None], fold_of(states, mask, N_FOLDS)[:, None]].add(values)
+def shrunk_correction(events: Array, expected: Array, kernel: Kernel) -> tuple[Array, Array, Array]:
+    """Return the correction of a log rate, its bandwidths as shares, and their tuning's loss.
+
+    It is made by the share that noise does not explain.
+    """
+    change, minimum = _learn_rate(events, expected, kernel)
+    bandwidth = jnp.exp(minimum.point) / jnp.array(change.shape, change.dtype)
+    gain = 2 * jnp.sum(events.sum(axis=-1) * change - expected.sum(axis=-1) * jnp.expm1(change))
+    by_chance = _NULL_DEVIANCE * jnp.prod(1 + 1 / bandwidth)
+    return (
+        jnp.clip(1 - by_chance / jnp.maximum(gain, 1e-9), 0, 1) * change,
+        bandwidth,
+        minimum.history,
+    )
+
+
+def is_explained(observed: Array, expected: Array) -> Array:
+    """Tell by Pearson's χ² whether some cells' jumps are near enough to those expected."""
+    excess = jnp.sum((observed - expected) ** 2 / (expected + 1)) - observed.size
+    excess -= 4 * (2 * observed.size) ** 0.5
+    return excess < _MAX_EXCESS_CHI_SQUARE * jnp.maximum(observed.sum(), 1)

@@ -6,6 +6,7 @@ f may step at any bin. All terms are shrunk by automatic relevance determination
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.jaxtools import xp
+from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.stats import shrinkage
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.stats.logistic_regression import add_trials, empty_regression
@@ -26,6 +28,7 @@ _STEPS_PER_RESTART = 8  # after which those that were get another try (heuristic
 _COSINES_OF_START = {1: 16, 2: 8, 3: 4, 4: 3}  # on each axis, by d
 _COSINES_ALONE = 24  # of time, in f
 _COSINES_IN_PRODUCTS = 6  # of time, in each h
+_FAILURES_A_JUMP = 1000
 _DECAY = 5  # the prior's variance falls like this power of the frequency
 _BREAK_PENALTY = 2.5  # times the usual, since a step is tried at every bin (heuristic)
 _STEP_LENGTHS = 1, 0.4, 0.1, 0.01, 0  # of Newton's step, among which the best is taken
@@ -91,6 +94,22 @@ def fit_atom_probabilities(nodes: WarpedLattice, risks: RiskCounts) -> Array:
         return xp.where(is_mixed, xp.sigmoid(dot(terms.values, logit.weights)), successes.sum() > 0)
 
     return xp.map(probabilities, (risks.atom_events.T, risks.atom_trials.T)).T
+
+
+@numpy_or_jit
+def fit_parametric_rate(nodes: WarpedLattice, events: Array, exposure: Array) -> Array:
+    """Return the log rate at each node, from the jumps and the time spent there."""
+    terms = _with_one(_of_start(nodes, events))
+    prior = make_prior(terms.groups, terms.frequencies**-_DECAY, terms.groups == 0)
+    # A logistic regression with very many failures is Poisson's.
+    overall = (events.sum() + 1e-9) / (exposure.sum() + 1e-30)
+    failures = _FAILURES_A_JUMP * overall * exposure
+    begun = jax.tree.map(xp.asarray, empty_regression(prior, events.dtype))
+    first = xp.where(terms.groups == 0, -math.log(_FAILURES_A_JUMP), begun.weights)
+    found = add_trials(
+        prior, begun._replace(weights=first), terms.values, events, events + failures
+    )
+    return dot(terms.values, found.weights - first) + xp.log(overall)
 
 
 def _prior(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpdmp.stats.linalg import dot
 from jaxpdmp.survival.event_counts import RiskCounts
 from jaxpdmp.survival.piecewise_hazard import HazardTable
-from jaxpdmp.survival.wilson_intervals import window
+from jaxpdmp.survival.rate_intervals import window
 
 _MAX_UNSEEN = 0.02  # of the law: so little is left to the hazard at the end of follow-up
 _MIN_AT_RISK = 2  # waits near a start, for their fate to say anything (heuristic)
@@ -28,7 +28,7 @@ class FollowUp(NamedTuple):
 
 def follow_up(table: HazardTable, risks: RiskCounts, n_waits: Array, z: Array) -> FollowUp:
     """Bound what is unseen by the survival at any time, times the share that is then censored."""
-    weights, starts = window(table, z, n_waits)[0], table.edges[1:-1]
+    weights, starts = window(table.nodes, z, n_waits).weights, table.edges[1:-1]
     widths = jnp.diff(table.edges)
     at_risk = dot(weights, risks.exposure) / jnp.where(widths > 0, widths, jnp.inf)
     end, at_risk = jnp.max(table.edges[1:], where=at_risk > 0, initial=0), at_risk[:-1]

@@ -4,43 +4,28 @@ The fit may be biased wherever it is smooth, but that ratio has only the noise o
 the equivalent number of uncensored waits, the interval is {S : (Ŝ − S)² ≤ z² S (1 − S)/n}.
 """
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxpdmp.estimation.intervals import Interval
+from jaxpdmp.stats.bands import normal_deviate
+from jaxpdmp.stats.clusters import over_groups
 from jaxpdmp.stats.linalg import dot
+from jaxpdmp.stats.student import student_quantile
 from jaxpdmp.survival.event_counts import RiskCounts
 from jaxpdmp.survival.piecewise_hazard import HazardTable, atom_increments
+from jaxpdmp.survival.rate_intervals import seen_and_due, window
 
-# A window's half-width, as a share of each axis, for so many waits. It is narrow, since a fit that
-# follows finer detail than the window passes on noise which the count does not show.
-_WINDOW_SHARE = 0.18
-_REFERENCE_WAITS = 100
 # An interval is stretched to hold the fit's estimate. Of the times that it would have missed, it
 # then still misses in this share: from a half for an exact fit, to all for one no better than it.
 _MISS_SHARE_AFTER_WIDENING = 0.85
-
-
-def window(table: HazardTable, z: Array, n_waits: Array) -> tuple[Array, Array]:
-    """Return each node's weight, and the mean square of the weights of the waits that it holds."""
-    lattice, dim = table.nodes.lattice, len(z)
-    share = _WINDOW_SHARE * (n_waits.astype(z.dtype) / _REFERENCE_WAITS) ** (-1 / (3 + dim))
-    width = jnp.maximum(share * (lattice.size - 1), 1.5)
-    offsets = table.nodes.offsets(z)
-    own, below, above = (jnp.maximum(1 - ((offsets + k) / width) ** 2, 0) for k in (0, -1, 1))
-    # A wait is shared between two nodes of each axis.
-    squares = own * (4 * own + below + above) / 6
-    return math.prod(own.T), math.prod(squares.T)  # type: ignore[return-value]
 
 
 def survival_interval(
     table: HazardTable, risks: RiskCounts, n_waits: Array, level: Array, z: Array, t: Array
 ) -> Interval:
     """Return Wilson's interval about the fit, corrected near one start, at a vector of times."""
-    row, (weights, squares) = table.row(z), window(table, z, n_waits)
+    row, (weights, squares, *_) = table.row(z), window(table.nodes, z, n_waits)
 
     def compared(seen: Array, expected: Array, variance: Array) -> tuple[Array, Array]:
         """Return observed over expected, and its variance."""
@@ -59,6 +44,15 @@ def survival_interval(
     total_variance = jnp.append(0, jnp.cumsum(parts))[k] + parts[k] * last / jnp.maximum(
         amounts[k], 1e-30
     )
+
+    among = None
+    if risks.by_group is not None:
+        seen, exposed = seen_and_due(table, risks.by_group, weights)
+        due = jnp.maximum(exposed.sum(axis=1, keepdims=True), 1e-12)
+        residuals = (seen - ratio[:, None] * exposed) / due
+        before = jnp.pad(jnp.cumsum(amounts[:, None] * residuals, axis=0), ((1, 0), (0, 0)))
+        shares = exposed.sum(axis=0)[:, None] / exposed.sum()
+        among = over_groups((before[k] + last[:, None] * residuals[k]).T, shares)
 
     due = risks.atom_trials * table.atom_probabilities
     ratio, variance = compared(risks.atom_events, due, due * (1 - table.atom_probabilities))
@@ -81,12 +75,13 @@ def survival_interval(
         0,
     )
     n = jnp.where(n > 0, jnp.minimum(n, 2 * near), near)
-    missing = jnp.where(
-        (level > 0) & (level < 1),
-        (1 - level) / (1 - (1 - _MISS_SHARE_AFTER_WIDENING) * level),
-        jnp.nan,
-    )
-    pull = ndtri(1 - missing / 2).astype(t.dtype) ** 2 / n
+    miss = (1 - level) / (1 - (1 - _MISS_SHARE_AFTER_WIDENING) * level)
+    deviate = normal_deviate(jnp.where(level < 1, miss, jnp.nan)).astype(t.dtype)
+    pull = deviate**2 / n
+    if among is not None:
+        effect = among.variance / jnp.maximum(total_variance, 1e-30)
+        pull = jnp.maximum(pull, student_quantile(deviate, among.df) ** 2 * effect / n)
+        n /= jnp.maximum(effect, 1)
     centre, half = local + pull / 2, jnp.sqrt(pull * (local * (1 - local) + pull / 4))
     lower = jnp.minimum((centre - half) / (1 + pull), fitted).clip(0, 1)
     upper = jnp.maximum((centre + half) / (1 + pull), fitted).clip(0, 1)

@@ -57,7 +57,7 @@ def open_table(source: Any, request: Request, number: int | None = None) -> Tabl
     name = name if name and isinstance(name, str) else called("open file")
     try:
         is_text = isinstance(source.read(0), str)
-        data = _read_stream(source, name, "bytes")
+        data = read_stream(source, name, "bytes")
     except ReadError:
         raise
     except UnicodeDecodeError as error:
@@ -77,7 +77,7 @@ def _open_path(name: str, request: Request) -> Table:
             size = os.fstat(file.fileno()).st_size  # a pipe has none
             errors.check_size(name, size, errors.MAX_BYTES, "bytes")
             errors.check_room(name, size)
-            data = file.read(size) if size else _read_stream(file, name, "bytes")
+            data = file.read(size) if size else read_stream(file, name, "bytes")
     except ReadError:
         raise
     except (OSError, ValueError) as error:
@@ -86,7 +86,7 @@ def _open_path(name: str, request: Request) -> Table:
     return _parse(data, name, path if size and os.path.isfile(path) else None, request)
 
 
-def _read_stream(stream: IO[bytes] | IO[str], name: str, unit: str) -> bytes:
+def read_stream(stream: IO[bytes] | IO[str], name: str, unit: str) -> bytes:
     """Read what has no known size, and stop as soon as it is past the limits."""
     blocks, size = [], 0
     while block := stream.read(_BLOCK):
@@ -103,7 +103,7 @@ def _parse(data: bytes, name: str, path: str | None, request: Request) -> Table:
         if data.startswith(signature):
             try:
                 with unpacked(io.BytesIO(data)) as stream:
-                    data, path = _read_stream(stream, name, "bytes once unpacked"), None
+                    data, path = read_stream(stream, name, "bytes once unpacked"), None
             except (OSError, EOFError, zlib.error, lzma.LZMAError):
                 raise ReadError(f"{name}: compressed, but damaged; copy it again") from None
             break

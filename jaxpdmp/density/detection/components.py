@@ -1,5 +1,6 @@
 """Find the mixture's components: which columns are discrete, and which rules go together."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -67,21 +68,34 @@ def find_structure(
         _levels(x, bool(said)) if flag else []
         for x, flag, said in zip(pre.T, is_given_discrete, discrete.pre, strict=True)
     ]
-    levels = np.full((len(modes), max(1, *map(len, modes))), np.inf, pre.dtype)
-    for row, values in zip(levels, modes, strict=True):
-        row[: len(values)] = values
     ranges = np.stack([post.min(axis=0), post.max(axis=0)])
     lattices: list[Any] = [_lattice(y, step) for y, step in zip(post.T, steps, strict=True)]
     return Structure(
         _stacked(rules, pre.shape[1], pre.dtype),
         *np.array(lattices, pre.dtype).T,
         ranges=ranges,  # type: ignore[arg-type,misc]
-        levels=levels,  # type: ignore[arg-type,misc]
+        levels=_padded(modes, pre.dtype),  # type: ignore[misc]
         components=components,
         is_discrete=tuple(map(bool, is_discrete)),
         is_mode=tuple(len(values) > 1 for values in modes),
         has_kinds=kind is not None,
     )
+
+
+def with_modes(structure: Structure, pre: np.ndarray, columns: list[int]) -> Structure:
+    """Make modes of these columns of `pre` too."""
+    is_mode = tuple(flag or i in columns for i, flag in enumerate(structure.is_mode))
+    modes: list[Any] = [
+        ties.distinct(x)[0] if flag else [] for x, flag in zip(pre.T, is_mode, strict=True)
+    ]
+    return dataclasses.replace(structure, levels=_padded(modes, pre.dtype), is_mode=is_mode)
+
+
+def _padded(modes: list[Any], dtype: np.dtype) -> Any:
+    levels = np.full((len(modes), max(1, *map(len, modes))), np.inf, dtype)
+    for row, values in zip(levels, modes, strict=True):
+        row[: len(values)] = values
+    return levels
 
 
 def _looks_discrete(pre: np.ndarray, y: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ from jaxpdmp.density.detection import variable_selection
 from jaxpdmp.density.structure import FREE, Predictors, Structure, unstratified
 from jaxpdmp.stats.degeneracy import MIN_JUMPS
 
-_MAX_STRATA = 16  # each is a whole fit, and every query evaluates them all
+MAX_STRATA = 64  # each is a whole fit, and every query evaluates them all
 _MAX_LABEL_OUTCOMES = 4  # up to which a discrete column of `post` stratifies the others (heuristic)
 # The commonest, whose weights are tested against each covariate (heuristic).
 _MAX_TESTED_COMPONENTS = 8
@@ -96,7 +96,7 @@ def make_predictors(
     combinations = np.column_stack([labels[i][mask] for i in used]).astype(np.int32)
     keys, counts = np.unique(combinations, axis=0, return_counts=True)
     keys, counts = keys[np.argsort(-counts, kind="stable")], -np.sort(-counts)
-    n_strata = int(np.clip(np.sum(counts >= fewest), 1, _MAX_STRATA))
+    n_strata = int(np.clip(np.sum(counts >= fewest), 1, MAX_STRATA))
     strata: Any = (keys[:, None] == keys[None, :n_strata]).sum(axis=2).argmax(axis=1)
     predictors = Predictors(keys, strata.astype(np.int32), tuple(numbers), tuple(used), n_strata)  # type: ignore[arg-type]
     return predictors, int(counts[n_strata:].sum())

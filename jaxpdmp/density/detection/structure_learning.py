@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpdmp.base.checks import warn
 from jaxpdmp.density import mixture_fitting
 from jaxpdmp.density.conditional import Column
 from jaxpdmp.density.detection import singular_laws, stratification, variable_selection
-from jaxpdmp.density.detection.components import find_structure
+from jaxpdmp.density.detection.components import find_structure, with_modes
+from jaxpdmp.density.detection.labels import find_labels
 from jaxpdmp.density.detection.options import Discrete, Names
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import Assignment, Sample
@@ -34,10 +36,32 @@ def discover(
 ) -> MixtureLaw:
     """Learn the law of the rows in the mask. If `strict`, refuse one that lacks a density."""
     numbers = np.flatnonzero(rows.mask)
-    rows = rows if rows.mask.all() else Sample(*(a[rows.mask] for a in rows))
+    rows = rows if rows.mask.all() else jax.tree.map(lambda a: a[numbers], rows)
     structure = find_structure(
         rows.pre, rows.post, rows.kind if has_kinds else None, discrete, names
     )
+    table, columns = _learn_columns(structure, rows, numbers, names, kernel, strict)
+    if labels := find_labels(structure, table, columns, discrete, names):
+        structure = with_modes(structure, rows.pre, labels)
+        table, columns = _learn_columns(structure, rows, numbers, names, kernel, strict)
+    mixture_weights = None
+    if len(structure.components) > 1:
+        given = stratification.predictors_of_weights(
+            structure, rows.pre, table.component, _subsample(table.mask)
+        )
+        choices = rows.pre, table.labels, table.component, table.mask
+        mixture_weights = learn_weights(given, len(structure.components), *choices)
+    return mixture_fitting.assemble(structure, mixture_weights, columns, rows, table, kernel)
+
+
+def _learn_columns(
+    structure: Structure,
+    rows: Sample,
+    numbers: np.ndarray,
+    names: Names,
+    kernel: Kernel,
+    strict: bool,
+) -> tuple[Assignment, tuple[Column | None, ...]]:
     table = mixture_fitting.assign_components(structure, rows)
     _check_sizes(structure, table, names, numbers)
     if strict:
@@ -51,14 +75,7 @@ def discover(
             raise singular_laws.without_noise(names.post[j], x[at], rows.post[at, j])
         return column
 
-    columns, mixture_weights = mixture_fitting.learn_columns(structure, table, learn), None
-    if len(structure.components) > 1:
-        given = stratification.predictors_of_weights(
-            structure, rows.pre, table.component, _subsample(table.mask)
-        )
-        choices = rows.pre, table.labels, table.component, table.mask
-        mixture_weights = learn_weights(given, len(structure.components), *choices)
-    return mixture_fitting.assemble(structure, mixture_weights, columns, rows, table, kernel)
+    return table, mixture_fitting.learn_columns(structure, table, learn)
 
 
 def _subsample(mask: np.ndarray) -> np.ndarray:

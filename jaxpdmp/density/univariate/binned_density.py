@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxpdmp.density.univariate.standardization import CELLS, COLUMNS, ROWS, Standardization
 from jaxpdmp.jaxtools import xp
+from jaxpdmp.stats.clusters import N_GROUPS
 
 _LAST = COLUMNS - 1
 _PSEUDO_COUNT_PAST_EDGE = 0.02  # pairs that are supposed to lie beyond a hard edge, if none does
@@ -28,6 +29,7 @@ class Counts(NamedTuple):
     cells: Array
     n_beyond: Array
     excess: Array
+    by_group: Array | None = None  # the cells of each group of lineages
 
 
 def _split(place: Array, size: int) -> tuple[Array, Array]:
@@ -36,7 +38,7 @@ def _split(place: Array, size: int) -> tuple[Array, Array]:
     return below, xp.clip(place, 0, size - 1) - below.astype(place.dtype)
 
 
-def count(rows: Array, places: Array, weight: Array, slack: Array) -> Counts:
+def count(rows: Array, places: Array, weight: Array, slack: Array, group: Array | None) -> Counts:
     """Count pairs at these places among the rows and the columns."""
     excess = xp.column_stack([-places, places - _LAST])
     is_beyond = excess > slack[None]
@@ -44,9 +46,15 @@ def count(rows: Array, places: Array, weight: Array, slack: Array) -> Counts:
     inside = xp.where(is_beyond.any(axis=1), 0, weight)
     shares = xp.stack([(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right], 1)
     nodes = (i * COLUMNS + j)[:, None] + xp.array([0, 1, COLUMNS, COLUMNS + 1], np.int32)[None]
-    cells = xp.added_at(xp.zeros(ROWS * COLUMNS, weight.dtype), nodes, shares * inside[:, None])
+    shares, by_group = shares * inside[:, None], None
+    cells = xp.added_at(xp.zeros(ROWS * COLUMNS, weight.dtype), nodes, shares)
+    if group is not None:
+        by_group = xp.zeros((N_GROUPS, ROWS * COLUMNS), weight.dtype)
+        by_group = xp.added_at(by_group, (group[:, None], nodes), shares).reshape(-1, ROWS, COLUMNS)
     beyond = xp.where(is_beyond, weight[:, None], 0)
-    return Counts(cells.reshape(ROWS, COLUMNS), beyond.sum(axis=0), (beyond * excess).sum(axis=0))
+    return Counts(
+        cells.reshape(ROWS, COLUMNS), beyond.sum(axis=0), (beyond * excess).sum(axis=0), by_group
+    )
 
 
 class Table(NamedTuple):

@@ -31,6 +31,7 @@ from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.kernels import Kernel
+from jaxpdmp.stats.clusters import N_GROUPS
 from jaxpdmp.stats.column_summary import share_on_atoms, summarize_columns
 from jaxpdmp.stats.degeneracy import diagnose
 from jaxpdmp.stats.duplicates import typical_multiplicity
@@ -39,15 +40,18 @@ from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
 _MAX_SPREADS_PAST_END = 0.25  # of an axis, from which a pair counts as outside (heuristic)
 
 
-def learn(x: AnyArray, y: AnyArray, mask: AnyArray, kernel: Kernel) -> TabulatedLaw:
+def learn(
+    x: AnyArray, y: AnyArray, group: AnyArray | None, mask: AnyArray, kernel: Kernel
+) -> TabulatedLaw:
     """Learn the law of y, of shape (N,), given x, of shape (N, k), from the rows in `mask`."""
     preprocessing = _preprocess(
         *chunks.subsample(x, y, mask, padded=False), mask.sum(dtype=np.int32)
     )
     ends, none = np.zeros(2, x.dtype), np.zeros((), jax.dtypes.canonicalize_dtype(int))
-    counts = Counts(np.zeros((ROWS, COLUMNS), x.dtype), ends, ends)  # type: ignore[arg-type]
+    by_group = None if group is None else np.zeros((N_GROUPS, ROWS, COLUMNS), x.dtype)
+    counts = Counts(np.zeros((ROWS, COLUMNS), x.dtype), ends, ends, by_group)  # type: ignore[arg-type]
     statistics = SufficientStatistics(counts, none, none)  # type: ignore[arg-type]
-    law = extend(preprocessing, statistics, x, y, mask, kernel)
+    law = extend(preprocessing, statistics, x, y, group, mask, kernel)
     # These pairs chose the standardization, so new ones will lie farther from it (Akaike, 1970).
     chosen, n_distinct = preprocessing.standardization, mask.sum().astype(x.dtype)
     n_distinct = n_distinct.clip(1) / preprocessing.multiplicity
@@ -61,16 +65,18 @@ def extend(
     statistics: SufficientStatistics,
     x: AnyArray,
     y: AnyArray,
+    group: AnyArray | None,
     mask: AnyArray,
     kernel: Kernel,
 ) -> TabulatedLaw:
     """Add the rows in `mask` to the sufficient statistics, and learn its law anew."""
-    statistics = chunks.fold(_add, preprocessing, statistics, x, y, mask)
+    group = np.zeros(len(mask), np.int32) if group is None else group
+    statistics = chunks.fold(_add, preprocessing, statistics, x, y, group, mask)
     # Without its surface this has one shape for any number of columns, and so one program.
     standardization = preprocessing.standardization._replace(surface=None)  # type: ignore[arg-type]
     counts = jax.tree.map(
         lambda a: to_host_if_cheap(a) / to_host_if_cheap(preprocessing.multiplicity),
-        statistics.counts,
+        statistics.counts._replace(by_group=None),
     )
     table, tuning = _smooth(
         standardization,
@@ -112,7 +118,12 @@ def _preprocess(x: Array, y: Array, mask: Array, n_pairs: Array) -> Preprocessin
 
 @chunks.OfRows
 def _add(
-    preprocessing: Preprocessing, statistics: SufficientStatistics, x: Array, y: Array, mask: Array
+    preprocessing: Preprocessing,
+    statistics: SufficientStatistics,
+    x: Array,
+    y: Array,
+    group: Array,
+    mask: Array,
 ) -> SufficientStatistics:
     standardization, axes = (
         preprocessing.standardization,
@@ -123,7 +134,8 @@ def _add(
     places = standardization.place(
         local_scales, _dequantize(y, preprocessing.step, statistics.n_pairs)
     )[0]
-    new = count(local_scales.row, places, mask.astype(x.dtype), standardization.slack)
+    own = None if statistics.counts.by_group is None else group
+    new = count(local_scales.row, places, mask.astype(x.dtype), standardization.slack, own)
 
     x, places = xp.stop_gradient((x, places))
     coordinates = coordinates_of(axes, x)

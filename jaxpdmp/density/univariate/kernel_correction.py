@@ -82,6 +82,13 @@ def local_tilts(counts: Array, probabilities: Array, kernel: Kernel, widths: Arr
     return _sums(counts, probabilities, across, along * offsets(COLUMNS, widths.dtype) / widths[1])
 
 
+def fewest_aside(counts: Array, kernel: Kernel, widths: Array) -> Array:
+    """Return the counts, weighted up to one, below or above each node: whichever are fewer."""
+    across, along = (taps / taps.max() for taps in _taps(kernel, widths))
+    near, steps = _along(counts, across), offsets(COLUMNS, widths.dtype)
+    return jnp.minimum(*(_along(near, along * (side * steps > 0), 1) for side in (-1, 1)))
+
+
 def _sums(counts: Array, probabilities: Array, across: Array, along: Array) -> LocalSums:
     in_row = counts.sum(axis=1)
     mean, square = _along(probabilities, along, 1), _along(probabilities, along**2, 1)

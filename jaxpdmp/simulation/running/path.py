@@ -88,6 +88,7 @@ class Path:
     _events: Events | None = None
     _timing: Any = 0.0  # as in `pathwise.Markers`
     _has_gap: Any = False  # as in `Survey`
+    _has_dwell_law: Any = False  # whether a wait's hazard goes by its age, and not by the state
 
     def __repr__(self) -> str:
         shown = {name: getattr(self, name) for name in ("dwell", "pre", "post", "end", "end_time")}
@@ -110,11 +111,14 @@ class Path:
         return _instants(self.start_time, self.dwell)
 
     @property
+    def _last_landing(self) -> Array:
+        """That of one path; or its origin, if it made no jump."""
+        return jnp.where(self.mask.any(), self.post[jnp.argmax(self.mask.cumsum())], self._origin)
+
+    @property
     def _last_state(self) -> Array:
         """The state from which one path goes on, even if it failed."""
-        n_made = self.mask.sum()
-        landing = jnp.where(n_made > 0, self.post[jnp.maximum(n_made - 1, 0)], self._origin)
-        return jnp.where(self.status == 0, self.end, landing)
+        return jnp.where(self.status == 0, self.end, self._last_landing)
 
     @property
     def event(self) -> Array:

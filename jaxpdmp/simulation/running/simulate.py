@@ -205,4 +205,5 @@ def _run_path(
         _events=events,
         _timing=jnp.zeros_like(time),
         _has_gap=jnp.zeros((), bool) if first.survey is None else first.survey.has_gap,
+        _has_dwell_law=jnp.asarray(model.dwell is not None),
     )
