@@ -15,7 +15,7 @@ from jaxpdmp.cli import main
 TOP = pathlib.Path(__file__).parent.parent
 PAGES = [TOP / "README.md", TOP / "CONTRIBUTING.md", *sorted(TOP.glob("docs/*.md"))]
 QUICK = ("README", "files", "saving", "formats", "background")
-IN_CI = ("fitting", "estimating", "intervals", "waiting")
+IN_CI = ("fitting", "estimating", "intervals", "waiting", "comparing")
 
 
 def case(value, name):

@@ -100,3 +100,19 @@ def test_float32_stream_of_twenty_million_jumps_stays_near_float64(x64):
     for name in ("q", "h", "p"):
         ours, exact = getattr(single, name), getattr(double, name)
         assert abs(ours - exact).max() < 1e-5 * exact.max()
+
+
+def test_parts_that_overlap_are_refused_in_any_order_and_after_saving(tmp_path):
+    def part(first):
+        return pdmp.online.update(pdmp.online.init(1.0, 0.5, PAPER, offset=first), *halving(10))
+
+    merge, (a, b, c) = pdmp.online.merge, map(part, (0, 10, 20))
+    pdmp.save(tmp_path / "ends.npz", merge(c, a))
+    ends = pdmp.load(tmp_path / "ends.npz")
+    for states in (a, c, a), (ends, a), (c, ends), (ends, part(5)), (ends, part(15)):
+        with pytest.raises(ValueError, match="overlap"):
+            merge(*states)
+    assert np.isnan(pdmp.online.result(jax.jit(merge)(ends, a)).q)
+    assert pdmp.online.result(merge(b, ends)).n_jumps == 30
+    with pytest.raises(ValueError, match="over 128 gaps"):
+        merge(*map(part, range(0, 2600, 20)))

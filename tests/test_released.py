@@ -203,6 +203,8 @@ def is_compatible(old, new):
     def by_position(listed):
         return [p for p in listed if p[1] != "KEYWORD_ONLY"]
 
+    # What was required may have become optional.
+    new = [[*p[:2], "required"] if [*p[:2], "required"] in old else p for p in new]
     added = [p for p in new if p not in old]
     return (
         [p for p in new if p in old] == old

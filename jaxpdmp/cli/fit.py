@@ -16,6 +16,7 @@ from jaxpdmp.cli.reading import Inputs
 from jaxpdmp.cli.report import Summary, conditions_in_words, in_words
 from jaxpdmp.cli.summary import summarize
 from jaxpdmp.cli.terminal import say, stage
+from jaxpdmp.tables.errors import printable
 
 Contents = dict[pathlib.Path, list[bytes] | None]
 
@@ -48,7 +49,7 @@ def _fit(
     stage("Reading")
     pairs, doubts = inputs.read(condition)
     for doubt in doubts:  # at once, since the fit may take long, or fail for this very cause
-        say(f"warning: {doubt}")
+        say(printable(f"warning{'' if condition is None else f', for {condition}'}: {doubt}"))
 
     is_suspect = pairs.suspects()
     suspects = [pairs.origin(j) for j in np.flatnonzero(is_suspect)[:20].tolist()]
@@ -90,7 +91,7 @@ def _fit_each(arguments: argparse.Namespace, inputs: Inputs) -> tuple[Summary, C
         contents |= written
     if len(learned) < 2:
         for doubt in doubts:
-            say(f"warning: {doubt}")
+            say(printable(f"warning: {doubt}"))
         raise ValueError("fewer than two conditions could be fitted, so none can be compared")
     compared, failures = conditions.compare_all(learned)
     is_drawn = bool(arguments.out and compared)

@@ -250,7 +250,7 @@ def _beside_steps(
     # Just outside an edge, the few jumps in a window all lie at its rim.
     evidence = jnp.where(squares > (_RIM * size * a) ** 2, 1, evidence)
     # With its standard error added, chance seldom leaves the tilt short.
-    bias = evidence * ratio(_SLOPE_ALLOWANCE * (tilt + noise), size * b)
+    bias = jnp.where(evidence > 0, evidence * ratio(_SLOPE_ALLOWANCE * (tilt + noise), size * b), 0)
     lower = jnp.maximum(found.lower - bias, 0)
     if is_band:
         lower = jnp.where(tilt + _EDGE_Z * noise > size * a, 0 * lower, lower)

@@ -126,11 +126,16 @@ def test_extreme_units_give_the_same_bandwidth(unit):
 @pytest.mark.parametrize("select", [pdmp.select_bandwidth, jax.jit(pdmp.select_bandwidth)])
 def test_sorted_and_repeated_rows_get_about_the_bandwidth_of_the_plain_ones(select):
     pre, post = halving()
-    plain = select(pre, post).bandwidth.w1
+
+    def width(*pairs):
+        chosen = select(*pairs).bandwidth
+        return (chosen.w1 * chosen.w1_post) ** 0.5
+
+    plain = width(pre, post)
     rng = np.random.default_rng(0)
     twins = rng.permutation(np.arange(len(pre)) // 2)  # half the data: wider by 2^(1/6)
     for rows in np.argsort(pre), np.argsort(-post), twins, rng.integers(len(pre), size=len(pre)):
-        assert 0.8 < select(pre[rows], post[rows]).bandwidth.w1 / plain < 1.45
+        assert 0.8 < width(pre[rows], post[rows]) / plain < 1.45
     assert select(pre.round(1), post.round(1)).converged
 
 
@@ -165,3 +170,13 @@ def test_the_gradient_is_the_slope_of_converged_selections(mode, x64):
         return mode(widths)(1.0, pre, post), (high - low) / 2e-4
 
     np.testing.assert_allclose(*jax.vmap(slopes)(paths.pre, paths.post), rtol=0.02)
+
+
+@pytest.mark.parametrize("spread", [0.05, 30])
+def test_the_width_along_post_follows_its_own_scale(spread):
+    rng = np.random.default_rng(0)
+    pairs = rng.normal(5, 1, 4000), rng.normal(1, spread, 4000)
+    chosen = pdmp.select_bandwidth(*pairs).bandwidth
+    assert 0.7 < chosen.w1_post / spread < 2.5
+    assert 0.7 < chosen.w1 < 10
+    assert pdmp.select_bandwidth(*pairs, fixed={"w1": 0.5}).bandwidth.w1_post == 0.5

@@ -75,3 +75,14 @@ def test_sisters_stay_in_one_fold(n_mothers):
     folds = np.asarray(fold_of(pre, np.ones(len(pre), bool), 5))
     assert (folds[::2] == folds[1::2]).all()
     assert np.ptp(np.bincount(folds, minlength=5)) <= 2
+
+
+@pytest.mark.parametrize("ridge", [lambda x: x / 2, lambda x: np.sin(2 * x) / 3])
+def test_the_lattice_follows_a_narrow_ridge_or_the_loss_is_nan(ridge):
+    rng = np.random.default_rng(0)
+    pre, width = rng.uniform(0.3, 3, 2000), pdmp.Bandwidth(0.02, 0.1, 0.02, 0.1)
+    pairs = pre, ridge(pre) + rng.uniform(-0.01, 0.01, 2000)
+    fine, coarse = (pdmp.surrogate_loss(width, *pairs, resolution=n) for n in (1200, 200))
+    assert abs(pdmp.surrogate_loss(width, *pairs) / fine - 1) < 0.04 < abs(coarse / fine - 1)
+    assert np.isnan(jax.jit(pdmp.surrogate_loss)(width, *pairs))
+    assert np.isfinite(jax.jit(pdmp.surrogate_loss)(width.scaled(10), *pairs))

@@ -150,3 +150,17 @@ def test_a_model_that_states_no_shape_is_the_truth_in_two_dimensions():
     own = dataclasses.replace(spiral, state_shape=None)
     study = pdmp.monte_carlo(KEY, own, points[0], points, points, [PAPER.scaled(9)], [50], 3)
     assert_same(study.bias(own), study.bias(spiral))
+
+
+def test_a_batch_of_studies_averages_over_replicates_and_refuses_a_truth():
+    def study(sd):
+        return pdmp.monte_carlo(
+            KEY, pdmp.models.cell_growth(sd=sd), 1.0, 1.0, 0.5, [PAPER], [500], 3
+        )
+
+    swept = jax.vmap(study)(np.array([0.05, 0.1], np.float32))
+    np.testing.assert_allclose(swept.mean(), np.mean(swept.q, axis=1), rtol=1e-5)
+    np.testing.assert_allclose(swept.std(), np.std(swept.q, axis=1, ddof=1), rtol=1e-4)
+    assert swept.axes == ("batch", "replicate", "bandwidth", "size")
+    with pytest.raises(ValueError, match="batch of studies"):
+        swept.bias(5.84)

@@ -198,3 +198,14 @@ def test_a_batch_of_records_keeps_the_waits_that_float32_times_would_lose():
     assert np.isnan(pdmp.log_likelihood(echo, jax.vmap(lambda t: pdmp.JumpTimes(0.0, t))(times)))
     with pytest.raises(ValueError, match="times come in float32"):
         pdmp.JumpTimes(0.0, np.float32(times))
+
+
+def test_times_rounded_into_ties_are_refused_or_score_nan():
+    model = pdmp.PDMP(
+        flow=lambda x, t, _: x * jnp.exp(-t), rate=lambda x, _: 1 + x, jump=lambda key, x, _: x + 1
+    )
+    times = np.random.default_rng(0).exponential(size=500).cumsum()
+    with pytest.raises(ValueError, match="tied with the one before"):
+        pdmp.log_likelihood(model, coarse := pdmp.JumpTimes(0.0, times.round(1)))
+    assert np.isnan(jax.jit(pdmp.log_likelihood)(model, coarse))
+    assert np.isfinite(pdmp.log_likelihood(model, pdmp.JumpTimes(0.0, times.round(3))))

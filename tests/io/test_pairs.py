@@ -6,6 +6,7 @@ import pandas
 import pytest
 from numpy.testing import assert_array_equal
 
+import jaxpdmp as pdmp
 from jaxpdmp.io import ReadError, read_pairs
 
 
@@ -76,3 +77,45 @@ def test_suspects_are_the_planted_errors(jump, n):
 def test_importing_the_readers_is_light():
     code = "import sys, jaxpdmp.io; print({'jax', 'pandas', 'openpyxl'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_own_arrays_are_linked_within_their_lineages():
+    start, post = [1, 7, 2, 9, 3, 3], [2, 8, 3, 5, 1.4, 1.6]
+    pairs = pdmp.io.Pairs.from_arrays(
+        [4, 4, 4, 4, 3, 3], post, start, [1, 2, 3, 4, 5, 5], list("ababaa")
+    )
+    assert pairs.family.tolist() == [0, 1, 0, 1, 0, 0]
+    assert pairs.lineage.tolist() == [0, 2, 0, 3, 0, 1]
+    assert pairs.first_of_cycle.tolist() == [True] * 5 + [False]
+    assert pairs.select(pairs.pre == 4, "small").origin(3) == "arrays, row 3"
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"post": [1.0]}, r"post must have shape \(2,\)"),
+        ({"post": [1.0, np.nan]}, "post is not finite at row 1"),
+        ({"dwell": [1, 2]}, "needs start"),
+        ({"start": [1, 1], "dwell": [1, -2]}, "negative"),
+        ({"lineage": ["a", None]}, "missing at row 1"),
+    ],
+)
+def test_bad_arrays_are_refused(columns, cause):
+    with pytest.raises(ValueError, match=cause):
+        pdmp.io.Pairs.from_arrays(**{"pre": [2.0, 2.0], "post": [1.0, 1.0]} | columns)
+
+
+def test_a_family_outlasts_gaps_and_holds_a_whole_tree():
+    table = {
+        "well": list("aaaaabb"),
+        "gen": [1, 2, 4, 5, 6, 1, 2],
+        "sb": [2.0] * 7,
+        "sd": [4.0] * 7,
+    }
+    pairs = pdmp.io.read_cycles(
+        [table] * 2, birth="sb", division="sd", generation="gen", lineage="well"
+    )
+    assert pairs.family.tolist() == [0, 0, 0, 1, 2, 2, 2, 3]
+    tree = table | {"id": range(1, 8), "mother": [0, 1, 1, 3, 0, 5, 5]}
+    pairs = pdmp.io.read_cycles(tree, birth="sb", division="sd", id="id", parent="mother")
+    assert pairs.family.tolist() == [0, 0, 0, 1, 1]
