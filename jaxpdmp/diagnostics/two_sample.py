@@ -18,7 +18,7 @@ N_FLIPS = 9999
 LEVELS = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1])  # of the pooled law, which bound the regions
 N_STRETCHES = 4  # of each column of the state, which bound them too
 _MAX_UNITS = 256  # of a sample; more are merged, which costs under 1% of the power
-_MIN_OVERLAP = 4  # Σ(c − π̂)², as of eight jumps from each sample at one state
+_MIN_OVERLAP = 0.4  # of Σ(c − π̂)², over √N; samples that only border on each other reach a quarter
 
 
 class Transformed(NamedTuple):
@@ -53,7 +53,7 @@ def units_of(lineages: np.ndarray | None, n: int) -> np.ndarray:
 
 def two_sample_test(rng: np.random.Generator, jumps: Transformed) -> Tested:
     contrast = jumps.is_second - _propensity(rng, jumps)
-    if contrast @ contrast < _MIN_OVERLAP:
+    if contrast @ contrast < _MIN_OVERLAP * len(contrast) ** 0.5:
         raise ValueError(
             "the two samples hardly share a range of pre, so there is no state at which to "
             "compare their laws"

@@ -207,6 +207,8 @@ def read_interval(
         can_miss = (moments["A"] > _MIN_COUNT * typical) & (moments["B"] > 0)[:, None]
         far_miss = pointwise_miss(miss, _places(estimator, sums.count), can_miss.ravel())
     found = score_interval(moments, typical, miss, far_miss, among)
+    if among is not None:  # lineages make the sides of a window differ, as they do its mean
+        moments["AA"] = jnp.fmax(moments["AA"], among.variance)
     found = _beside_steps(found, moments, typical, kernel, dim, is_band)
     shapes = estimator.x.shape, estimator.y.shape
     return with_shapes(found._mapped(lambda value: as_q(bandwidth, value)), *shapes)

@@ -97,7 +97,9 @@ def test_lineages_widen_a_fits_intervals_by_their_own_spread_and_are_saved(tmp_p
 
     pdmp.save(tmp_path / "fit.npz", fit)
     assert_same((fit := pdmp.load(tmp_path / "fit.npz")).interval(2.0, 1.12), found)
-    more = fit.update(Pairs.from_arrays(pre + 1e-3, post, lineage=lineage))
+    shifts = np.bincount(lineage, post - pre / 2)[lineage] / 600
+    again = pre, np.random.default_rng(1).normal(pre / 2 + shifts, 0.1)
+    more = fit.update(Pairs.from_arrays(*again, lineage=lineage))
     assert more.interval(2.0, 1.12).stderr == approx(found.stderr, rel=0.15)
     with pytest.raises(ValueError, match="made with lineages"):
         fit.update(pre, post)

@@ -69,9 +69,8 @@ def test_a_band_pays_for_distinct_points_alone():
             *halving(), 1.5, y, PAPER.scaled(3), simultaneous=True
         ).upper
 
-    plain = pdmp.confidence_interval(*halving(), 1.5, 0.75, PAPER.scaled(3)).upper
-    assert upper(np.r_[np.full(9, 0.75), 5:15])[0] == approx(plain, rel=0.01)
-    assert upper([0.75, 0.6, 0.9])[0] > 1.02 * plain
+    assert upper(np.r_[np.full(9, 0.75), 5:15])[0] == approx(upper(0.75), rel=1e-4)
+    assert upper([0.75, 0.6, 0.9])[0] > 1.02 * upper(0.75)
 
 
 def unlike(seed, n=150):
