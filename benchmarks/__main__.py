@@ -33,6 +33,7 @@ ACCURACY = (
     "coverage",
     "bands",
     "two_samples",
+    "films",
 )
 PARTS = SPEED + ACCURACY
 

@@ -47,6 +47,12 @@ def _table(name: str, values: ArrayLike, x: np.ndarray, y: np.ndarray) -> np.nda
     return np.reshape(values, (len(x), len(y)))
 
 
+def _edges(points: np.ndarray) -> np.ndarray:
+    """Return those of the cells about some points. A lone point gets a strip."""
+    halves = np.diff(points) / 2 if len(points) > 1 else np.array([abs(points[0]) / 20 or 0.5])
+    return np.append(points[0] - halves[0], points + np.append(halves, halves[-1])[: len(points)])
+
+
 def _atom_tables(atoms: Atoms | None, x: np.ndarray) -> list[np.ndarray]:
     """Return the locations and the masses, by x and atom."""
     if atoms is None:
@@ -145,7 +151,9 @@ def density(
     # The few huge values where x has little data would wash out all the rest.
     peaks = values[~np.isnan(values).any(axis=1)].max(axis=1)
     top = min(peaks.max(), 1.5 * np.quantile(peaks, 0.75)) if peaks.any() else 1
-    mesh = ax.pcolormesh(xs, ys, values.T, vmin=0, vmax=top or None, rasterized=True)
+    mesh = ax.pcolormesh(
+        _edges(xs), _edges(ys), values.T, vmin=0, vmax=top or None, rasterized=True
+    )
     extend = "max" if (peaks > top).any() else "neither"
     ax.figure.colorbar(mesh, ax=ax, label="q(x, y)", extend=extend)  # type: ignore[union-attr]
     locations, masses = (table[:: len(xs) // 40 + 1] for table in _atom_tables(atoms, xs))

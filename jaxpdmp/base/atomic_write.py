@@ -26,7 +26,7 @@ def replacing(file: File) -> Iterator[BinaryIO]:
     """
     old = os.stat(file) if os.path.exists(file) else None
     if old is not None and not stat.S_ISREG(old.st_mode):
-        with open(file, "wb") as device:  # a pipe or a device has no contents to keep
+        with _naming(file), open(file, "wb") as device:  # which has no contents to keep
             yield device
         return
     target = pathlib.Path(os.path.realpath(file))
@@ -37,7 +37,7 @@ def replacing(file: File) -> Iterator[BinaryIO]:
     except OSError as error:
         raise OSError(error.errno, f"cannot write {file}: {error.strerror}") from None
     try:
-        with stream:
+        with _naming(file), stream:
             yield stream
             stream.flush()
             if old is not None:
@@ -48,6 +48,17 @@ def replacing(file: File) -> Iterator[BinaryIO]:
             os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _naming(file: File) -> Iterator[None]:
+    """Put a file's name in an error that has none, as that of a full disk."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is not None and error.filename is None:
+            error.filename = os.fspath(file)
+        raise
 
 
 @contextlib.contextmanager

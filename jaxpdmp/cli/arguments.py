@@ -27,7 +27,10 @@ FORMS = {
         ("birth", "division"),
         ("generation", "birth_time", "division_time", "dwell", *_LINKING),
     ),
-    "series": (("series",), ("flag", "time", "drop", "rise", "edges", "edge_columns", *_LINKING)),
+    "series": (
+        ("series",),
+        ("flag", "time", "drop", "rise", "extrapolate", "edges", "edge_columns", *_LINKING),
+    ),
 }
 
 _EXAMPLES = """examples:
@@ -92,8 +95,15 @@ def _add_fit(add: Any) -> None:
     option("--series", metavar="COL[,COL]", help="the state in each frame")
     option("--flag", **one, help="1 on the first frame after a jump, or a generation counter")
     option("--time", **one, help="the time of each frame")
-    option("--drop", type=float, metavar="SHARE", help="a fall by more is a jump (default 0.25)")
+    option("--drop", type=float, metavar="SHARE", help="a fall by more is a jump (default: auto)")
     option("--rise", type=float, metavar="SHARE", help="a rise by more is a jump too")
+    option(
+        "--no-extrapolate",
+        dest="extrapolate",
+        action="store_const",
+        const=False,
+        help="take the frames as recorded, and do not carry them to the moment of the jump",
+    )
 
     option = fit.add_argument_group("a tree of cycles or of frames").add_argument
     option("--id", **one, help="the id of each cell, or spot")
@@ -186,7 +196,8 @@ def _form(parser: argparse.ArgumentParser, values: dict[str, Any]) -> str:
         parser.error("give either --pre and --post, or --birth and --division, or --series")
     required, optional = FORMS[forms[0]]
     for name in sorted(given - {*required, *optional}):
-        parser.error(f"--{name.replace('_', '-')} does not go with --{required[0]}")
+        flag = "no-extrapolate" if name == "extrapolate" else name.replace("_", "-")
+        parser.error(f"--{flag} does not go with --{required[0]}")
     if len(given & {"parent", "edges"}) != ("id" in given):
         parser.error("a tree needs --id, with either --parent or --edges")
     return forms[0]

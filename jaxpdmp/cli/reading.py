@@ -49,7 +49,7 @@ class Inputs:
         for _, table in tables_of(
             self._sources(), Request((), (), self._where, ids=(by,), **options)
         ):
-            codes, labels = table.labels(by)
+            codes, labels = table.labels(by, none_is_label=True)
             own, firsts = np.unique(codes[table.kept & (codes >= 0)], return_index=True)
             for label in labels[own[np.argsort(firsts)]].tolist():
                 if len(found) <= MAX_CONDITIONS and table.place_among(label, found) is None:

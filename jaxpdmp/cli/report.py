@@ -56,8 +56,10 @@ def _state(value: Any, spread: float = 0) -> str:
 def _data(s: Summary) -> Iterator[Line]:
     source = s["files"][0] if len(s["files"]) == 1 else f"{len(s['files'])} tables"
     yield "pairs", f"{s['n_pairs']:,} from {source}"
-    units = f"{s['n_lineages']:,}, which are the independent units of all intervals"
-    yield "lineages", units if s["n_lineages"] else "too few to compare, so intervals are for these"
+    units = "too few to compare, so intervals are for these"
+    if s["n_lineages"]:
+        units = f"{s['n_lineages']:,}, which are the independent units of all intervals"
+    yield "lineages", units
     yield "left out", "; ".join(f"{n:,}: {why}" for why, n in s["dropped"].items()) or "no rows"
     yield "pre", f"{', '.join(s['pre'])} just before the jump, mean {_state(s['mean_pre'])}"
     yield "post", f"{', '.join(s['post'])} just after it, mean {_state(s['mean_post'])}"
@@ -65,6 +67,14 @@ def _data(s: Summary) -> Iterator[Line]:
         yield "given", ", ".join(s["given"])
     if isinstance(s["mean_ratio"], float):
         yield "post/pre", f"{s['mean_ratio']:.4f} ± {s['sd_ratio']:.4f} (mean ± standard deviation)"
+    if noise := s["noise"]:
+        sizes = f"±{_state(noise['pre'])} in pre and ±{_state(noise['post'])} in post"
+        overall, given = (
+            ", ".join(f"{share:.0%}" for share in np.ravel(noise[name]))
+            for name in ("share_of_post", "share_given_pre")
+        )
+        shares = f"{overall} of the variance of post, and {given} of that at a given pre"
+        yield "noise", f"{sizes}. That is {shares}. The learned law includes it."
 
 
 def _jump(s: Summary) -> Iterator[Line]:
@@ -109,7 +119,13 @@ def _waits(s: Summary) -> Iterator[Line]:
     if not (dwell := s["dwell"]):
         return
     unit = s["time_unit"] or "in the file's unit of time"
-    yield "waits", f"{dwell['n_waits']:,} between jumps, mean {number(dwell['mean'])} {unit}"
+    count = f"{dwell['n_waits']:,} between jumps"
+    count += f" and {dwell['n_censored']:,} unfinished" * bool(dwell["n_censored"])
+    mean = "unknown, since many outlast the films"
+    yield (
+        "waits",
+        f"{count}, mean {mean if dwell['mean'] is None else number(dwell['mean']) + ' ' + unit}",
+    )
     medians = ", ".join(
         f"{'longer than any seen' if time is None else number(time, digits=3)} from "
         + _state(start, float(np.ptp(dwell["starts"])))

@@ -1,10 +1,15 @@
 """What `jaxpdmp fit` reports, as plain numbers, lists and text."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxpdmp.cli.learned import MIN_TRUSTED_JUMPS, Learned
 from jaxpdmp.cli.report import Summary
 from jaxpdmp.cli.size_control import RULES, Slope
+from jaxpdmp.io import Pairs
+
+_MAX_UNSEEN = 0.01  # the share of waits that may outlast all records, for their mean to be known
 
 
 def summarize(learned: Learned) -> Summary:
@@ -24,6 +29,7 @@ def summarize(learned: Learned) -> Summary:
         "mean_post": pairs.post.mean(axis=0).tolist(),
         "mean_ratio": None if ratio is None else ratio.mean(axis=0).tolist(),
         "sd_ratio": None if ratio is None else ratio.std(axis=0).tolist(),
+        "noise": _noise(pairs),
         "atom": float(fit.atom),
         "converged": bool(fit.converged),
         "problems": fit.problems,
@@ -56,12 +62,44 @@ def _dwell(learned: Learned) -> Summary | None:
     if waits is None or pairs.dwell is None:
         return None
     starts, dwell = learned.typical_starts, pairs.dwell[pairs.first_of_cycle]
+    n_censored = len(pairs.censored)
     medians = waits.quantile(starts, 0.5).tolist()
     return {
-        "n_waits": int(waits.n_waits),
-        "mean": float(np.nanmean(dwell)),
+        "n_waits": int(waits.n_waits) - n_censored,
+        "n_censored": n_censored,
+        "mean": _kaplan_meier_mean(dwell[~np.isnan(dwell)], pairs.censored.dwell),
         "starts": starts.tolist(),
         "medians": [None if np.isnan(median) else median for median in medians],
+    }
+
+
+def _kaplan_meier_mean(finished: np.ndarray, censored: np.ndarray) -> float | None:
+    times = np.append(finished, censored)
+    order = np.argsort(times, kind="stable")
+    survival = np.cumprod(1 - (order < len(finished)) / np.arange(len(times), 0, -1))
+    if survival[-1] > max(_MAX_UNSEEN, 2 / len(times)):
+        return None
+    return float(np.diff(times[order], prepend=0) @ np.append(1, survival[:-1]))
+
+
+def _noise(pairs: Pairs) -> Summary | None:
+    """The noise of `pre` also scatters `post` about its line."""
+    if pairs.pre_stderr is None or pairs.post_stderr is None:
+        return None
+    before, after = (np.mean(a**2, axis=0) for a in (pairs.pre_stderr, pairs.post_stderr))
+    if np.isnan(before + after).any():
+        return None
+    x, y = (a - a.mean(axis=0) for a in (pairs.pre, pairs.post))
+    slope = np.sum(x * y, axis=0) / np.sum(x**2, axis=0).clip(1e-300)
+
+    def share(noise: np.ndarray, scatter: np.ndarray) -> Any:
+        return np.minimum(noise / np.mean(scatter**2, axis=0).clip(1e-300), 1).tolist()
+
+    return {
+        "pre": np.sqrt(before).tolist(),
+        "post": np.sqrt(after).tolist(),
+        "share_of_post": share(after, y),
+        "share_given_pre": share(after + slope**2 * before, y - slope * x),
     }
 
 

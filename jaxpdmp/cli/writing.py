@@ -71,7 +71,11 @@ def as_csv(columns: dict[str, np.ndarray], digits: int = 10) -> Iterator[bytes]:
         names += [name] if dim == 1 else [f"{name}_{axis + 1}" for axis in range(dim)]
     table = np.column_stack([np.asarray(values, float) for values in columns.values()])
     yield ",".join(names).encode() + b"\n"
-    line = ",".join([f"%.{digits}g"] * len(names)) + "\n"
+    # A column far from zero needs more digits, to tell its values apart.
+    with np.errstate(all="ignore"):
+        high, low = np.fmax.reduce(table, initial=-np.inf), np.fmin.reduce(table, initial=np.inf)
+        extra = np.nan_to_num(np.log10(np.maximum(high, -low) / (high - low)), posinf=0).clip(0)
+    line = ",".join(f"%.{min(digits + int(more), 17)}g" for more in extra) + "\n"
     for first in range(0, len(table), _ROWS):
         block = table[first : first + _ROWS]
         yield (line * len(block) % tuple(block.ravel().tolist())).encode()

@@ -1,5 +1,6 @@
 """Maximum likelihood estimation of a model's parameters, with the observed information's errors."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from jaxpdmp.base.printing import print_fields
 from jaxpdmp.base.pytree import hide_static, is_concrete, is_one_result, pytree, static, users_tree
 from jaxpdmp.inference.flow_misfit import flow_misfit
 from jaxpdmp.inference.likelihood import row_terms, survey_rows, surveyed_terms
+from jaxpdmp.inference.measurement_errors import errors_of, noise_of
 from jaxpdmp.inference.observations import Observed, Rows, as_rows
 from jaxpdmp.inference.parameters import Free, free_parameters
 from jaxpdmp.inference.step_parameters import landmarks, suspects
@@ -61,6 +63,7 @@ class Calibration:
             moves a step, such as a threshold, comes from its profile likelihood.
         aic: Akaike's criterion, twice the free numbers less twice the log-likelihood. Of several
             models of the same data, that with the least is expected to predict best.
+        noise: the typical measurement error of `pre` that was allowed for; zero for exact data.
     """
 
     model: PDMP
@@ -73,6 +76,7 @@ class Calibration:
     lower: Any = users_tree(default=None)
     upper: Any = users_tree(default=None)
     aic: Array | float = np.nan
+    noise: Array | float = 0.0
 
     @property
     def params(self) -> Any:
@@ -92,6 +96,9 @@ class Calibration:
         verdict = "converged" if self.converged else "not converged"
         last = f"log-likelihood {self.log_likelihood:.2f} of {self.n_jumps:,} jumps"
         last += f"; AIC {self.aic:.2f}; {verdict}"
+        if np.any(self.noise):
+            sizes = ", ".join(f"{size:.2g}" for size in np.ravel(self.noise))
+            last += f"\nallowing for measurement noise of ±{sizes} in pre"
         return "\n".join([*lines, last])
 
 
@@ -106,8 +113,11 @@ def calibrate(
     """Fit a model's parameters by maximum likelihood, starting from its own `params`.
 
     Standard errors come from the observed information; or, where they are then larger, from the
-    differences among the lineages of `Pairs`. A parameter that moves a step, such as a threshold or
-    a change point, is found by a scan, and has a profile interval. Outside `jit` and `vmap`, a
+    differences among the lineages of `Pairs`. Their measurement noise is allowed for, as in
+    `log_likelihood`, and so is the error of its estimate. A parameter that moves a step, such as a
+    threshold or a change point, is found by a scan, and has a profile interval.
+
+    Outside `jit` and `vmap`, a
     warning names each parameter that has no standard error, and why. Another says if `flow_misfit`
     is above a tenth: the likelihood sees the flow only through the waits, and does not compare it
     with `pre`.
@@ -143,9 +153,19 @@ def calibrate(
         )
     refuse_derivative((model, rows), _NO_DERIVATIVE)
     groups = None
-    if isinstance(path, Pairs) and (lineages := lineages_of(path)) is not None:
+    if isinstance(path, Pairs) and (lineages := lineages_of(path, with_censored=True)) is not None:
         groups = grouped(lineages.astype(np.int32), True)[0]
-    found, maximum = _calibrate(model, rows, groups, low, high, chosen, bool(waits_only))
+    noise = None
+    if rows.errors is not None and isinstance(path, Pairs):
+        noise = noise_of(path)
+    options = groups, low, high, chosen, bool(waits_only)
+    found, maximum = _calibrate(model, rows, *options)
+    if noise is not None:
+        sizes = np.sqrt(np.mean(noise.pre.stderr**2, axis=0)).reshape(rows.pre.shape[1:])
+        found = dataclasses.replace(found, noise=jnp.asarray(sizes, low.dtype))
+    if noise is not None and noise.doubt.any() and noise.pre.stderr.any():
+        quieter = rows._replace(errors=errors_of(noise.lessened(), rows.dtype))
+        found = _widened(found, maximum.point - _calibrate(found.model, quieter, *options)[1].point)
     refuse_derivative(maximum, _NO_DERIVATIVE)  # through a value that the model closes over
     if is_concrete(maximum):
         if not np.isfinite(maximum.value):
@@ -160,10 +180,25 @@ def calibrate(
     return found
 
 
+@compiled(fast_compile=True)
+def _widened(found: Calibration, shifts: Array) -> Calibration:
+    """Add the errors that come from not knowing the noise exactly."""
+    free, trees = found._free, (found.params, found.stderr, found.lower, found.upper)
+    point, errors, lower, upper = (free.vector(tree, shifts.dtype) for tree in trees)
+    return dataclasses.replace(
+        found,
+        stderr=free.placed(found.stderr, jnp.hypot(errors, shifts)),
+        lower=free.placed(found.lower, point - jnp.hypot(point - lower, _Z * shifts)),
+        upper=free.placed(found.upper, point + jnp.hypot(upper - point, _Z * shifts)),
+    )
+
+
 def _check_start(terms: tuple[Array, Array], data: Observed) -> None:
     for part, values in zip(("wait", "landing"), map(np.asarray, terms), strict=True):
         if len(bad := np.flatnonzero(~np.isfinite(values))):
-            if isinstance(data, Pairs):
+            if isinstance(data, Pairs) and bad[0] >= len(data):
+                where = f"censored wait {bad[0] - len(data)}"
+            elif isinstance(data, Pairs):
                 where = f"pair {bad[0]} ({data.origin(bad[0])})"
             else:
                 *shape, length = np.shape(data.times)

@@ -23,7 +23,9 @@ from jaxpdmp.density.learned_jump import draw_near_data, extremes
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.density.mixture_fitting import Sample
 from jaxpdmp.density.problems import is_converged
+from jaxpdmp.inference.censored_cycles import completed
 from jaxpdmp.inference.lineages import Cycles, as_cycles, part_names
+from jaxpdmp.io.whole import CycleColumns, Whole, cycle_columns
 from jaxpdmp.jaxtools import chunks
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.kernels import epanechnikov
@@ -204,10 +206,10 @@ def _simulate(chain: Chain, key: Array, x0: Any, n_jumps: int) -> Path:
 
 
 def fit_chain(
-    start: ArrayLike,
-    dwell: ArrayLike,
-    pre: ArrayLike,
-    post: ArrayLike,
+    start: ArrayLike | Whole,
+    dwell: ArrayLike | None = None,
+    pre: ArrayLike | None = None,
+    post: ArrayLike | None = None,
     lineage: ArrayLike | None = None,
     memory: int = 0,
     *,
@@ -217,8 +219,10 @@ def fit_chain(
     """Learn a whole process with no flow: `dwell` and `pre` given `start`, then `post` given `pre`.
 
     Args:
-        start, dwell, pre, post: a row a cycle, as in a `Path` or in `io.Pairs`. Cycles whose start
-            or wait is NaN are skipped.
+        start: a `Path`, a batch of them or `io.Pairs`, whole. Their censored waits are then
+            finished from longer cycles that began alike, and a mother's cycle counts once.
+        dwell, pre, post: or else, with `start`, columns with a row a cycle. Cycles whose start or
+            wait is NaN are skipped.
         lineage: a label a row. The cycle before another is the last earlier row with its label.
             Without labels it is the row above, if that landed where this one starts.
         memory: 1 lets both laws depend on the cycle before, and the landing on all of its own.
@@ -229,7 +233,8 @@ def fit_chain(
         A `Chain`, which simulates lineages and scores cycles.
 
     Raises:
-        ValueError: as `fit` does, or if the arrays differ in length.
+        ValueError: as `fit` does, if the arrays differ in length, or if over a twentieth of the
+            waits outlast every record.
 
     Example:
         >>> import jax, jaxpdmp as pdmp, numpy as np
@@ -242,7 +247,9 @@ def fit_chain(
     """
     if memory not in (0, 1):
         raise ValueError(f"memory must be 0 or 1; got {memory!r}")
-    cycles, shape = as_cycles(start, dwell, pre, post, lineage, mask)
+    given = CycleColumns(start, dwell, pre, post, lineage, mask)
+    columns, is_first, censored = cycle_columns(given)
+    cycles, shape = as_cycles(*columns)
     parts, is_usable = cycles.parts(memory := int(memory))
     check_enough("cycles with a known start and wait", cycles.is_known.sum())
     if is_usable.sum() < cycles.is_known.sum() / 4:
@@ -254,13 +261,19 @@ def fit_chain(
 
     learned = []
     declared = _declared(as_discrete(discrete, *[math.prod(shape)] * 2).post, memory)
-    for (given, drawn), names, own in zip(parts, part_names(shape, memory), declared, strict=True):
-        rows = Sample(given, drawn, np.zeros(len(given), np.int32), is_usable)
+    samples: list[tuple[Any, ...]] = [(*parts[0], is_usable & is_first), (*parts[1], is_usable)]
+    if len(censored[1]):
+        origin, drawn = (a[cycles.is_known & is_first] for a in parts[0])
+        more = completed(origin, drawn, censored[0].reshape(len(censored[1]), -1), censored[1])
+        added = *more, np.isfinite(more[0]).all(axis=1)
+        samples[0] = tuple(map(np.concatenate, zip(samples[0], added, strict=True)))
+    for (x, y, used), names, own in zip(samples, part_names(shape, memory), declared, strict=True):
+        rows = Sample(x, y, np.zeros(len(x), np.int32), used)
         law = learn_law(rows, Options(names, epanechnikov, own, strict=False))
-        learned.append(Part(law, jnp.asarray(extremes(drawn, is_usable))))
+        learned.append(Part(law, jnp.asarray(extremes(y, used))))
     origins = parts[0][0][is_usable]
     origins = origins[np.linspace(0, len(origins) - 1, _N_ORIGINS).astype(int)]
-    n_rows = len(is_usable) if mask is None else np.sum(mask)
+    n_rows = len(is_usable) if columns.mask is None else np.sum(columns.mask)
     counts = (jnp.asarray(count, int) for count in (is_usable.sum(), n_rows - is_usable.sum()))
     return Chain(*counts, memory, *learned, jnp.asarray(origins), shape)  # type: ignore[call-arg,arg-type]
 

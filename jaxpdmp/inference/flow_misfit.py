@@ -43,6 +43,8 @@ def flow_misfit(
     slopes, end = jacobian(ends, estimate, has_aux=True)
     variance = finite_or_zero(jnp.sum(dot(slopes, covariance) * slopes, axis=-1))
     allowed = _MAX_STANDARD_ERRORS * jnp.sqrt(jnp.abs(variance)) + _MAX_ROUNDING_ULPS * ulp(pre)
+    if rows.errors is not None:  # the start's noise adds about as much again
+        allowed += 2 * rows.errors.of_pre(chosen).reshape(pre.shape)
     miss = jnp.nanmean(jnp.maximum(jnp.abs(pre - end) - allowed, 0), axis=0)
     move = jnp.nanmean(jnp.maximum(jnp.abs(pre - start), jnp.abs(end - start)), axis=0)
     return jnp.where(counts[-1] > 0, jnp.where(miss == 0, 0, miss / move).max(), jnp.nan)

@@ -19,6 +19,7 @@ from jaxpdmp.base.pytree import hide_static
 from jaxpdmp.inference.certain_laws import is_certain
 from jaxpdmp.inference.hazards import dwell_logs, inverted, rate_integral, survey_rate
 from jaxpdmp.inference.observations import Observed, Rows, as_rows, filled, rebuilt, row_at
+from jaxpdmp.inference.quadrature_over_errors import N_WAIT_NODES, over_landings, over_waits
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.compiling import compiled
@@ -50,7 +51,7 @@ class LikelihoodTerms(NamedTuple):
 
     Attributes:
         waits, landings: those of each jump's wait, and of where it landed.
-        last: that of the wait which a horizon cut short.
+        last: that of the wait which a horizon cut short; or of all censored waits of `Pairs`.
     """
 
     waits: Array
@@ -67,6 +68,9 @@ def log_likelihood(model: PDMP, path: Observed, *, waits_only: bool = False) -> 
     A wait adds log λ − ∫λ, both along the model's flow from its start, or the integral alone if the
     boundary, an event or the horizon ended it. λ is that of the jump's kind, if the kind is known.
     A landing adds log q(pre, post); that of an event adds nothing if its law is certain.
+
+    The censored waits of `Pairs` count too. If `Pairs` are noisy, each term is averaged over the
+    true values. The noise is what they give, or else what the gap from the flow to `pre` shows.
 
     Args:
         model: the process, at the parameters to score.
@@ -115,13 +119,13 @@ def log_likelihood_terms(
     """
     waits, landings = row_terms(model, as_rows(model, path), bool(waits_only))
     if isinstance(path, Pairs):
-        return LikelihoodTerms(waits, landings, jnp.zeros((), waits.dtype))
+        return LikelihoodTerms(waits[: len(path)], landings[: len(path)], waits[len(path) :].sum())
     waits, landings = (a.reshape(*jnp.shape(path.times)[:-1], -1) for a in (waits, landings))
     return LikelihoodTerms(waits[..., :-1], landings[..., :-1], waits[..., -1])
 
 
 def _are_few(model: PDMP, rows: Rows, waits_only: bool) -> bool:
-    return len(rows.pre) <= _MAX_FAST_COMPILE_ROWS
+    return len(rows.pre) * (1 if rows.errors is None else N_WAIT_NODES) <= _MAX_FAST_COMPILE_ROWS
 
 
 @compiled("waits_only", fast_compile=_are_few)
@@ -173,6 +177,8 @@ def surveyed_terms(
         row = row_at(model, rows, index)
         wait = landing = jnp.zeros((), row.dtype)
         at = row.pre
+        if row.errors is not None:
+            return _noisy_terms(model, survey, laws, row)
         if row.dwell is not None:
             wait, end = wait_term(model, survey, row)
             wait, at = jnp.where(row.is_wait, wait, 0), jnp.where(row.is_wait, end, at)
@@ -184,12 +190,36 @@ def surveyed_terms(
     if len(laws) > 1:
         n_numbers = sum(jnp.size(leaf) for leaf in jax.tree.leaves(hide_static(model.params)))
         size = min(size, _MAX_BATCH_NUMBERS // (n_numbers + 1))
+    most = _MAX_INTEGRATED_ROWS
+    if rows.errors is not None:
+        size, most = -(-8 * size // rows.errors.n_landing_nodes), most // N_WAIT_NODES
     if survey is None or jax.default_backend() != "cpu":
         return map_in_parts(terms, [jnp.arange(len(rows.pre))], size)
     # Waits of like length take about as many steps. XLA would take seconds to sort known ones.
     order = jnp.argsort(lax.optimization_barrier(lax.stop_gradient(rows.dwell)))
-    found = map_in_parts(terms, [order], min(size, _MAX_INTEGRATED_ROWS))
+    found = map_in_parts(terms, [order], min(size, most))
     return jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a, unique_indices=True), found)
+
+
+def _noisy_terms(
+    model: PDMP, survey: Survey | None, laws: list[Sampler | None], row: Rows
+) -> tuple[Array, Array]:
+    def of_wait(start: Array, dwell: Array, is_whole: Array) -> Array:
+        x, ended = start.reshape(row.pre.shape), {"is_jump": row.is_jump & is_whole}
+        true = row._replace(start=x, pre=x, dwell=dwell, forced=row.forced & is_whole, **ended)
+        return wait_term(model, survey, true)[0]
+
+    def of_landing(pre: Array, post: Array) -> Array:
+        x, y = pre.reshape(row.pre.shape), post.reshape(row.pre.shape)
+        return _landing_term(model, laws, row._replace(pre=x, post=y), x)
+
+    assert row.errors is not None
+    wait = landing = jnp.zeros((), row.dtype)
+    if row.errors.wait is not None:
+        wait = jnp.where(row.is_wait, over_waits(of_wait, row.errors), 0)
+    if laws:
+        landing = jnp.where(row.is_jump, over_landings(of_landing, row.errors), 0)
+    return wait, landing
 
 
 def _scored_laws(model: PDMP, x: Array) -> list[Sampler | None]:

@@ -13,7 +13,9 @@ from jaxpdmp.base.checks import as_array, as_flags, cast, check_finite, check_pr
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.inference import certain_laws
 from jaxpdmp.inference.jump_times import JumpTimes
+from jaxpdmp.inference.measurement_errors import errors_of, noise_of
 from jaxpdmp.inference.observed_kinds import check_kinds, kinds_of_pairs
+from jaxpdmp.inference.quadrature_over_errors import Errors
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compiled
@@ -58,6 +60,7 @@ class Rows(NamedTuple):
     is_first: Any = None
     event: Any = None
     time: Any = None  # at which the wait began
+    errors: Errors | None = None  # of measurement
 
     @property
     def dtype(self) -> np.dtype:
@@ -66,7 +69,7 @@ class Rows(NamedTuple):
 
 
 def as_rows(model: PDMP, data: Observed) -> Rows:
-    """Check the data against the model. A path's last row is its censored wait."""
+    """Check the data against the model. Censored waits follow the jumps of a path, or all pairs."""
     if not isinstance(model, PDMP):
         raise TypeError(f"model must be a PDMP, such as models.cell_growth(); got {model!r}")
     if isinstance(data, Pairs | JumpTimes):
@@ -102,10 +105,24 @@ def _of_pairs(model: PDMP, pairs: Pairs) -> Rows:
     if pairs.kind is not None and (pairs.kind == kinds.FORCED).any():
         forced = pairs.kind == kinds.FORCED
     rows = rows_of_columns(model, pairs.pre, pairs.post, forced, pairs.start, dwell)
-    if not has_kinds(model):
-        return rows
-    kind, possible = kinds_of_pairs(model, pairs, rows.pre, rows.post)
-    return rows._replace(kind=kind, possible=possible)
+    if has_kinds(model):
+        kind, possible = kinds_of_pairs(model, pairs, rows.pre, rows.post)
+        rows = rows._replace(kind=kind, possible=possible)
+    if n := len(waits := pairs.censored):
+        start, dwell = cast(waits.start, rows.dtype), cast(waits.dwell, rows.dtype)
+        own = {"pre": start, "post": start, "start": start, "dwell": dwell}
+        own |= {"is_wait": np.ones(n, bool)}
+        rows = Rows(*(_longer(column, own.get(name), n) for name, column in rows._asdict().items()))
+    noise = noise_of(pairs)
+    return rows if noise is None else rows._replace(errors=errors_of(noise, rows.dtype))
+
+
+def _longer(column: Any, more: Any, n: int) -> Any:
+    """Add some values to a column, or else `n` zeros."""
+    if column is None:
+        return None
+    more = np.zeros((n, *column.shape[1:]), column.dtype) if more is None else more
+    return array_module(column).concatenate([column, more])
 
 
 def _check_shape(model: PDMP, shape: tuple[int, ...]) -> None:
@@ -267,7 +284,7 @@ def rebuilt(model: PDMP, rows: Rows) -> Rows:
 def filled(rows: Rows) -> Rows:
     """Put a valid row's values in place of the missing ones, whose NaNs would spoil a gradient."""
 
-    def fill(column: AnyArray | None, is_known: Array) -> Array | None:
+    def fill(column: AnyArray | None, is_known: Array) -> Any:
         if column is None:
             return None
         column = jnp.asarray(column)
@@ -275,6 +292,9 @@ def filled(rows: Rows) -> Rows:
         return jnp.where(is_known.reshape(-1, *[1] * (column.ndim - 1)), column, spare[None])
 
     is_jump, is_wait = rows.is_jump, rows.is_wait
+    if (errors := rows.errors) is not None and errors.wait is not None:
+        wait = errors.wait._replace(centre=fill(errors.wait.centre, is_wait))
+        rows = rows._replace(errors=errors._replace(wait=wait))
     return rows._replace(
         **{name: fill(getattr(rows, name), is_jump) for name in ("pre", "post")},
         **{name: fill(getattr(rows, name), is_wait) for name in ("start", "dwell", "landing")},

@@ -56,6 +56,21 @@ def checked_columns(
     )
 
 
+def checked_errors(stderr: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+    """Return the standard errors of `pre` and `post`, as fields."""
+    try:
+        before, after = (np.broadcast_to(np.asarray(a, float), shape).copy() for a in stderr)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"stderr must be a pair, for pre and for post, of numbers or arrays of shape {shape}"
+        ) from None
+    _refuse(
+        "stderr is negative or not finite",
+        ~((np.minimum(before, after) >= 0) & np.isfinite(before + after)),
+    )
+    return {"pre_stderr": before, "post_stderr": after}
+
+
 def _numbers(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":

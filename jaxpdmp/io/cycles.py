@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpdmp.io import forest
+from jaxpdmp.io.censored import censored_waits
 from jaxpdmp.io.linking import known
 from jaxpdmp.io.pairs import BAD_LINK, LAST_CYCLE, MISSING, NO_PARENT, ROOT, Pairs
 from jaxpdmp.io.sources import Reader, Sources, read
@@ -19,6 +20,9 @@ LATE = "gap before the next cycle"
 _TREE_GAP = 0.25  # of a cycle: a frame at any usual rate, and too little for another division
 # Of the cycles; more are no slips, but columns that were mixed up (heuristic).
 _MAX_BACKWARDS_SHARE = 0.2
+_MIN_LIVING = 10  # cells of a lineage, for its own last time to be the end of its film
+_MAX_AGE = 2  # times the longest cycle; a cell that would be older at the end was lost before it
+_MAX_LOST_SHARE = 0.05  # of such cells, beyond which the younger ones may well be lost too
 _REMEDIES = {
     LATE: "check the lineage and the generation, or set the max gap option (--max-gap) if birth "
     "is timed a frame after division",
@@ -56,6 +60,9 @@ def read_cycles(
     In a tree, the daughters are the rows whose `parent` is the mother's `id`. Otherwise hers is the
     row of the same lineage that has the next `generation`; without that column, the one born at
     her `division_time`; without times, the next row, which a note then says.
+
+    A cell with no `division` and no daughter is a censored wait. It lasts until its
+    `division_time`, or if that is empty until the table's last time.
 
     Args:
         birth, division: the state at the cycle's two ends; a column each, or d columns each.
@@ -101,7 +108,8 @@ def read_cycles(
         lengths = None if times is None else times.division - times.birth
         if dwell is not None:
             lengths = timekeeper.durations(dwell)
-        cycles = _Cycles((division, birth), table.states(birth), table.states(division), lengths)
+        born, divided = table.states(birth), table.states(division)
+        cycles = _Cycles((division, birth), born, divided, lengths, times)
         if id is not None and parent is not None:
             pairs = _pair_tree(table, cycles, id, parent, times, max_gap)
         elif generation is not None:
@@ -131,6 +139,31 @@ class _Cycles(NamedTuple):
     born: np.ndarray
     divided: np.ndarray
     lengths: np.ndarray | None
+    times: Times | None
+
+    def followed(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        """Return how long cells that never divide were seen: as written, or to the film's end."""
+        assert self.lengths is not None
+        written = self.lengths[rows]
+        if self.times is None or not (is_blank := np.isnan(written)).any():
+            return written
+        latest, lineage = np.fmax(*self.times), table.lineages() + 1
+        ends = np.full(lineage.max() + 1, -np.inf)
+        np.fmax.at(ends, lineage, latest)
+        ends[np.bincount(lineage[rows], minlength=len(ends)) < _MIN_LIVING] = ends.max()
+        ages = ends[lineage[rows]] - self.times.birth[rows]
+        is_lost = is_blank & (ages > _MAX_AGE * np.fmax.reduce(self.lengths, initial=0))
+        if is_lost.sum() > _MAX_LOST_SHARE * is_blank.sum():
+            table.notes.append(
+                f"{is_blank.sum():,} cells never divide, and many are too old to have been "
+                "followed to the end; so the waits look too short. Give the time at which each was "
+                "last seen, as its time of division"
+            )
+            return written
+        table.notes.append(
+            "cells with no time of division were taken as alive at the table's last time"
+        )
+        return np.where(is_blank & ~is_lost, ages, written)
 
 
 def _times(
@@ -161,6 +194,12 @@ def _pair_lines(cycles: _Cycles, links: Links) -> Pairs:
     daughters = ordered.into(paired)
     mothers = np.roll(daughters, -1)
     n_links, n_linked = np.count_nonzero(ordered.same), np.count_nonzero(linked)
+    censored = None
+    if cycles.lengths is not None:
+        is_open = ~known(divided) & np.append(~ordered.same, True)[: len(born)]
+        seen = np.full(len(born), np.nan)
+        seen[is_open] = cycles.followed(ordered.table, ordered.order[is_open])
+        censored = ordered.unfinished(is_open, born, seen)
     return ordered.pairs(
         cycles.columns,
         (mothers, daughters),
@@ -175,6 +214,7 @@ def _pair_lines(cycles: _Cycles, links: Links) -> Pairs:
         post=born[daughters],
         start=born[mothers],
         dwell=None if cycles.lengths is None else ordered.take(cycles.lengths)[mothers],
+        censored=censored,
     )
 
 
@@ -202,16 +242,27 @@ def _pair_tree(
             lengths = (times.division - times.birth)[mothers]
             max_gap = _TREE_GAP * np.nanmedian(lengths) if (lengths > 0).any() else np.inf
         is_early, is_late = waits < -slack, waits > max_gap + slack
-    states = cycles.divided[mothers], cycles.born[daughters], cycles.born[mothers]
-    lengths = None if cycles.lengths is None else cycles.lengths[mothers]
-    links = forest.Divisions(mothers, daughters, mothers, *states, lengths)
-    links = links.take(~is_early & ~is_late)
+    is_timely = ~is_early & ~is_late
+    is_whole = known(cycles.divided)[mothers] & known(cycles.born)[daughters]
     dropped = {
         ROOT: np.count_nonzero((family.cell >= 0) & (parents == forest.NONE)),
         NO_PARENT: np.count_nonzero(parents == forest.ABSENT),
         LATE: np.count_nonzero(is_late),
         BAD_LINK: np.count_nonzero(is_early) + np.count_nonzero(parents == forest.BROKEN),
-        MISSING: np.count_nonzero(table.kept & (family.cell < 0)) + np.sum(~links.is_whole),
+        MISSING: np.sum(table.kept & (family.cell < 0)) + np.sum(is_timely & ~is_whole),
     }
-    whole = links.take(links.is_whole)
-    return forest.tree_pairs(table, cycles.columns, whole, parents, family.cell, dropped)
+    censored = None
+    if cycles.lengths is not None:
+        is_open = (family.cell >= 0) & ~known(cycles.divided)
+        is_open[mothers] = False
+        rows = np.flatnonzero(is_open)
+        censored = censored_waits(cycles.born[rows], cycles.followed(table, rows), rows)
+    mothers, daughters = mothers[is_timely & is_whole], daughters[is_timely & is_whole]
+    states = {
+        "pre": cycles.divided[mothers],
+        "post": cycles.born[daughters],
+        "start": cycles.born[mothers],
+        "dwell": None if cycles.lengths is None else cycles.lengths[mothers],
+    }
+    links = forest.Divisions(mothers, daughters, mothers, states)
+    return forest.tree_pairs(table, cycles.columns, links, censored, parents, family.cell, dropped)

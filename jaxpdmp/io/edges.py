@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpdmp.base.extras import require
 from jaxpdmp.io.forest import ABSENT, BROKEN, NONE, Family, is_root_mark, rows_of, shared_codes
 from jaxpdmp.tables.errors import ReadError, listing
 from jaxpdmp.tables.opening import open_table
-from jaxpdmp.tables.request import Column, fold
+from jaxpdmp.tables.request import Column, fold, locate
 from jaxpdmp.tables.table import Table
 
-_ENDS = ("source|src|from|parent|mother", "target|dst|to|child|daughter")
+_ENDS = ("source|src|from|parent|mother", "target|dst|to|(child|daughter)(id)?[1a]?")
+_SISTER = r"(sister|sibling|(second|other)(child|daughter))(id)?|(child|daughter)(id)?[1-9a-d](id)?"
 
 
 class Spots(NamedTuple):
@@ -36,7 +38,34 @@ def open_edges(
     )
     edges = open_table(source, dataclasses.replace(request, header=None))
     table.notes.extend(f"in {edges.name}, {note}" for note in edges.notes)
-    return edges, columns or _find_ends(edges)
+    columns = columns or _find_ends(edges)
+    return _with_sisters(edges, columns[1]), columns
+
+
+def _with_sisters(edges: Table, target: Column) -> Table:
+    """Give each further daughter in a row a row of her own."""
+    own = locate(target, edges.names, edges.name)
+    others = [i for i, name in enumerate(_bare(edges)) if i != own and re.fullmatch(_SISTER, name)]
+    if not others:
+        return edges
+    frame, parts = edges.frame[edges.kept], []
+    for i in others:
+        order = np.arange(frame.shape[1])
+        order[own] = i
+        is_named = edges.labels(i + 1)[0][edges.kept] >= 0
+        parts.append((frame.iloc[is_named, order].set_axis(frame.columns, axis=1), is_named))
+    rows = edges.rows[edges.kept]
+    return dataclasses.replace(
+        edges,
+        frame=require("pandas", "io").concat(
+            [frame, *(part for part, _ in parts)], ignore_index=True
+        ),
+        rows=np.concatenate([rows, *(rows[is_named] for _, is_named in parts)]),
+    )
+
+
+def _bare(edges: Table) -> list[str]:
+    return [re.sub(r"[\W_]", "", fold(name)) for name in edges.names]
 
 
 def read_tracks(table: Table, id: Column, edges: Table, columns: Sequence[Column]) -> Family:
@@ -87,7 +116,7 @@ def read_edges(
 
 
 def _find_ends(edges: Table) -> list[Column]:
-    names = [re.sub(r"[\W_]", "", fold(name)) for name in edges.names]
+    names = _bare(edges)
     found = [
         [i + 1 for i, name in enumerate(names) if re.fullmatch(f"(spot)?({end})(spot)?(id)?", name)]
         for end in _ENDS

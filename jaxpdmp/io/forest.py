@@ -1,12 +1,14 @@
 """Family trees, as each row's parent, and the pairs of mothers and daughters in them."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpdmp.base.extras import require
-from jaxpdmp.io.linking import known, labelled_pairs
+from jaxpdmp.io.censored import Censored
+from jaxpdmp.io.linking import labelled_pairs
 from jaxpdmp.io.pairs import Pairs, renumber
 from jaxpdmp.tables.request import Column, Columns
 from jaxpdmp.tables.table import Table
@@ -160,28 +162,26 @@ class Divisions(NamedTuple):
     mother: np.ndarray
     daughter: np.ndarray
     born: np.ndarray  # the mother's first row as a daughter, or NONE
-    pre: np.ndarray
-    post: np.ndarray
-    start: np.ndarray
-    dwell: np.ndarray | None
-
-    @property
-    def is_whole(self) -> np.ndarray:
-        return known(self.pre) & known(self.post)
+    columns: dict[str, Any]  # of `Pairs`
 
     def take(self, which: np.ndarray) -> "Divisions":
-        return Divisions(*(None if part is None else part[which] for part in self))  # type: ignore[arg-type]
+        columns = {name: None if own is None else own[which] for name, own in self.columns.items()}
+        return Divisions(self.mother[which], self.daughter[which], self.born[which], columns)
 
 
 def tree_pairs(
     table: Table,
     columns: tuple[Columns, Columns],
     links: Divisions,
+    censored: Censored | None,
     parents: np.ndarray,
     cell: np.ndarray,
     dropped: Mapping[str, int | np.integer],
 ) -> Pairs:
-    """Order the pairs by tree and then by descent, which puts sisters side by side."""
+    """Order the pairs by tree and then by descent, which puts sisters side by side.
+
+    The `family` of a censored wait comes as the position of one of its rows.
+    """
     roots, depths = ancestry(parents)
     mothers = links.mother
     keys = cell[links.daughter], mothers, cell[mothers], depths[mothers], cell[roots[mothers]]
@@ -192,15 +192,18 @@ def tree_pairs(
     pair_of = np.full(len(table) + 1, NONE)
     pair_of[links.daughter] = np.arange(len(links.daughter))
     previous = np.where(np.diff(links.mother, prepend=NONE) != 0, pair_of[links.born], NONE)
+    family = renumber(
+        roots[np.append(links.mother, censored.family if censored else []).astype(int)]
+    )
+    if censored:
+        censored = dataclasses.replace(censored, family=family[len(previous) :])
     return labelled_pairs(
         table,
         columns,
         (table.rows[links.mother], table.rows[links.daughter]),
         renumber(ancestry(previous)[0]),
-        renumber(roots[links.mother]),
+        family[: len(previous)],
         dropped,
-        pre=links.pre,
-        post=links.post,
-        start=links.start,
-        dwell=links.dwell,
+        censored=censored,
+        **links.columns,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpdmp.io.gaps import Gaps
 from jaxpdmp.io.jump_detection import Jumps, Rule
 from jaxpdmp.io.linking import LinkedRows, by_key, by_position, known
+from jaxpdmp.io.moments import Film, landings, pair_columns, unfinished
 from jaxpdmp.io.pairs import BAD_LINK, FIRST_FRAME, GAP, MISSING, Pairs
 from jaxpdmp.tables.request import Columns
 from jaxpdmp.tables.table import Table
@@ -32,13 +33,14 @@ def order_frames(table: Table, times: np.ndarray | None) -> Frames:
 
 
 def pair_frames(
-    frames: Frames, series: Columns, states: np.ndarray, jumps: Jumps, gaps: Gaps
+    frames: Frames, series: Columns, states: np.ndarray, jumps: Jumps, gaps: Gaps, extrapolate: bool
 ) -> Pairs:
     """Pair the jumps that no gap or missing value touches."""
     ordered, times = frames.ordered, frames.times
     adjacent, in_doubt = _without_gaps(frames, states, jumps, gaps)
     adjacent = adjacent & ~in_doubt
-    uncertain = np.flatnonzero(~(ordered.into(adjacent) & jumps.is_told))
+    goes_on = ordered.into(adjacent) & jumps.is_told
+    uncertain = np.flatnonzero(~goes_on)
 
     def is_sure(first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Whether all that happened between two frames is known."""
@@ -56,10 +58,20 @@ def pair_frames(
     paired = np.flatnonzero(is_seen[landed] & whole[befores] & whole[afters])
     before, after = befores[paired], afters[paired]
     # A cycle is known if a jump began it and no other can have gone unseen since.
-    began = afters[paired - 1]
-    is_known = (paired > 0) & is_sure(began, after)
-    start = states[began]
-    start[~is_known] = np.nan
+    is_known = (paired > 0) & is_sure(afters[paired - 1], after)
+
+    # Nor do the frames within a jump that is spread over several belong to any cycle.
+    goes_on[jumps.after] = goes_on[jumps.before + 1] = False
+    numbers = np.arange(len(states), dtype=np.int32)
+    previous, following = (
+        np.where(goes_on, numbers - 1, -1),
+        np.where(np.roll(goes_on, -1), numbers + 1, -1),
+    )
+    film = Film(states, numbers if times is None else times, previous, following, times is not None)
+    found = landings(film, np.where(is_seen[landed], befores, -1), afters, extrapolate)
+    ends = np.flatnonzero(following < 0)
+    last = ends[ends.searchsorted(afters)]
+    is_open = ~np.isin(last, jumps.before[is_seen])
     return ordered.pairs(
         (series, series),
         (before, after),
@@ -70,10 +82,8 @@ def pair_frames(
             BAD_LINK: np.count_nonzero(is_tied & ~is_repeat),
             MISSING: np.count_nonzero(~is_readable),
         },
-        pre=states[before],
-        post=states[after],
-        start=start,
-        dwell=None if times is None else np.where(is_known, times[after] - times[began], np.nan),
+        censored=unfinished(film, found, is_open, last[is_open], ordered.family),
+        **pair_columns(film, found, paired, np.where(is_known, paired - 1, -1), extrapolate),
     )
 
 

@@ -61,6 +61,12 @@ def _longest_step(
         return np.inf
     within = require("pandas", "io").Series(np.where(steps > 0, steps, np.nan))
     usual = within.groupby(lineage).transform("median").to_numpy()
+    # Frames may come unevenly by design. One in 500 passes this fence if they come at random.
+    ratios = np.delete(steps / usual, jumps)
+    middle, high, far = np.quantile(
+        np.append(1, ratios[ratios > 0]), [0.5, 0.75, 0.9], method="lower"
+    )
+    uneven = np.fmin(usual * (high + 3 * (far - middle)), _MAX_PAUSE_SHARE * cycle or np.inf)
     longest = _BRIEF_SHARE * cycle
     # An instrument may pause at each jump, as one does that must let a daughter go.
     is_paused = steps[jumps] > _LONG_STEP * usual[jumps]
@@ -72,4 +78,4 @@ def _longest_step(
                 _LONG_STEP * pause,
                 min(_MAX_PAUSE_RATIO * pause, _MAX_VARIED_PAUSE_SHARE * cycle),
             )
-    return np.fmax(_LONG_STEP * usual, longest)
+    return np.fmax(np.fmax(_LONG_STEP * usual, uneven), longest)

@@ -35,7 +35,7 @@ class Given:
         column, words = self._columns[k], self.words[k]
         if table.cells(column).dtype.kind in "fiu":
             return table.numbers(column)
-        codes, labels = table.labels(column)
+        codes, labels = table.labels(column, none_is_label=True)
         used = labels[np.unique(codes[table.kept & (codes >= 0)])].tolist()
         if any(map(is_number, used)):
             return table.numbers(column)

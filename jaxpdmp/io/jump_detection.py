@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpdmp.io.falls import LARGE_SHARE, Steps, least_falls, sampled
 from jaxpdmp.io.linking import LinkedRows, known
 from jaxpdmp.tables.request import Column
 
-_SAMPLED_STEPS = 20_000  # steps, which show how the series moves between jumps
 _MIN_STEEP_MADS = 3 * 1.4826  # median absolute deviations: three standard ones
 # Of a fall's steepest step; what is gentler is no part of it (heuristic).
 _MIN_SHOULDER_SHARE = 1 / 8
+_MIN_FLAGS = 2  # beyond which their side of the jumps is judged
 _MAX_SHARE_WITH_JUMPS = 0.6  # of the steps, going a jump's way: noise gives a half, and a flow more
 
 
@@ -25,73 +26,86 @@ class Jumps(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """The fractions by which a series must fall or rise to have jumped."""
+    """The fractions by which a series must fall or rise to have jumped. A fall's may be "auto"."""
 
-    drop: float | None
+    drop: float | str | None
     rise: float | None
 
-    @property
-    def sides(self) -> list[tuple[int, float]]:
+    def least(self, steps: Steps, are_consecutive: bool = False) -> list[tuple[int, np.ndarray]]:
+        """Return each way of jumping, with the least move from the start of each step."""
         return [
-            (sign, share) for sign, share in zip((-1, 1), self, strict=True) if share is not None
+            (
+                sign,
+                least_falls(steps, are_consecutive)
+                if isinstance(share, str)
+                else share * abs(steps.before),
+            )
+            for sign, share in zip((-1, 1), self, strict=True)
+            if share is not None
         ]
 
-    def holds(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """Whether each change is a jump. Sizes are absolute, so that a state may be negative."""
-        found = np.zeros(len(before), bool)
-        for sign, share in self.sides:
-            found |= _is_beyond(before, after, sign, share)
+    def finds(self, steps: Steps) -> np.ndarray:
+        """Whether each step is a jump."""
+        found = np.zeros(len(steps.before), bool)
+        for sign, least in self.least(steps):
+            found |= sign * (steps.after - steps.before) > least
         return found
 
+    def holds(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Whether each change is plainly a jump, whatever the noise."""
+        plain = self._replace(drop=LARGE_SHARE) if self.drop == "auto" else self
+        return plain.finds(Steps(before, after, before))
 
-def _is_beyond(before: np.ndarray, after: np.ndarray, sign: int, share: float) -> np.ndarray:
-    return (np.greater if sign > 0 else np.less)(after, np.abs(before) * (sign * share) + before)
 
-
-def detect(ordered: LinkedRows, signal: np.ndarray, rule: Rule) -> Jumps:
+def detect(ordered: LinkedRows, signal: np.ndarray, times: np.ndarray | None, rule: Rule) -> Jumps:
     """Find the jumps in the series itself."""
-    found = [_runs(signal, ordered.same, sign, share) for sign, share in rule.sides]
+    lengths = np.where(ordered.same, 1.0 if times is None else np.diff(times), np.nan)
+    sides = rule.least(Steps(signal[:-1], signal[1:], lengths), are_consecutive=True)
+    found = [_runs(sign * signal, ordered.same, least) for sign, least in sides]
     before, after = np.sort(np.concatenate([np.zeros((2, 0), int), *found], axis=1), axis=1)
+    if n_small := np.count_nonzero(~rule.holds(signal[before], signal[after])):
+        ordered.table.notes.append(
+            f"falls by under a quarter that stand out from the noise were taken as jumps: "
+            f"{n_small:,} of {len(before):,}; if they are none, set the drop option (--drop 0.25)"
+        )
     if (after - before > 1).any():
         ordered.table.notes.append("a jump spread over several frames was taken as one, end to end")
     is_readable = known(signal)
     return Jumps(before, after, is_readable, ordered.into(is_readable[:-1] & is_readable[1:]))
 
 
-def _runs(signal: np.ndarray, same: np.ndarray, sign: int, share: float) -> np.ndarray:
-    """The first and last frames of each run of steep steps that together make a jump."""
-    # The links are sampled by the golden ratio, which keeps in step with no cycle.
-    places = (np.arange(min(len(same), _SAMPLED_STEPS)) * 0.6180339887 % 1 * len(same)).astype(int)
-    sample = np.flatnonzero(same) if len(same) <= _SAMPLED_STEPS else places[same[places]]
+def _runs(signal: np.ndarray, same: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """The first and last frames of each run of steep rises that together make a jump."""
+    moves, sample = np.diff(signal), sampled(same)
     with np.errstate(divide="ignore", invalid="ignore"):
-        usual = sign * (signal[sample + 1] - signal[sample]) / np.abs(signal[sample])
+        usual = moves[sample] / np.abs(signal[sample])
     usual = usual[np.isfinite(usual)]
     if not len(usual) or np.mean(usual > 0) > _MAX_SHARE_WITH_JUMPS:
-        links = np.flatnonzero(same & _is_beyond(signal[:-1], signal[1:], sign, share))
+        links = np.flatnonzero(same & (moves > least))
         return np.stack([links, links + 1])
     flow = np.median(usual)
-    steep = np.clip(flow + _MIN_STEEP_MADS * np.median(np.abs(usual - flow)), 0, share)
-    links = np.flatnonzero(same & _is_beyond(signal[:-1], signal[1:], sign, steep))
+    steep = max(flow + _MIN_STEEP_MADS * np.median(np.abs(usual - flow)), 0)
+    links = np.flatnonzero(same & (moves > np.minimum(steep * np.abs(signal[:-1]), least)))
     if not len(links):
         return np.zeros((2, 0), int)
 
-    sizes = np.abs(signal[links + 1] - signal[links])
+    sizes = moves[links]
     begins = np.diff(links, prepend=-2) > 1
     steepest = np.maximum.reduceat(sizes, np.flatnonzero(begins))[np.cumsum(begins) - 1]
     is_core = sizes >= _MIN_SHOULDER_SHARE * steepest
     links, runs = links[is_core], np.cumsum(begins)[is_core]
-    found = _ends(links, signal, sign, share)
+    found = _ends(links, signal, least)
     if 2 * np.count_nonzero(found[1] - found[0] > 1) > found.shape[1]:
         return found
     # Where most jumps take one frame, a slip beside a step that is a jump by itself is noise.
-    is_jump = _is_beyond(signal[links], signal[links + 1], sign, share)
-    return _ends(links[is_jump | ~np.isin(runs, runs[is_jump])], signal, sign, share)
+    is_jump = moves[links] > least[links]
+    return _ends(links[is_jump | ~np.isin(runs, runs[is_jump])], signal, least)
 
 
-def _ends(links: np.ndarray, signal: np.ndarray, sign: int, share: float) -> np.ndarray:
+def _ends(links: np.ndarray, signal: np.ndarray, least: np.ndarray) -> np.ndarray:
     first = links[np.diff(links, prepend=-2) > 1]
     last = links[np.diff(links, append=len(signal) + 1) > 1] + 1
-    return np.stack([first, last])[:, _is_beyond(signal[first], signal[last], sign, share)]
+    return np.stack([first, last])[:, signal[last] - signal[first] > least[first]]
 
 
 def read_flags(ordered: LinkedRows, signal: np.ndarray, column: Column) -> Jumps:
@@ -128,12 +142,24 @@ def _is_counter(values: np.ndarray, same: np.ndarray) -> bool:
 
 
 def _check_side(ordered: LinkedRows, signal: np.ndarray, flagged: np.ndarray) -> None:
-    """Note flags on the last frame before a jump, which would give plausible and wrong pairs."""
-    same = np.concatenate([[False], ordered.same, [False]])
-    frames = flagged[same[flagged] & same[flagged + 1]]
-    into, out_of = (np.abs(signal[frames + k] - signal[frames + k - 1]) for k in (0, 1))
-    if np.count_nonzero(out_of > 2 * into) > len(frames) / 2:
-        ordered.table.notes.append(
-            "the series changes more after most flagged frames than before them, so the flag seems "
-            "to mark the last frame before a jump; move it down a row, or detect jumps without it"
+    """Refuse flags on the last frame before a jump, which would give plausible and wrong pairs."""
+    moves = np.pad(
+        np.where(ordered.same, np.abs(np.diff(signal)), np.nan), 2, constant_values=np.nan
+    )
+    earlier, into, out_of = (moves[flagged + k] for k in range(3))
+    is_within, is_last = ~np.isnan(into + out_of), ~np.isnan(earlier + into) & np.isnan(out_of)
+    if 2 * np.count_nonzero(out_of > 2 * into) > max(is_within.sum(), _MIN_FLAGS):
+        raise ordered.table.error(
+            ordered.order[flagged[out_of > 2 * into][0]],
+            "the series changes more after most flagged frames than before them, so the flag marks "
+            "the last frame before a jump; move it down a row, or detect jumps without it",
+        )
+    is_plain = is_last.sum() > _MIN_FLAGS and np.median(into[is_last]) <= 2 * np.median(
+        earlier[is_last]
+    )
+    if is_plain and 2 * is_last.sum() > len(flagged):
+        raise ordered.table.error(
+            ordered.order[flagged[is_last][0]],
+            "the flag marks the last frame of most lineages, with no jump before it; if each is "
+            "one cell, give the id and parent options in place of the lineage and the flag",
         )

@@ -42,7 +42,8 @@ def read_pairs(
     Args:
         source: a path, an open file, a pandas DataFrame, or a list of them.
         pre, post: the state before and after the jump; a column each, or d columns each.
-        dwell, start: the length of the cycle that the jump ends, and the state it began in.
+        dwell, start: the length of the cycle that the jump ends, and the state it began in. A
+            lineage's last row that has these alone is a censored wait.
         forced: a column of 0 and 1 that marks jumps from the boundary.
         lineage: the columns that identify a lineage; without them a file is one lineage.
         where: keep only the rows that have these values in these columns.
@@ -84,17 +85,23 @@ def read_pairs(
         if flags is not None:
             whole &= known(flags)
         rows = slice(None) if whole.all() else whole
+        starts = None if start is None else ordered.take(table.states(start))
+        waits = None if dwell is None else ordered.take(timekeeper.durations(dwell))
+        censored = None
+        if starts is not None and waits is not None and not whole.all():
+            censored = ordered.unfinished(~known(before) & ~known(after), starts, waits)
         pairs = ordered.pairs(
             (pre, post),
             (rows, rows),
             follows=ordered.into(adjacent & whole[:-1])[rows][1:],
-            dropped={MISSING: np.count_nonzero(~whole)},
+            dropped={MISSING: np.count_nonzero(~whole) - len(censored or ())},
             pre=before[rows],
             post=after[rows],
-            start=None if start is None else ordered.take(table.states(start))[rows],
-            dwell=None if dwell is None else ordered.take(timekeeper.durations(dwell))[rows],
+            start=None if starts is None else starts[rows],
+            dwell=None if waits is None else waits[rows],
             forced=None if flags is None else flags[rows] == 1,
             keeps_start=True,
+            censored=censored,
         )
         return kind_column.add(table, dataclasses.replace(pairs, time_unit=timekeeper.unit))
 

@@ -17,10 +17,11 @@ from jaxpdmp.tables.table import Table
 _THING = "(cell|track|spot|object|obj)?"
 _PARENT = re.compile(
     rf"(id)?(trackobjects)?{_THING}((parent|mother|mom|ancestor|progenitor|predecessor){_THING}"
-    r"(id|idx|index|label|name|no|nr|num|number)?\d*|pid|relativeid)"
+    r"(id|idx|index|label|name|no|nr|num|number)?\d*|pid)"
 )
 _ID = re.compile(rf"{_THING}(id|label|name|number)|cell|track|id{_THING}")
 _MIN_CORRELATED_PAIRS = 10  # fewer show no correlation either way
+_MAX_DAUGHTERS = 4  # of the typical mother
 _MIN_LOST_JUMPS = 5  # fewer are not worth a warning, however short the file (heuristic)
 _MIN_CORRELATION_BOUND = 0.2  # the bound stays between these two; real divisions have 0.7 to 0.95
 _MAX_CORRELATION_BOUND = 0.5
@@ -58,15 +59,26 @@ def _id_column(table: Table) -> int | None:
 
 
 def follows_parents(table: Table, pairs: Pairs, parent: int) -> bool:
-    """Whether the table's own ids bear out each pair."""
-    if (own := _id_column(table)) is None:
+    """Whether the table's own ids bear out each pair. Refuse pairs that its tree contradicts."""
+    if (own := _id_column(table)) is None or not len(pairs):
         return False
     (cell, above), labels = shared_codes(table.labels(own), table.labels(parent))
     in_lineage = np.where(cell < 0, cell, table.lineages().astype(np.int64) * len(labels) + cell)
-    if has_several_parents(Family(in_lineage, np.where(is_root_mark(labels)[above], -1, above))):
+    is_root = is_root_mark(labels)[above]
+    if has_several_parents(Family(in_lineage, np.where(is_root, -1, above))):
         return False
     mothers, daughters = (table.rows.searchsorted(r) for r in (pairs._pre_row, pairs._post_row))
-    return bool(((above[daughters] == cell[mothers]) | (cell[daughters] == cell[mothers])).all())
+    is_true = (above[daughters] == cell[mothers]) | (cell[daughters] == cell[mothers])
+    # A column that names a lineage's founder, or something else than these cells, is no tree.
+    named, children = np.unique(above[~is_root]), np.unique(cell[~is_root])
+    is_tree = len(children) <= _MAX_DAUGHTERS * np.isin(named, cell).sum()
+    if is_tree and (is_false := ~is_true & ~is_root[daughters]).any():
+        raise table.error(
+            daughters[is_false.argmax()],
+            f"this is not the daughter of the cell that the other options link her to, and nor are "
+            f"{is_false.sum() - 1:,} more",
+        )
+    return bool(is_true.all())
 
 
 def unrelated(pairs: Pairs) -> str | None:

@@ -1,11 +1,13 @@
 """Put a table's rows in order within their lineages, and pair them."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxpdmp.io.censored import Censored, censored_waits, no_waits
 from jaxpdmp.io.pairs import FILTERED, MISSING, SUMMARY, Pairs, add_counts, number_runs
 from jaxpdmp.tables.request import Columns, as_list
 from jaxpdmp.tables.table import Table
@@ -30,6 +32,16 @@ class LinkedRows:
     def into(self, links: np.ndarray) -> np.ndarray:
         """A mask of links as a mask of the rows they lead to."""
         return np.append(False, links)[: len(self.order)]
+
+    @functools.cached_property
+    def family(self) -> np.ndarray:
+        """The number of each row's lineage."""
+        return number_runs(self.same, len(self.order))
+
+    def unfinished(self, is_open: np.ndarray, start: np.ndarray, dwell: np.ndarray) -> Censored:
+        """Return the waits of the rows that are open, and the last of their lineages."""
+        rows = np.flatnonzero(is_open & np.append(~self.same, True)[: len(is_open)])
+        return censored_waits(start[rows], dwell[rows], self.family[rows])
 
     def are_many(self, links: np.ndarray) -> bool:
         return bool(np.count_nonzero(links) > _MAX_BAD_SHARE * np.count_nonzero(self.same))
@@ -72,7 +84,7 @@ class LinkedRows:
         unplaced = {MISSING: np.count_nonzero(self.table.kept) - len(self.order)}
         lineage = number_runs(follows, len(arrays["pre"]))
         origins, dropped = (numbers[rows[0]], numbers[rows[1]]), add_counts(unplaced, dropped)
-        family = number_runs(self.same, len(self.order))[rows[0]]
+        family = self.family[rows[0]]
         return labelled_pairs(self.table, columns, origins, lineage, family, dropped, **arrays)
 
 
@@ -90,6 +102,8 @@ def labelled_pairs(
     dwell: np.ndarray | None,
     forced: np.ndarray | None = None,
     keeps_start: bool = False,
+    censored: Censored | None = None,
+    **noise: Any,
 ) -> Pairs:
     """Label one table's pairs. Their `start` shows only beside a `dwell`, unless `keeps_start`."""
     n_filtered = len(table) - np.count_nonzero(table.kept) - table.n_summaries
@@ -110,6 +124,8 @@ def labelled_pairs(
         _post_row=row_numbers[1],
         _birth=start,
         family=family,
+        censored=no_waits(pre) if censored is None else censored,
+        **noise,
     )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpdmp.base.printing import brief, printed
-from jaxpdmp.io.arrays import checked_columns
+from jaxpdmp.io.arrays import checked_columns, checked_errors
+from jaxpdmp.io.censored import Censored, joined, no_waits
 from jaxpdmp.io.suspects import find_suspects
 from jaxpdmp.tables.errors import ReadError, printable
 
@@ -27,7 +28,8 @@ _EXPECTED = (FILTERED, SUMMARY, LAST_CYCLE, FIRST_FRAME, ROOT)
 _MIN_FAMILIES = 2.5  # with two, Student's quantile would be 12.7
 _ORIGINS = ("_file", "_pre_row", "_post_row")
 _COLUMNS = ("pre", "post", "forced", "start", "dwell", "lineage", "family", "given", "kind")
-_ALIGNED = (*_COLUMNS, "_birth", *_ORIGINS)
+_NOISE = ("pre_stderr", "post_stderr", "_start_stderr", "_speeds", "_delays")
+_ALIGNED = (*_COLUMNS, "_birth", *_ORIGINS, *_NOISE)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +56,10 @@ class Pairs:
         kind_names: the file's label for each kind, in order; empty if it gave the numbers.
         family: int (N,), numbering the file's own lineages or trees, whatever gaps they have. They
             are the independent units of the fits' errors, if there are at least three.
+        censored: the unfinished waits, with their `start`, `dwell` so far and `family`. They are
+            no pairs, and the fits of waits use them if they are given the `Pairs` whole.
+        pre_stderr, post_stderr: the measurement noise of a series that was carried to its jumps,
+            shaped like `pre`; NaN if the frames are too few to show it. Other tables have None.
     """
 
     pre: np.ndarray
@@ -78,6 +84,12 @@ class Pairs:
     kind_names: tuple[str, ...] = ()
     _is_kind_order_given: bool = True
     family: np.ndarray = dataclasses.field(kw_only=True)
+    censored: Censored = dataclasses.field(kw_only=True)
+    pre_stderr: np.ndarray | None = None
+    post_stderr: np.ndarray | None = None
+    _start_stderr: np.ndarray | None = None
+    _speeds: np.ndarray | None = None  # of the flow, at `start`, `pre` and `post`
+    _delays: np.ndarray | None = None  # to the next frame, from the cycle's start and from its jump
 
     @staticmethod
     def from_arrays(
@@ -86,6 +98,8 @@ class Pairs:
         start: ArrayLike | None = None,
         dwell: ArrayLike | None = None,
         lineage: ArrayLike | None = None,
+        *,
+        stderr: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> "Pairs":
         """Make pairs of your own arrays, such as a state that you computed from a table.
 
@@ -94,6 +108,8 @@ class Pairs:
             start, dwell: the state at which the wait for it began, and that wait's length. They
                 are NaN where they are unknown. Neighbours with one wait are taken for sisters.
             lineage: a label for each jump, of the line of descent or the tree that it is from.
+            stderr: the measurement noise of `pre` and of `post`, each broadcast to their shape.
+                `(0, 0)` declares them exact. By default a likelihood finds the noise in the data.
 
         Returns:
             `Pairs` in the same order, whose `family` numbers the labels.
@@ -112,6 +128,7 @@ class Pairs:
         names = [tuple(f"{side}[:, {i}]" for i in range(shape[-1])) for side in ("pre", "post")]
         return Pairs(
             **columns,
+            **({} if stderr is None else checked_errors(stderr, shape)),
             forced=None,
             dropped={},
             notes=(),
@@ -120,11 +137,13 @@ class Pairs:
             _file=0 * rows,
             _post_row=rows,
             _birth=columns["start"],
+            censored=no_waits(columns["pre"]),
         )
 
     def __repr__(self) -> str:
         columns = {name: getattr(self, name) for name in _COLUMNS}
         about = {name: getattr(self, name) or None for name in ("names", "dropped", "notes")}
+        about["censored"] = f"{len(self.censored):,} waits" if len(self.censored) else None
         return printed(f"{len(self):,} Pairs from {brief(self.files)}", columns | about)
 
     def __len__(self) -> int:
@@ -173,7 +192,10 @@ class Pairs:
         return find_suspects(self.pre, self.post)
 
     def select(self, keep: ArrayLike, reason: str) -> "Pairs":
-        """The pairs where the mask `keep` is true; the rest count in `dropped` under `reason`."""
+        """The pairs where the mask `keep` is true; the rest count in `dropped` under `reason`.
+
+        A censored wait goes with the pair that began it, or with the last pair of its family.
+        """
         mask = np.asarray(keep)
         if mask.dtype != bool or mask.shape != (len(self),):
             raise ValueError(
@@ -188,7 +210,11 @@ class Pairs:
         runs[order] = self.lineage[order] + np.cumsum(~mask[order])
         fields["lineage"] = renumber(runs[mask])
         dropped = add_counts(self.dropped, {reason: np.count_nonzero(~mask)})
-        return dataclasses.replace(self, **fields, dropped=dropped)
+        waits = self.censored
+        began = waits._begun_by(self.family, self.post) if len(waits) else np.zeros(0, int)
+        is_gone = np.append(~mask, False)[began]
+        is_gone |= np.isin(waits.family, np.setdiff1d(self.family, fields["family"]))
+        return dataclasses.replace(self, **fields, dropped=dropped, censored=waits._take(~is_gone))
 
     def _without(self, is_bad: np.ndarray, reason: str) -> "Pairs":
         """Leave some pairs out, and forget the starts of the cycles that their landings began."""
@@ -237,9 +263,11 @@ def concatenate(parts: Sequence[Pairs]) -> Pairs:
             if getattr(parts[0], name) is not None:
                 fields[name] = np.concatenate([getattr(part, name) for part in parts])
         fields["_file"] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        for name in "lineage", "family":
-            counts = [getattr(part, name).max(initial=-1) + 1 for part in parts]
-            fields[name] += np.cumsum([0, *counts])[fields["_file"]]
+        n_runs = [part.lineage.max(initial=-1) + 1 for part in parts]
+        fields["lineage"] += np.cumsum([0, *n_runs])[fields["_file"]]
+        sizes = [np.append(part.family, part.censored.family).max(initial=-1) + 1 for part in parts]
+        fields["family"] += (firsts := np.cumsum([0, *sizes]))[fields["_file"]]
+        fields["censored"] = joined([part.censored for part in parts], firsts)
     return dataclasses.replace(
         parts[0],
         **fields,

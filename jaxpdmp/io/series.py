@@ -2,6 +2,8 @@
 
 import dataclasses
 from collections.abc import Iterator
+from numbers import Real
+from typing import Literal
 
 import numpy as np
 
@@ -34,7 +36,7 @@ def read_series(
     flag: Column | None = None,
     time: Column | None = None,
     lineage: Columns | None = None,
-    drop: float | None = 0.25,
+    drop: float | Literal["auto"] | None = "auto",
     rise: float | None = None,
     max_gap: float | None = None,
     where: Where | None = None,
@@ -50,17 +52,22 @@ def read_series(
     given: Columns | None = None,
     time_unit: str | None = None,
     date_order: str | None = None,
+    extrapolate: bool = True,
 ) -> Pairs:
-    """Read a table with a row a frame: `pre` is the last frame before a jump, `post` the next.
+    """Read a table with a row a frame, and give the states on both sides of each jump.
+
+    A jump is placed midway between the two frames around it. `pre` and `post` are carried to that
+    moment from the frames of their own cycles, whose residuals give `pre_stderr` and `post_stderr`.
 
     Args:
         series: the state; a column, or d columns.
         flag: a column that is 1 on the first frame after a jump, or that counts generations.
             Without it, jumps are detected in the first column of `series`.
         time: the frame's time or number. It orders the frames, shows gaps and gives `dwell`,
-            which runs from the first frame of a cycle to the first frame of the next.
+            which runs from the moment of one jump to that of the next.
         drop: detect a fall of more than this fraction, in one frame or several; None detects none.
-        rise: likewise for a rise.
+            "auto" detects any fall that stands out from the series' own steps.
+        rise: detect a rise of more than this fraction.
         max_gap: the longest step in time that is not a gap; by default this is judged from the
             usual step, the usual pause at a jump, and the length of a cycle.
         id, parent: for a tree, the id of the frame's cell and that of her mother.
@@ -69,6 +76,7 @@ def read_series(
         source, where, sheet, decimal, encoding, delimiter, header, given, time_unit: as in
             `read_pairs`.
         lineage, date_order: as in `read_cycles`.
+        extrapolate: False gives the two frames as recorded, and times a jump at the second.
 
     Returns:
         `Pairs`, whose `pre` and `post` have shape (N,) or (N, d).
@@ -79,14 +87,15 @@ def read_series(
 
     Example:
         >>> import pandas, jaxpdmp as pdmp
-        >>> table = pandas.DataFrame({"t": range(6), "length": [3.5, 4.0, 2.1, 3.0, 4.2, 2.0]})
+        >>> table = pandas.DataFrame({"t": range(6), "length": [3.0, 4.0, 2.5, 3.5, 4.5, 3.0]})
         >>> pairs = pdmp.io.read_series(table, series="length", time="t")
         >>> pairs.pre, pairs.post, pairs.dwell
-        (array([4. , 4.2]), array([2.1, 2. ]), array([nan,  3.]))
+        (array([4.5, 5. ]), array([2. , 2.5]), array([nan,  3.]))
     """
     check_states(series=series)
     for name, value in (("drop", drop), ("rise", rise), ("max gap", max_gap)):
-        if value is not None and not value >= 0:
+        is_given = value is not None and (name, value) != ("drop", "auto")
+        if is_given and not (isinstance(value, Real) and value >= 0):
             raise ReadError(f"the {name} option is {value}; set it to 0 or more")
     if max_gap is not None and time is None:
         raise ReadError("the max gap option needs times; give the time column")
@@ -107,11 +116,11 @@ def read_series(
         states = frames.ordered.take(table.states(series))
         signal = states if states.ndim == 1 else states[:, 0]
         if flag is None:
-            jumps = detect(frames.ordered, signal, rule)
+            jumps = detect(frames.ordered, signal, frames.times, rule)
             note_columns_apart(frames.ordered, states, rule)
         else:
             jumps = read_flags(frames.ordered, signal, flag)
-        return pair_frames(frames, series, states, jumps, gaps)
+        return pair_frames(frames, series, states, jumps, gaps, extrapolate)
 
     def pair_tree(table: Table, timekeeper: Timekeeper, id: Column, place: int) -> Pairs:
         family = None if parent is None else read_family(table, id, parent)
@@ -128,7 +137,7 @@ def read_series(
         else:
             objects = link_objects(table, family, id, parent, times)
             spots = objects or tracks.link_frames(table, family, id, times)
-        return tracks.pair_spots(table, series, spots, times, gaps, rule)
+        return tracks.pair_spots(table, series, spots, times, gaps, rule, extrapolate)
 
     def pair(table: Table, place: int) -> Pairs:
         keeper = Timekeeper(table, time_unit, date_order)
@@ -138,7 +147,7 @@ def read_series(
     numbers = named(series, flag, time, given)
     options = (sheet, decimal, encoding, delimiter, header)
     request = Request(numbers, as_list(lineage), where or {}, *options, named(id, parent))
-    remedy = f"give a flag column, or change the fractions drop ({drop}) and rise ({rise})"
+    remedy = f"give a flag column, or change the options drop ({drop}) and rise ({rise})"
     if id is not None:
         remedy = _REMEDIES[NO_PARENT]
     elif flag is not None:

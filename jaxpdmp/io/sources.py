@@ -51,17 +51,14 @@ def read(sources: Sources, request: Request, reader: Reader) -> Pairs:
         parent = link_warnings.parent_column(table) if reader.ignores_parents else None
         try:
             parts.append(given.add(table, reader.pair(table, place)))
+            is_borne_out = parent and link_warnings.follows_parents(table, parts[-1], parent)
         except ReadError as error:
             if parent is None:
                 raise
             raise ReadError(f"{error}; {link_warnings.tree_advice(table, parent)}") from None
         if parent is not None:
-            is_borne_out = len(parts[-1]) and link_warnings.follows_parents(
-                table, parts[-1], parent
-            )
-            (notes if is_borne_out else warned)[link_warnings.tree_advice(table, parent)] += [
-                table.name
-            ]
+            advice = link_warnings.tree_advice(table, parent)
+            (notes if is_borne_out else warned)[advice].append(table.name)
         if not len(parts[-1]):
             table.notes.append("no pairs were found")
         if request.where and not table.kept.any():

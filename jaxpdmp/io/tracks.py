@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxpdmp.io.edges import Spots
+from jaxpdmp.io.falls import Steps
 from jaxpdmp.io.forest import (
     ABSENT,
     BROKEN,
@@ -17,14 +18,17 @@ from jaxpdmp.io.forest import (
 from jaxpdmp.io.gaps import Gaps
 from jaxpdmp.io.jump_detection import Rule
 from jaxpdmp.io.linking import known
+from jaxpdmp.io.moments import Film, landings, pair_columns, unfinished
 from jaxpdmp.io.pairs import BAD_LINK, GAP, MISSING, NO_PARENT, ONE_FRAME, ROOT, Pairs
-from jaxpdmp.tables.request import Column, Columns
+from jaxpdmp.tables.request import Column, Columns, matches
 from jaxpdmp.tables.table import Table
 
+_MERGER = "mergerLabelId"
 UNLINKED = "jump with no division in the links"
 UNCHANGED = "only daughter with no jump"
 # Of the usual jump; with less, a tracker has only found a lost cell again (heuristic).
 _MIN_JUMP_SHARE = 0.25
+_MIN_LATE_RATIO = 1.5  # of a step to the usual one, with a frame lost
 _MIN_IDS_A_ROW = 0.9  # from which they are those of spots; a cell's id fills many rows
 
 
@@ -124,18 +128,24 @@ def pair_spots(
     times: np.ndarray | None,
     gaps: Gaps,
     rule: Rule,
+    extrapolate: bool,
 ) -> Pairs:
     """Pair the frames at each division. The `rule` shows where the links may be wrong."""
-    states, parents = table.states(series), spots.parents
+    states, parents = _without_mergers(table, table.states(series)), spots.parents
     is_linked, is_placed = parents >= 0, spots.cell >= 0
     before = np.where(is_linked, parents, np.arange(len(table)))
     signal = states if states.ndim == 1 else states[:, 0]
+    steps = np.where(is_linked, 1.0 if times is None else times - times[before], np.nan)
     has_jumped = is_linked & rule.holds(signal[before], signal)
     is_split = spots.is_split & is_linked
+    n_children = np.bincount(parents[is_linked], minlength=len(table))
     if not is_split.any():
         table.notes.append("the links show no division, so jumps were detected in the series")
-        is_split = has_jumped
-    n_children = np.bincount(parents[is_linked], minlength=len(table))
+        is_split = has_jumped = is_linked & rule.finds(Steps(signal[before], signal, steps))
+    elif (is_twin := is_split & (n_children[before] > 1)).any():
+        # An only child that comes some frames late, with no jump, is a lost cell found again.
+        is_late = steps > _MIN_LATE_RATIO * np.fmax(np.median(steps[is_twin]), np.nanmedian(steps))
+        is_split = is_split & (is_twin | has_jumped | ~is_late)
     # Where divisions show in the series, the links and the series must agree.
     is_telling = 2 * np.count_nonzero(has_jumped & is_split) > np.count_nonzero(is_split)
     is_unlinked = is_telling & has_jumped & ~is_split
@@ -146,24 +156,34 @@ def pair_spots(
     is_sure = is_linked & ~is_unlinked & ~is_unchanged
     is_gap = np.zeros(len(table), bool)
     if times is not None:
-        steps = np.where(is_linked, times - times[before], np.nan)
         began = ancestry(np.where(is_split, NONE, parents))[0][before]
         ages = (times - times[began])[is_split]
         cycles = ages[is_split[began[is_split]]], ages - steps[is_split]
         is_gap = is_linked & gaps.find(steps, table.lineages(), np.flatnonzero(is_split), *cycles)
         is_sure &= ~is_gap
     is_birth = is_split & is_sure
-    is_too_soon = is_birth & spots.is_split[before]  # a mother born a frame ago is a slip
+    # A mother born a frame ago is a slip.
+    is_too_soon = is_birth & (spots.is_split & (is_split | ~is_linked))[before]
+
+    previous = np.where(is_sure & ~is_split, parents, NONE)
+    following = np.full(len(table) + 1, NONE)
+    following[previous] = np.arange(len(table))
+    clock = ancestry(parents)[1] if times is None else times
+    film = Film(states, clock, previous, following[:-1], times is not None)
+    births = np.flatnonzero(is_birth)
+    found = landings(film, parents[births], births, extrapolate)
+    landing_at = np.full(len(table), NONE)
+    landing_at[births] = np.arange(len(births))
 
     daughters = np.flatnonzero(is_birth & ~is_too_soon)
-    mothers = parents[daughters]
-    born = ancestry(np.where(is_sure & ~is_split, parents, NONE))[0][mothers]
-    is_seen = is_birth[born]
-    start = states[born]
-    start[~is_seen] = np.nan
-    dwell = None if times is None else np.where(is_seen, times[daughters] - times[born], np.nan)
-    born = np.where(is_seen, born, NONE)
-    links = Divisions(mothers, daughters, born, states[mothers], states[daughters], start, dwell)
+    mothers, firsts = parents[daughters], ancestry(previous)[0]
+    began = landing_at[firsts[mothers]]
+    columns = pair_columns(film, found, landing_at[daughters], began, extrapolate)
+    links = Divisions(mothers, daughters, np.where(began < 0, NONE, firsts[mothers]), columns)
+    links = links.take(known(columns["pre"]) & known(columns["post"]))
+    is_open = ~np.isin(births, firsts[parents[births]])
+    last = ancestry(film.following)[0][births[is_open]]
+    censored = unfinished(film, found, is_open, last, np.arange(len(table)))
     if n_short := np.count_nonzero(n_children[daughters] == 0):
         table.notes.append(f"one-frame tracks that still gave a pair, as daughters: {n_short:,}")
     is_lone = is_placed & ~is_linked & (n_children == 0)
@@ -178,6 +198,11 @@ def pair_spots(
         MISSING: table.kept & ~(is_placed & known(states)),
     }
     counts = {reason: np.count_nonzero(rows) for reason, rows in dropped.items()} | spots.dropped
-    return tree_pairs(
-        table, (series, series), links.take(links.is_whole), parents, spots.cell, counts
-    )
+    return tree_pairs(table, (series, series), links, censored, parents, spots.cell, counts)
+
+
+def _without_mergers(table: Table, states: np.ndarray) -> np.ndarray:
+    """ilastik writes zero for the features of an object that it has cut out of a cluster."""
+    if len(matches(_MERGER, table.names)) != 1:
+        return states
+    return np.where((states.T == 0) & (table.counts(_MERGER) > 0), np.nan, states.T).T

@@ -36,6 +36,41 @@ class WaitColumns(NamedTuple):
     lineage: Any = None
 
 
+class CycleColumns(NamedTuple):
+    start: Any
+    dwell: Any
+    pre: Any
+    post: Any
+    lineage: Any
+    mask: Any
+
+
+def cycle_columns(given: CycleColumns) -> tuple[CycleColumns, Any, tuple[np.ndarray, np.ndarray]]:
+    """Return the columns, which rows are not a sister's, and the censored starts and waits."""
+    data = given.start
+    if not isinstance(data, Whole):
+        if given.pre is None or given.post is None:
+            raise TypeError("give start, dwell, pre and post; or a Path, a batch of them, or Pairs")
+        return given, True, (np.zeros(0), np.zeros(0))
+    if any(column is not None for column in given[1:]):
+        raise TypeError("a Path or Pairs has its own columns, lineages and mask; leave them out")
+    if isinstance(data, Pairs):
+        columns = CycleColumns(data.start, data.dwell, data.pre, data.post, data.lineage, None)
+        return columns, data.first_of_cycle, (data.censored.start, data.censored.dwell)
+    if not is_concrete(data):
+        raise ValueError(
+            "lineages are linked from known data; call this outside jit, vmap and grad"
+        )
+    n_axes = data.mask.ndim
+    own = data.start, data.dwell, data.pre, data.post, data.mask
+    start, dwell, pre, post, mask = (np.reshape(a, (-1, *a.shape[n_axes:])) for a in to_host(*own))
+    lineage = np.arange(len(mask)) // data.mask.shape[-1]
+    waits = jax.device_get(_of_paths(data, False))
+    is_open = waits.mask & (np.arange(1, len(waits.mask) + 1) % (data.mask.shape[-1] + 1) == 0)
+    censored = waits.start[is_open], waits.dwell[is_open]
+    return CycleColumns(start, dwell, pre, post, lineage, mask), True, censored
+
+
 def jump_columns(given: JumpColumns, has_lineages: bool | None = None) -> JumpColumns:
     """Return the columns of the jumps, if `pre` holds them whole. An event's row is no jump.
 
@@ -81,14 +116,27 @@ def wait_columns(given: WaitColumns, from_landings: bool) -> WaitColumns:
     if data.start is None or data.dwell is None:
         raise ValueError("these pairs have no waits; read them with their starts and their times")
     lineage = lineages_of(data) if given.lineage is None else given.lineage
-    return WaitColumns(data.start, data.dwell, data.forced, data._is_timed, lineage)
+    waits, is_open = data.censored, np.ones(len(data.censored), bool)
+    if given.lineage is not None and len(waits):
+        raise TypeError("these pairs have censored waits, which have their own lineages")
+    if lineage is not None and len(waits):
+        lineage = lineages_of(data, with_censored=True)
+    forced = np.zeros(len(data), bool) if data.forced is None else data.forced
+    own = data.start, data.dwell, forced, data._is_timed
+    columns = map(
+        np.concatenate, zip(own, (waits.start, waits.dwell, is_open, is_open), strict=True)
+    )
+    return WaitColumns(*columns)._replace(lineage=lineage)
 
 
-def lineages_of(pairs: Pairs, is_wanted: bool | None = None) -> np.ndarray | None:
+def lineages_of(
+    pairs: Pairs, is_wanted: bool | None = None, with_censored: bool = False
+) -> np.ndarray | None:
     """Return labels that differ from another file's; by default None if there are too few."""
     if not (pairs._has_families if is_wanted is None else is_wanted):
         return None
-    return pairs.family + (zlib.crc32(pairs.files[0].encode(errors="replace")) >> 2)
+    family = np.append(pairs.family, pairs.censored.family) if with_censored else pairs.family
+    return family + (zlib.crc32(pairs.files[0].encode(errors="replace")) >> 2)
 
 
 def _is_whole(data: object, **columns: object) -> bool:

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import io
 import re
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +18,9 @@ from jaxpdmp.tables.errors import ReadError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# As pandas has them, but for None, which may be a label.
+_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "-NaN", "-nan", "NULL", "null", "<NA>", "#N/A"]
+_MISSING += ["#NA", "#N/A N/A", "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN"]
 _TOO_MANY = (
     "more fields than the table has columns; quote any number or name that holds the delimiter, "
     "or set the delimiter or decimal option"
@@ -76,9 +78,8 @@ class Body:
         # Before 3.1, pandas counts leading zeros among the 17 digits that it keeps.
         is_old = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
         is_small = is_old and self.data.find(f"{decimal or '.'}000".encode(), self.offset) >= 0
-        with warnings.catch_warnings():
-            # Table sorts out a column of mixed numbers and text, and names the row.
-            warnings.simplefilter("ignore", pandas.errors.DtypeWarning)
+        # Table sorts out a column of mixed numbers and text, and names the row.
+        with errors.ignoring(pandas.errors.DtypeWarning):
             return pandas.read_csv(
                 self.path or io.BytesIO(self.data[self.offset :]),
                 skiprows=self.first - 1 if self.path else 0,
@@ -86,6 +87,8 @@ class Body:
                 sep=r"\s+" if self.delimiter == SPACES else self.delimiter,
                 decimal=decimal or ".",
                 names=range(width),
+                keep_default_na=False,
+                na_values=_MISSING,
                 dtype=dict.fromkeys(text, object) or None,
                 skipinitialspace=self.data.find(b" ", self.offset) >= 0,  # it slows the parser
                 skip_blank_lines=False,  # so that rows keep their numbers

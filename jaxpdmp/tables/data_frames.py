@@ -1,5 +1,6 @@
 """Tables whose columns have names and types already: data frames and Parquet files."""
 
+import contextlib
 import io
 from collections.abc import Mapping
 from typing import Any
@@ -29,6 +30,12 @@ def wrap_frame(frame: Any, name: str, request: Request) -> Table:
         frame = pandas.DataFrame({key: _exact(column) for key, column in frame.items()})
     elif not isinstance(frame, pandas.DataFrame):
         frame = _to_pandas(frame)
+    kinds = enumerate(frame.dtypes)
+    swapped = [i for i, kind in kinds if isinstance(kind, np.dtype) and not kind.isnative]
+    if swapped:  # pandas takes columns in the other byte order, but cannot work on them
+        frame = frame.copy()
+        for i in swapped:
+            frame.isetitem(i, _native(frame.iloc[:, i].to_numpy()))
     levels = [level for level in frame.index.names if level and level not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)
@@ -38,6 +45,10 @@ def wrap_frame(frame: Any, name: str, request: Request) -> Table:
         names = names_asked_for(names, list(zip(*frame.columns, strict=True)), request)
     decimal = find_decimal(frame.head(SAMPLE_ROWS).to_numpy(object).tolist(), names, request)
     return Table(name, names, frame.copy(), np.arange(1, len(frame) + 1), request, decimal, [])
+
+
+def _native(values: np.ndarray) -> np.ndarray:
+    return values.astype(values.dtype.newbyteorder("="))
 
 
 def _exact(column: object) -> object:
@@ -54,8 +65,18 @@ def _to_pandas(table: Any) -> Any:
         return table.to_pandas()
     try:
         return table.to_pandas(integer_object_nulls=True)
-    except (TypeError, ValueError):  # pandas cannot read all the types that it notes in a file
-        return table.replace_schema_metadata().to_pandas(integer_object_nulls=True)
+    except (TypeError, ValueError, OverflowError, NotImplementedError):
+        # pandas cannot hold every column, nor read all the types that it notes in a file.
+        columns = dict(enumerate(map(_column_to_pandas, table.columns)))
+        return require("pandas", "io").DataFrame(columns).set_axis(table.column_names, axis=1)
+
+
+def _column_to_pandas(column: Any) -> Any:
+    """What pandas cannot hold is given as text, which is an error only if it is asked for."""
+    for attempt in (lambda: column, lambda: column.cast("large_string")):
+        with contextlib.suppress(TypeError, ValueError, OverflowError, NotImplementedError):
+            return attempt().to_pandas(integer_object_nulls=True)
+    return np.full(len(column), f"a value of the type {column.type}", object)
 
 
 def read_parquet(data: bytes, name: str, request: Request) -> Table:
@@ -69,7 +90,10 @@ def read_parquet(data: bytes, name: str, request: Request) -> Table:
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
         errors.check_size(name, size, errors.MAX_BYTES, "bytes once unpacked")
         errors.check_room(name, max(size, 8 * n_cells))
-        frame = _to_pandas(file.read())
+        # Text that repeats stays in its dictionary, as it was when the sizes were declared.
+        columns = map(about.schema.column, range(about.num_columns))
+        texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
+        frame = _to_pandas(parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read())
     except (arrow.ArrowException, OSError):
         raise ReadError(f"{name}: a damaged Parquet file; copy or export it again") from None
     return wrap_frame(frame, name, request)

@@ -27,7 +27,12 @@ _NUMBERED = r"^(\d{1,4})[-/.] ?(\d\d?)[-/.] ?(\d{1,4})\.?(?:[ T,_]+(\d.*))?$"
 _MONTH = r"(?i)(?=.*\d{4}).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*"
 _ZONE = r"(?i):\d\d(?:\.\d+)?\s?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)$"
 # As in UTC+1, or in JavaScript's GMT+0100 (Central European Time). dateutil would reverse its sign.
-_NAMED_OFFSET = re.compile(r"(?i) ?(?:utc|gmt) ?([+\-−])(\d\d?):?(\d\d)?(?: \(.*\))?$")
+_NAMED_OFFSET = re.compile(r"(?i) ?(?:utc|gmt) ?([+\-−])(\d\d?):?(\d\d)?(?: \(.*\))?(?= \d{4}$|$)")
+_NAMED_ZONE = r"(?<=[\dM]) ((?!GMT|UTC|[AP]M\b)[A-Z]{2,4}[TZK])(?= \d{4}$|$)"  # such as CEST
+_COMPACT = re.compile(
+    r"((?:19[7-9]|20\d)\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+    r"(?:[T_ -]?([01]\d|2[0-3])([0-5]\d)([0-5]\d)?)?(?:\.0)?"
+)
 _EXCEL_ZERO = datetime.datetime(1899, 12, 31)  # a clock past 24 hours comes as a date just after
 _NOT_A_TIME = (
     "is not a time like the others; write all as 2030-01-05 08:15:00, or as 08:15:00, "
@@ -50,10 +55,17 @@ class Datetimes(NamedTuple):
 
 def holds_datetimes(cells: Series) -> bool:
     """Whether most of a column's first cells are times other than plain numbers."""
-    if cells.dtype.kind in "fiubmM":
+    if cells.dtype.kind in "bmM":
         return cells.dtype.kind in "mM"
-    first = [cell for cell in cells.dropna().head(25).tolist() if not is_missing(cell)]
+    first = [cell for cell in cells.head(1000).dropna().head(25).tolist() if not is_missing(cell)]
+    first = first or [cell for cell in cells.dropna().head(25).tolist() if not is_missing(cell)]
+    if first and all(map(_is_compact, first)):  # a counter would soon be no date
+        return all(_is_compact(cell) for cell in cells.dropna().unique() if not is_missing(cell))
     return 2 * sum(map(_is_datetime, first)) > len(first)
+
+
+def _is_compact(cell: object) -> bool:
+    return bool(_COMPACT.fullmatch(str(cell).strip()))
 
 
 def _is_datetime(cell: object) -> bool:
@@ -89,11 +101,19 @@ def _text(cell: object) -> str:
         cell = cell - _EXCEL_ZERO
     if isinstance(cell, datetime.timedelta) and cell.days >= 0:
         return f"{cell.days} days {datetime.timedelta(0, cell.seconds, cell.microseconds)}"
-    return _NAMED_OFFSET.sub(_as_offset, " ".join(str(cell).split()))
-
-
-def _as_offset(found: re.Match[str]) -> str:
-    return f"{'+' if found[1] == '+' else '-'}{int(found[2]):02}:{found[3] or '00'}"
+    text = " ".join(str(cell).split())
+    if found := _COMPACT.fullmatch(text):
+        return "{}-{}-{} {}:{}:{}".format(*found.groups("00"))
+    if found := _NAMED_OFFSET.search(text):
+        offset = f"{'+' if found[1] == '+' else '-'}{int(found[2]):02}:{found[3] or '00'}"
+        before, year = text[: found.start()], text[found.end() :]
+        # As in Java's dates, the year may come last, where no offset can stand before it.
+        return (
+            re.sub(r" (?=\d\d?:)", f"{year} ", before, count=1) + offset
+            if year
+            else before + offset
+        )
+    return text
 
 
 def _seconds(lengths: Any) -> np.ndarray:
@@ -132,6 +152,12 @@ def _clocks(texts: Series) -> Datetimes:
 
 def _dates(texts: Series, order: str | None) -> Datetimes:
     pandas = require("pandas", "io")
+    if (names := texts.str.extract(_NAMED_ZONE)[0]).notna().any():
+        cause = (
+            "has another time zone than the first, whose name tells no offset; write it as +02:00"
+        )
+        _refuse(names.fillna("") != names.fillna("").iloc[0], cause)
+        texts = texts.str.replace(_NAMED_ZONE, "", regex=True)
     is_zoned = texts.str.contains(_ZONE)
     if is_zoned.any():
         _refuse(

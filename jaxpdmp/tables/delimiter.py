@@ -46,13 +46,14 @@ def find_delimiter(lines: Sequence[str], name: str, request: Request) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=([,;|\t])"?', lines[0])):  # Excel's hint
         return declared[1]
 
-    def shows_names(delimiter: str) -> bool:
+    def n_names(delimiter: str) -> int:
         records = (header_names(row) for _, row in split(lines[:30], delimiter, name) if row)
-        return any(wanted <= set(map(fold, record)) for record in records)
+        return max((len(wanted.intersection(map(fold, record))) for record in records), default=0)
 
-    wanted = request.names
-    if len(wanted) > 1 and len(found := list(filter(shows_names, _MARKS))) == 1:
-        return found[0]
+    if len(wanted := request.names) > 1:
+        (most_names, best), (rival, _), *_ = sorted(((n_names(a), a) for a in _MARKS), reverse=True)
+        if most_names > max(rival, 1):
+            return best
     if _is_one_column(lines, request):
         return "\t"
     trials = [_Trial.of(delimiter, lines, name) for delimiter in _MARKS + SPACES]

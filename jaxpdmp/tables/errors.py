@@ -1,6 +1,9 @@
 """The readers' one exception, and the limits past which they raise it."""
 
-from collections.abc import Sequence
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
 
 from jaxpdmp.base.limits import MIN_CHECKED_BYTES, host_limits, shortage
 
@@ -11,12 +14,22 @@ MAX_COLUMNS = 16_384  # as in Excel
 MAX_WORKBOOK_BYTES = 250_000_000
 MAX_WORKBOOK_CELLS = 10_000_000
 
+_FILTERING = threading.RLock()
+
 
 class ReadError(ValueError):
     """A table cannot be read. The message is one line: the file, the row, the cause, the remedy."""
 
     def __init__(self, message: str) -> None:
         super().__init__(printable(message))
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning], module: str = "") -> Iterator[None]:
+    """Ignore a library's warnings. Threads take turns, since they share Python's filters."""
+    with _FILTERING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=category, module=module)
+        yield
 
 
 def printable(text: str) -> str:

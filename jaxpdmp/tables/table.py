@@ -111,8 +111,11 @@ class Table:
             values = np.array([*map(_count, distinct), np.nan])[codes]
         return np.where(self.kept, values, np.nan)
 
-    def labels(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's code, or −1 where its label is missing; and the labels that they stand for."""
+    def labels(self, column: Column, none_is_label: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's code, or −1 where its label is missing; and the labels that they stand for.
+
+        Among conditions, the word None is the untreated one.
+        """
         codes, cells = _factorize(self.cells(column))
         if cells.dtype.kind == "f":
             own = np.pad(cells.to_numpy(getattr(cells.dtype, "numpy_dtype", cells.dtype)), (0, 1))
@@ -122,7 +125,7 @@ class Table:
         if cells.dtype.kind in "fiu":
             return codes, cells.to_numpy()
         whole = _without_zero_fraction(cells.tolist(), self.decimal or ".")
-        texts = np.array([_label(cell) for cell in whole], object)
+        texts = np.array([_label(cell, none_is_label) for cell in whole], object)
         merged, labels = require("pandas", "io").factorize(texts)
         return np.append(merged, -1)[codes], labels
 
@@ -192,7 +195,7 @@ class Table:
             return _value(cell, self.decimal or ".") == _value(value, ".")
         if {fold(cell), fold(value)} & {"true", "false"}:
             return _count(cell) == _count(value) <= 1
-        return _label(cell) == _label(value)
+        return _label(cell, none_is_label=True) == _label(value, none_is_label=True)
 
 
 def _as_floats(cells: Series) -> np.ndarray:
@@ -255,9 +258,9 @@ def _without_zero_fraction(cells: list[object], decimal: str) -> list[object]:
     return [cell if is_missing(cell) else str(cell).replace(ending, "") for cell in cells]
 
 
-def _label(cell: object) -> str | None:
+def _label(cell: object, none_is_label: bool) -> str | None:
     """A label without what a spreadsheet or an operating system may have done to it."""
-    if is_missing(cell):
+    if is_missing(cell) and not (none_is_label and isinstance(cell, str) and fold(cell) == "none"):
         return None
     text = unicodedata.normalize("NFC", " ".join(str(cell).translate(UNSEEN).split()))
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -34,7 +34,8 @@ _NO_TABLES = {
     "XML or HTML": r"\s*<[/?!]?\w.*>",
     "JSON": r'\s*([\[{]+\s*)?"[^"]*"\s*:|\s*[\[\]{}],?$',
 }
-_COMMENT = re.compile(rb"\n(?:#+ |#+(?=[\r\n])|```)[^\r\n]*")  # "#1" and "#N/A" are data
+_COMMENT = rb"(?:#+ |#+(?=[\r\n])|```)[^\r\n]*"  # "#1" and "#N/A" are data
+_OPENING = re.compile(r'(^|[\t;|, ])"[^"]*(""[^"]*)*$')  # of a field that goes on in the next line
 
 
 def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Table:
@@ -46,7 +47,7 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
         aside = f" (read as {encoding}; if that garbles the names, set the encoding option)"
     end = sum(map(len, itertools.islice(io.BytesIO(data), SAMPLE_ROWS)))
     head = data[: min(end, _SAMPLE_BYTES)].splitlines(keepends=True)
-    lines = list(map(_sample_line, head))
+    lines = list(_sample_lines(head))
     delimiter = find_delimiter(lines, name, request)
     records = dict(split(lines, delimiter, name))
     sample = {n: row for n, row in records.items() if "".join(row).strip()}
@@ -82,7 +83,7 @@ def read_text(raw: bytes, name: str, path: str | None, request: Request) -> Tabl
 
     first = next(n for n in records if n >= layout.first)  # a header may span lines
     offset = sum(map(len, head[: first - 1]))
-    data = _without_comments(data, offset)
+    data = _without_comments(data, offset, delimiter)
     if layout.header:
         data = _without_repeats(data, offset, head[layout.header - 1], notes)
     # pandas skips records, which are lines only if no quote is left open.
@@ -116,19 +117,27 @@ def _check_is_table(lines: Sequence[str], rows: Sequence[Row], name: str) -> Non
             )
 
 
-def _sample_line(line: bytes) -> str:
-    text = line.decode(errors="ignore").rstrip("\r\n").removeprefix("\ufeff")
-    text = re.sub("\xa0{2,}", "  ", text)  # padding, as copied from a web page
-    # A lone quote in a comment would swallow the header.
-    return text.replace('"', "") if text.startswith("#") and text.count('"') % 2 else text
+def _sample_lines(head: Iterable[bytes]) -> Iterator[str]:
+    is_quoted = False
+    for line in head:
+        text = line.decode(errors="ignore").rstrip("\r\n").removeprefix("\ufeff")
+        text = re.sub("\xa0{2,}", "  ", text)  # padding, as copied from a web page
+        if text.startswith(("#", "```")) and is_quoted:
+            text = f" {text}"  # which is no comment
+        elif text.startswith("#") and text.count('"') % 2:
+            text = text.replace('"', "")  # a lone quote in a comment would swallow the header
+        is_quoted ^= text.count('"') % 2 == 1 and (is_quoted or bool(_OPENING.search(text)))
+        yield text
 
 
-def _without_comments(data: bytes, offset: int) -> bytes:
-    """Empty the comment lines from `offset` on."""
-    if data.find(b"#", offset) < 0 and data.find(b"`", offset) < 0:
+def _without_comments(data: bytes, offset: int, delimiter: str) -> bytes:
+    """Empty the comment lines from `offset` on. A line within a quoted field is none."""
+    has_marks = data.find(b"#", offset) >= 0 or data.find(b"`", offset) >= 0
+    if not has_marks or not re.search(rb"\n" + _COMMENT, b"\n" + data[offset:]):
         return data
-    body, count = _COMMENT.subn(b"\n", b"\n" + data[offset:])
-    return data[:offset] + body[1:] if count else data
+    quoted = rb"[\n%b] *\"[^\"]*(?:\"\"[^\"]*)*\"" % re.escape(delimiter.encode())
+    pattern = re.compile(rb"\n%b|(%b)" % (_COMMENT, quoted))
+    return data[:offset] + pattern.sub(lambda found: found[1] or b"\n", b"\n" + data[offset:])[1:]
 
 
 def _without_repeats(data: bytes, offset: int, header: bytes, notes: list[str]) -> bytes:

@@ -18,7 +18,6 @@ from jaxpdmp.tables.request import Column
 from jaxpdmp.tables.table import Table
 
 _SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY}
-_EXCEL_DAYS = 32_874, 73_051  # the years 1990 and 2100
 _SPELLINGS = {
     "milliseconds": r"ms|msec|milliseconds?",
     "seconds": r"s|secs?|seconds?",
@@ -42,7 +41,7 @@ class Timekeeper:
 
     def durations(self, column: Column) -> np.ndarray:
         """Read lengths of time."""
-        if holds_datetimes(self._table.cells(column)):
+        if holds_datetimes(cells := self._table.cells(column)) and cells.dtype.kind not in "fiu":
             found = self._moments(column)
             is_date = ~np.isnan(found.seconds) & (found.origin is not None)
             self._table.refuse(is_date, column, "is a date, where a length of time is needed")
@@ -61,14 +60,8 @@ class Timekeeper:
             tracks: for a tree, whose rows are in no one order of time, each row's cell.
         """
         table = self._table
-        timed = [column for column in columns if holds_datetimes(table.cells(column))]
-        if not timed:
-            values = [self._numbers(column) for column in columns]
-            if not all(map(_are_excel_days, values)):
-                return values
-            table.notes.append("the times were taken as Excel's dates, which count days")
-            self.unit = self._asked or "days"
-            return [days * (DAY / _SECONDS.get(self.unit, DAY)) for days in values]
+        if not any(holds_datetimes(table.cells(column)) for column in columns):
+            return [self._numbers(column) for column in columns]
         found = [self._moments(column) for column in columns]
         known = [part for part in found if not np.isnan(part.seconds).all()] or found
         if len({part.origin is None for part in known}) > 1:
@@ -136,19 +129,6 @@ class Timekeeper:
                 "add the date to each time, or give the time since the start",
             )
         return seconds
-
-
-def _are_excel_days(values: np.ndarray) -> bool:
-    """Whether numbers are dates that lost their format: whole seconds, but no round decimals."""
-    days = values[:100][~np.isnan(values[:100])]
-    if not len(days) or days.min() < _EXCEL_DAYS[0] or days.max() > _EXCEL_DAYS[1]:
-        return False
-
-    def off_grid(unit: float) -> np.ndarray:
-        return DAY * np.abs(days - np.round(days / unit) * unit)
-
-    is_on_clock = (off_grid(1 / DAY) < 0.01).all() or (off_grid(60 / DAY) < 0.5).all()
-    return bool(is_on_clock and (off_grid(1e-3) > 1).sum() > 2)
 
 
 def _unit(word: str) -> str | None:

@@ -4,7 +4,6 @@ import datetime
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
@@ -20,19 +19,21 @@ from jaxpdmp.tables.numerals import is_number
 from jaxpdmp.tables.request import Request, check_present, matches
 from jaxpdmp.tables.table import Table
 
-_UNSAVED_FORMULA = re.compile(rb"<c ([^>]*)><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>")
+_UNSAVED_FORMULA = re.compile(rb"<c ([^>]*)><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>(0?)</v>)?</c>")
+_UNCOMPUTED = b'fullCalcOnLoad="1"'
 _MAX_DURATION = datetime.timedelta(days=365)  # no measurement is dated in 1900 or 1904
 
 
 def read_workbook(data: bytes, name: str, request: Request) -> Table:
     openpyxl = require("openpyxl", "io")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, never values
+    with errors.ignoring(UserWarning, "openpyxl"):  # about styles and extensions, never values
         try:
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 # zipfile never unpacks more than the size that a member declares.
                 size = sum(member.file_size for member in archive.infolist())
-            errors.check_size(name, size, errors.MAX_WORKBOOK_BYTES, "bytes once unpacked")
+                errors.check_size(name, size, errors.MAX_WORKBOOK_BYTES, "bytes once unpacked")
+                has_settings = "xl/workbook.xml" in archive.namelist()
+                is_uncomputed = has_settings and _UNCOMPUTED in archive.read("xl/workbook.xml")
             book = openpyxl.load_workbook(
                 io.BytesIO(data), read_only=True, data_only=True, keep_links=False
             )
@@ -44,7 +45,7 @@ def read_workbook(data: bytes, name: str, request: Request) -> Table:
             errors.check_size(name, n_cells, errors.MAX_WORKBOOK_CELLS, "cells")
             layout, names = _survey(sheet, name, request)
             wanted = {i for column in request.columns for i in matches(column, names)}
-            _refuse_unsaved_formulas(xml, name, layout.first, wanted)
+            _refuse_unsaved_formulas(xml, name, layout.first, wanted, is_uncomputed)
             body = {n: row for n, row in _rows(sheet, name) if n >= layout.first}
         except ReadError:
             raise
@@ -68,12 +69,15 @@ def read_workbook(data: bytes, name: str, request: Request) -> Table:
     return Table(name, names, frame, numbers, request, decimal, notes + layout.notes)
 
 
-def _refuse_unsaved_formulas(xml: bytes, name: str, first: int, columns: set[int]) -> None:
-    """A program that writes formulas does not compute them, and openpyxl then reads no value."""
+def _refuse_unsaved_formulas(
+    xml: bytes, name: str, first: int, columns: set[int], is_uncomputed: bool
+) -> None:
+    """A program that writes formulas does not compute them, and saves no value, or else zero."""
     number_of = require("openpyxl.utils", "io").column_index_from_string
     for cell in _UNSAVED_FORMULA.finditer(xml) if b"<f" in xml else ():
         place = re.search(rb'\br="([A-Z]+)(\d+)"', cell[1])
-        if place and b't="str"' not in cell[1]:  # which is a formula whose value is empty text
+        # A formula may also have been computed to be zero, or empty text.
+        if place and b't="str"' not in cell[1] and (is_uncomputed or not cell[2]):
             letters, row = place[1].decode(), int(place[2])
             if row >= first and number_of(letters) - 1 in columns:
                 raise ReadError(
@@ -97,8 +101,8 @@ def _rows(sheet: Any, name: str) -> Iterator[tuple[int, Row]]:
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
         cells += len(row) or 1
         errors.check_size(name, cells, errors.MAX_WORKBOOK_CELLS, "cells")
-        if any(cell is not None and str(cell).strip() for cell in row):
-            yield number, [_as_duration(cell, sheet.parent.epoch) for cell in row]
+        if filled := [i for i, cell in enumerate(row) if cell is not None and str(cell).strip()]:
+            yield number, [_as_duration(cell, sheet.parent.epoch) for cell in row[: filled[-1] + 1]]
 
 
 def _survey(sheet: object, name: str, request: Request) -> tuple[Layout, list[str]]:

@@ -61,13 +61,13 @@ def test_the_examples_of_the_help_give_right_pairs(tmp_path, monkeypatch):
     for k, (pre, post, *_) in enumerate(truth):
         np.savetxt(f"lineages/{k}.txt", [(1, 0, pre), (2, 1, post)])
 
-    def stop_at(pairs, discrete):
+    def stop_at(pairs, *_):
         raise LookupError(pairs)
 
     monkeypatch.setattr(command, "learn", stop_at)
     examples = re.findall(r"jaxpdmp (fit .*)", arguments._FIT_EXAMPLES)
-    assert len(examples) == 6
-    for example in examples:
+    assert len(examples) == 7
+    for example in (own for own in examples if "--by" not in own):
         with pytest.raises(LookupError) as stop:
             main(shlex.split(example))
         (pairs,) = stop.value.args

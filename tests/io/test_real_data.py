@@ -1,5 +1,6 @@
 """The pair counts and ratios of three public data sets; docs/files.md says where they are."""
 
+import pandas
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -36,9 +37,21 @@ def test_si(data_folder):
 
 def test_tanouchi(data_folder):
     paths = sorted(data_folder.glob("tanouchi2015/*.txt"))
-    flagged = read_series(paths, series=3, flag=2, time=1)
+    flagged = read_series(paths, series=3, flag=2, time=1, extrapolate=False)
     assert summary(flagged) == (2_070, 0.4661, 0.0343)
     detected = read_series(paths, series=3)
     assert_array_equal(
         *([pairs.origin(j) for j in range(len(pairs))] for pairs in (flagged, detected))
     )
+
+
+@pytest.mark.parametrize("first", range(5))
+def test_every_fifth_frame_of_tanouchi_gives_the_ratio_of_all(data_folder, first):
+    films = [pandas.read_csv(own, header=None) for own in data_folder.glob("tanouchi2015/*.txt")]
+    thinned = [film[first::5] for film in films]
+
+    def ratio(tables, **options):
+        return summary(read_series(tables, series="2", time="0", **options))[1]
+
+    assert ratio(thinned) == pytest.approx(ratio(films), abs=0.005)
+    assert ratio(thinned, extrapolate=False) > ratio(films) + 0.05

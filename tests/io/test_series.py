@@ -5,7 +5,8 @@ import pandas
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxpdmp.io import ReadError, read_series
+from jaxpdmp.io import ReadError
+from tests.io.films import read_frames
 
 FILES = pathlib.Path(__file__).parent.parent / "files"
 NAN = np.nan
@@ -21,7 +22,7 @@ def frames():
 
 
 def read(source, **options):
-    return read_series(source, **{"series": "x", "time": "t", **options})
+    return read_frames(source, **{"series": "x", "time": "t", **options})
 
 
 @either_rule
@@ -94,11 +95,13 @@ def test_spellings_of_the_flag(frames, no, yes):
 
 
 def test_wrong_flags(frames):
-    early = read(
-        frames.assign(flag=np.roll(frames.flag, -1), x=[4, 4.1, 2, 3, 4, 4.1, 2, 4, 4.1, 2]),
-        flag="flag",
-    )
-    assert "last frame before a jump" in early.notes[0]
+    early = frames.assign(flag=np.roll(frames.flag, -1), x=[4, 4.1, 2, 3, 4, 4.1, 2, 4, 4.1, 2])
+    with pytest.raises(ReadError, match="last frame before a jump"):
+        read(early, flag="flag")
+    t = np.arange(60)
+    cells = {"t": t, "cell": t // 6, "x": 2 + t % 6 / 3, "flag": t % 6 == 5}
+    with pytest.raises(ReadError, match="last frame of most lineages"):
+        read(cells, flag="flag", lineage="cell")
     with pytest.raises(ReadError, match=r"row 2: '5.0' in column 't' is not a flag"):
         read(frames, flag="t")
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxpdmp.io import ReadError, read_cycles, read_series
+from jaxpdmp.io import ReadError, read_cycles
+from tests.io.films import read_frames
 
 FILES = pathlib.Path(__file__).parent.parent / "files"
 PARENT, IMAGE = "TrackObjects_ParentObjectNumber_50", "TrackObjects_ParentImageNumber_50"
@@ -42,7 +43,7 @@ def divisions(objects):
 )
 def test_objects_that_are_numbered_anew_in_each_frame(change):
     objects = table("cellprofiler.csv")
-    pairs = read_series(change(objects), **OBJECTS, id="ObjectNumber", parent=PARENT)
+    pairs = read_frames(change(objects), **OBJECTS, id="ObjectNumber", parent=PARENT)
     assert len(pairs) == 14
     assert found(pairs) == divisions(objects)
 
@@ -59,7 +60,7 @@ def test_an_object_whose_parent_is_two_frames_back_is_not_linked_to_another():
     objects = pd.DataFrame(
         rows, columns=["ImageNumber", "ObjectNumber", OBJECTS["series"], IMAGE, PARENT]
     )
-    assert found(read_series(objects, **OBJECTS, id="ObjectNumber", parent=PARENT)) == [
+    assert found(read_frames(objects, **OBJECTS, id="ObjectNumber", parent=PARENT)) == [
         (41, 20),
         (41, 21),
     ]
@@ -67,7 +68,7 @@ def test_an_object_whose_parent_is_two_frames_back_is_not_linked_to_another():
 
 def test_such_numbers_given_as_lineages_are_warned_of():
     with pytest.warns(UserWarning, match="--id 'ObjectNumber' --parent|hardly correlate") as caught:
-        read_series(FILES / "cellprofiler.csv", **OBJECTS, lineage="ObjectNumber")
+        read_frames(FILES / "cellprofiler.csv", **OBJECTS, lineage="ObjectNumber")
     assert "looks like a parent's id" in str(caught[0].message)
 
 
@@ -80,7 +81,7 @@ def test_the_id_minus_one_is_untracked(root):
         "id": "trackId",
         "parent": "parentTrackId",
     }
-    pairs = read_series(objects, **options)
+    pairs = read_frames(objects, **options)
     assert found(pairs) == [(200, 97), (200, 104)]
     assert any("untracked: 3" in note for note in pairs.notes)
 
@@ -90,10 +91,10 @@ def test_the_id_minus_one_is_untracked(root):
 )
 def test_links_between_whole_tracks(links):
     options = {"series": "area", "time": "frame", "id": "track"}
-    pairs = read_series(FILES / "ctc_regionprops.csv", **options, edges=links)
+    pairs = read_frames(FILES / "ctc_regionprops.csv", **options, edges=links)
     assert found(pairs) == [(200, 97), (200, 104)]
     with pytest.raises(ReadError, match="two parents"):
-        read_series(FILES / "ctc_regionprops.csv", **options, edges={"from": [1, 2], "to": [3, 3]})
+        read_frames(FILES / "ctc_regionprops.csv", **options, edges={"from": [1, 2], "to": [3, 3]})
 
 
 CYCLES = {"birth": "start_length", "division": "end_length", "id": "cell_id", "parent": "parent"}
@@ -113,16 +114,16 @@ def test_an_id_in_two_cycles_at_once_is_still_refused():
 
 
 def test_a_coarse_clock_keeps_the_files_order_but_two_cells_are_still_refused():
-    pairs = read_series(FILES / "cwnd_tied_times.csv", series="cwnd", time="ms")
+    pairs = read_frames(FILES / "cwnd_tied_times.csv", series="cwnd", time="ms")
     assert (len(pairs), np.isfinite(pairs.dwell).sum()) == (3, 2)
     for offset in 0.01, 3:
         sizes = np.repeat(np.tile(np.arange(4.0, 9), 4), 2) + np.tile([0, offset], 20)
         with pytest.raises(ReadError, match="ambiguous"):
-            read_series({"t": np.repeat(np.arange(20), 2), "w": sizes}, series="w", time="t")
+            read_frames({"t": np.repeat(np.arange(20), 2), "w": sizes}, series="w", time="t")
 
 
 def test_a_tie_away_from_any_jump_drops_nothing():
-    pairs = read_series(FILES / "series_tie_away_from_jump.csv", series="w", time="t")
+    pairs = read_frames(FILES / "series_tie_away_from_jump.csv", series="w", time="t")
     assert (len(pairs), pairs.n_dropped) == (2, 0)
 
 
@@ -130,13 +131,13 @@ def test_a_tie_away_from_any_jump_drops_nothing():
 def test_tracks_saved_by_savetxt_match_their_links(form):
     text = table("ctc_regionprops.csv").astype(float).to_csv(index=False, float_format=form)
     options = {"series": "area", "time": "frame", "id": "track"}
-    pairs = read_series(io.StringIO(text), **options, edges=FILES / "ctc_man_track.txt")
+    pairs = read_frames(io.StringIO(text), **options, edges=FILES / "ctc_man_track.txt")
     assert found(pairs) == [(200, 97), (200, 104)]
 
 
 def test_data_above_the_header_are_not_skipped_silently():
     text = (FILES / "jstat_repeated_header.txt").read_text().replace("EU", "Eden", 1)
-    pairs = read_series(io.StringIO(text), series="EU")
+    pairs = read_frames(io.StringIO(text), series="EU")
     assert any("4 rows from row 2 on look like data" in note for note in pairs.notes)
 
 
@@ -151,7 +152,7 @@ def test_data_above_the_header_are_not_skipped_silently():
 )
 def test_a_repeated_header_is_skipped_with_a_note(change):
     text = change((FILES / "jstat_repeated_header.txt").read_text())
-    pairs = read_series(io.StringIO(text, newline=""), series="EU")
+    pairs = read_frames(io.StringIO(text, newline=""), series="EU")
     assert found(pairs) == [(680, 60), (700, 50), (950, 80)]
     assert any("repeats of the header were skipped: 2" in note for note in pairs.notes)
 
@@ -170,11 +171,11 @@ def test_columns_that_jump_apart_are_noted_and_the_advice_works():
     def is_noted(frame):
         return any(
             "different times" in note
-            for note in read_series(frame, series=cells, time="time").notes
+            for note in read_frames(frame, series=cells, time="time").notes
         )
 
     assert is_noted(wide)
     assert not is_noted(wide.assign(Cell2=wide.Cell1**2, Cell3=3 * wide.Cell1))
     assert (
-        len(read_series(wide.melt("time"), series="value", time="time", lineage="variable")) == 58
+        len(read_frames(wide.melt("time"), series="value", time="time", lineage="variable")) == 58
     )

@@ -7,7 +7,8 @@ import pandas
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxpdmp.io import ReadError, read_cycles, read_series
+from jaxpdmp.io import ReadError, read_cycles
+from tests.io.films import read_frames
 
 FILES = pathlib.Path(__file__).parent.parent / "files"
 PRE = np.repeat([4.0, 3.71, 3.72, 3.68, 4.03, 3.65, 4.0], 2)
@@ -22,7 +23,7 @@ def cycles(source, **options):
 
 def tracks(source, **options):
     columns = {"series": "length", "time": "frame", "id": "id", "parent": "parent"}
-    return read_series(source, **columns | options)
+    return read_frames(source, **columns | options)
 
 
 @pytest.fixture
@@ -42,7 +43,7 @@ def test_the_three_forms():
         assert_array_equal(pairs.start[2:], np.repeat(POST[:6], 2))
         assert_array_equal(pairs.first_of_cycle, [True, False] * 7)
     assert_array_equal(pairs.dwell, [np.nan] * 2 + [3] * 12)
-    pairs = read_series(
+    pairs = read_frames(
         FILES / "trackmate_spots.csv",
         series="AREA",
         time="FRAME",
@@ -217,19 +218,19 @@ def test_errors_in_frames_and_edges(frames, write):
     spots = {"series": "AREA", "time": "FRAME", "id": "ID"}
     edges = write((FILES / "trackmate_edges.csv").read_text() + "0,105,100\n")
     with pytest.raises(ReadError, match=r"table.csv, row 25: .* loop"):
-        read_series(FILES / "trackmate_spots.csv", **spots, edges=edges)
+        read_frames(FILES / "trackmate_spots.csv", **spots, edges=edges)
     edges = write("cost,a,b\n1,102,103\n1,102,106\n")
     with pytest.raises(ReadError, match="edge columns option"):
-        read_series(FILES / "trackmate_spots.csv", **spots, edges=edges)
-    pairs = read_series(FILES / "trackmate_spots.csv", **spots, edges=edges, edge_columns=["a", 3])
+        read_frames(FILES / "trackmate_spots.csv", **spots, edges=edges)
+    pairs = read_frames(FILES / "trackmate_spots.csv", **spots, edges=edges, edge_columns=["a", 3])
     assert_array_equal(pairs.post, POST[:2])
 
 
 def test_a_wrong_linking_is_not_silent(tree, frames):
-    with pytest.warns(UserWarning) as caught:  # noqa: PT030
-        pairs = cycles(tree, id=None, parent=None, generation="id")
-    assert "--id 'id' --parent 'parent'" in str(caught[0].message) == pairs.notes[0]
-    assert "hardly correlate" in pairs.notes[1]
+    with pytest.raises(ReadError, match=r"row 3: .* not the daughter.*--id 'id' --parent 'parent'"):
+        cycles(tree, id=None, parent=None, generation="id")
+    with pytest.warns(UserWarning, match="hardly correlate"):
+        cycles(tree.drop(columns="parent"), id=None, parent=None, generation="id")
     with pytest.raises(ReadError, match=r"same time.* --parent"):
         tracks(frames, id=None, parent=None)
     line = cycles(tree.iloc[[0, 1, 3, 7]], id=None, parent=None, **TIMES)

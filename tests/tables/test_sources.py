@@ -11,8 +11,9 @@ import pyarrow
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxpdmp.io import ReadError, read_pairs, read_series
+from jaxpdmp.io import ReadError, read_pairs
 from jaxpdmp.tables import errors
+from tests.io.films import read_frames
 
 FILES = pathlib.Path(__file__).parent.parent / "files"
 TEXT = "pre,post,cell\n3.9,1.95,a\n4.25,2.125,a\n4,,b\n"
@@ -71,7 +72,7 @@ def test_damaged_sources(write):
 def test_several_rows_of_names(write):
     for columns in ("AREA", "FRAME", "TRACK_ID"), (6, 5, 3), ("Area", "T", "Track ID"):
         options = dict(zip(("series", "time", "lineage"), columns, strict=True))
-        assert_array_equal(read_series(FILES / "trackmate_one_line.csv", **options).post, POST)
+        assert_array_equal(read_frames(FILES / "trackmate_one_line.csv", **options).post, POST)
     path = write("mother,,daughter,\nwidth,length,width,length\n1,4.0,1,2.1\n1,4.2,1,2.0\n")
     frame = pandas.DataFrame({("mother", "length"): PRE[:2], ("daughter", "length"): POST[:2]})
     for source in path, frame:
@@ -83,17 +84,17 @@ def test_experiments_side_by_side(write):
     table = pandas.read_excel(FILES / "side_by_side.xlsx", header=None, engine="openpyxl")
     table.insert(2, "empty", None)
     for path in FILES / "side_by_side.xlsx", write(table.to_csv(index=False, header=False)):
-        pairs = read_series(path, series="Mass (pg)", time="Time (h)")
+        pairs = read_frames(path, series="Mass (pg)", time="Time (h)")
         assert_array_equal([pairs.pre, pairs.post], [[*PRE, 4.3, 4.5], [*POST, 2.4, 2.3]])
         assert (pairs.lineage.tolist(), pairs.dropped) == ([0, 0, 0, 0, 1, 1], {})
-        assert_array_equal(read_series(path, series="Exp 2 Mass (pg)").post, [2.4, 2.3])
+        assert_array_equal(read_frames(path, series="Exp 2 Mass (pg)").post, [2.4, 2.3])
     with pytest.raises(ReadError, match="columns 2 and 3 are each called"):
-        read_series(write("t,x,x\n0,4,1\n1,2,1\n"), series="x", time="t")
+        read_frames(write("t,x,x\n0,4,1\n1,2,1\n"), series="x", time="t")
 
 
 @pytest.mark.parametrize("name", ["comma_space_dates.csv", "comma_space_header.csv"])
 def test_spaces_after_commas_shift_no_column(name):
-    assert_array_equal(read_series(FILES / name, series=4).post, [2107, 2007, 2307, 2207])
+    assert_array_equal(read_frames(FILES / name, series=4).post, [2107, 2007, 2307, 2207])
 
 
 @pytest.mark.parametrize(
@@ -116,14 +117,14 @@ def test_other_marks_in_a_field_shift_no_column(write, line):
 def test_two_plausible_delimiters_are_refused(write):
     rows = "cell 12,4\ncell 12,2\n"
     with pytest.raises(ReadError, match=r"delimiter is ambiguous.* ',' or 'space'"):
-        read_series(write(rows), series=2)
-    assert read_series(write("name,size\n" + rows), series=2).post == [2]
+        read_frames(write(rows), series=2)
+    assert read_frames(write("name,size\n" + rows), series=2).post == [2]
 
 
 def test_what_is_no_table(write):
     for path in FILES / "moma.csv", write('<?xml v="1"?>\n<Spot F="1" />\n<Spot F="2" />\n'):
         with pytest.raises(ReadError, match="not a table"):
-            read_series(path, series="cell_height", time="frame")
+            read_frames(path, series="cell_height", time="frame")
 
 
 def test_tiny_numbers_keep_their_digits(write):

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxpdmp.io import ReadError, read_cycles, read_pairs, read_series
+from jaxpdmp.io import ReadError, read_cycles, read_pairs
 from jaxpdmp.tables import errors
+from tests.io.films import read_frames
 
 ROWS = "3.9,1.95\n4.25,2.125\n4,2\n"
 CLEAN = "pre,post\n" + ROWS
@@ -147,7 +148,7 @@ def test_a_header_of_numbers_is_pointed_out(write):
 
 
 def test_lone_column(write):
-    pairs = read_series(
+    pairs = read_frames(
         write("cell length\n4,5\n2,1\n4,2\n\n2,2\n4,4\n2,3\n\n"), series="cell length"
     )
     assert_array_equal(pairs.post, [2.1, 2.3])
@@ -243,7 +244,7 @@ def test_any_bytes_give_finite_pairs_or_a_read_error(tmp_path_factory, content):
     for reader, columns in [
         (read_pairs, {"pre": 1, "post": 2}),
         (read_cycles, {"birth": 2, "division": 2, "lineage": 1}),
-        (read_series, {"series": 1}),
+        (read_frames, {"series": 1}),
     ]:
         try:
             pairs = reader(path, **columns)

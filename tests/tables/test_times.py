@@ -8,7 +8,8 @@ import pandas
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxpdmp.io import ReadError, read_cycles, read_pairs, read_series
+from jaxpdmp.io import ReadError, read_cycles, read_pairs
+from tests.io.films import read_frames
 
 FILES = pathlib.Path(__file__).parent.parent / "files"
 LEVELS = [2.0, 2.8, 4.0, 2.1, 2.9, 4.2, 2.0, 3.0, 4.4, 2.3, 3.1, 4.3, 2.2]
@@ -17,7 +18,7 @@ ELAPSED = NIGHT - pandas.Timestamp("2030-01-31")
 
 
 def read(times, **options):
-    return read_series({"time": times, "level": LEVELS}, series="level", time="time", **options)
+    return read_frames({"time": times, "level": LEVELS}, series="level", time="time", **options)
 
 
 def assert_right(pairs, wait=15, unit="minutes"):
@@ -28,8 +29,8 @@ def assert_right(pairs, wait=15, unit="minutes"):
 
 @pytest.mark.parametrize("name", ["time_iso.csv", "time_clock.csv", "time_excel_dates.xlsx"])
 def test_files(name):
-    assert_right(read_series(FILES / name, series="level", time="time"))
-    assert_right(read_series(FILES / name, series=2, time=1, time_unit="h"), 0.25, "hours")
+    assert_right(read_frames(FILES / name, series="level", time="time"))
+    assert_right(read_frames(FILES / name, series=2, time=1, time_unit="h"), 0.25, "hours")
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ def test_text_across_midnight(write, pattern, delimiter):
     table = pandas.DataFrame({"time": NIGHT.dt.strftime(pattern), "level": LEVELS})
     for header in True, False:
         path = write(table.to_csv(index=False, sep=delimiter, header=header))
-        assert_right(read_series(path, series=2, time=1))
+        assert_right(read_frames(path, series=2, time=1))
 
 
 TYPES = {
@@ -96,9 +97,9 @@ def test_units():
     assert_right(read(range(13)), 3, None)
     assert_right(read(range(13), time_unit="h"), 3, "hours")
     tables = [{f"Time ({unit})": range(13), "level": LEVELS} for unit in ("h", "min")]
-    assert_right(read_series(tables[0], series=2, time=1), 3, "hours")
+    assert_right(read_frames(tables[0], series=2, time=1), 3, "hours")
     with pytest.raises(ReadError, match="hours in data frame 1 and minutes in data frame 2"):
-        read_series(tables, series=2, time=1)
+        read_frames(tables, series=2, time=1)
 
 
 def test_a_missing_time_costs_its_frame():
@@ -135,7 +136,7 @@ def test_a_time_unlike_the_others(cell, message):
 def test_shuffled_clocks_must_not_pass_midnight():
     def shuffled(times):
         table = pandas.DataFrame({"time": times.dt.time, "level": LEVELS})
-        return read_series(table.sample(frac=1, random_state=0), series=2, time=1)
+        return read_frames(table.sample(frac=1, random_state=0), series=2, time=1)
 
     assert_right(shuffled(NIGHT + pandas.Timedelta(hours=9)))
     with pytest.raises(ReadError, match=r"past midnight.* add the date"):
@@ -153,8 +154,25 @@ def test_cycles_and_lengths(write_as):
         assert (pairs.dwell.tolist(), pairs.time_unit) == ([900] * 4, "seconds")
 
 
-def test_excel_dates_that_lost_their_format():
-    days = 47488 + np.arange(13) * 5 / 1440
-    assert (read(days).time_unit, read(days.round(5)).time_unit) == ("days", "days")
-    assert_allclose(read(days, time_unit="min").dwell[1:], 15)
-    assert read(47488 + np.arange(13) / 8).time_unit is None
+def test_numbers_are_never_taken_for_dates():
+    seconds = 36_000 + np.arange(13) / 30
+    assert read(seconds).time_unit is None
+    assert_allclose(read(seconds, time_unit="s").dwell[1:], 0.1)
+    assert_allclose(read(2030_01_05 + np.arange(13) * 5.0).dwell[1:], 15)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y%m%d%H%M%S", "%Y%m%d_%H%M", "%a %b %d %H:%M:%S GMT+01:00 %Y", "%a %b %d %H:%M:%S CET %Y"],
+)
+def test_stamps_of_instruments(form):
+    stamps = pandas.date_range("2030-01-05 23:30", periods=13, freq="5min").strftime(form)
+    assert_allclose(read(list(stamps)).dwell[1:], 15)
+
+
+def test_named_zones_that_differ_are_refused():
+    stamps = [
+        f"Sun Mar 31 0{i // 6 + 1}:{i % 6}0:00 {'CEST' if i > 5 else 'CET'} 2030" for i in range(13)
+    ]
+    with pytest.raises(ReadError, match="another time zone"):
+        read(stamps)

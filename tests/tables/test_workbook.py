@@ -5,8 +5,9 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxpdmp.io import ReadError, read_pairs, read_series
+from jaxpdmp.io import ReadError, read_pairs
 from jaxpdmp.tables import errors
+from tests.io.films import read_frames
 
 TABLE = [["pre", "post"], [3.9, 1.95], [4, 2]]
 
@@ -48,7 +49,7 @@ def test_choice_of_sheet(book):
 
 
 def test_a_gap_in_a_lone_column_is_a_missing_frame(book):
-    pairs = read_series(book(cells=[["x"], [4.0], [], [2.0], [4.5], [2.5]]), series="x")
+    pairs = read_frames(book(cells=[["x"], [4.0], [], [2.0], [4.5], [2.5]]), series="x")
     assert (pairs.post.tolist(), pairs.n_dropped) == ([2.5], 1)
 
 
