@@ -64,14 +64,14 @@ def _by_level(steps: Steps) -> np.ndarray:
     Jumps from a threshold can fill the bin of their upper ends. Binned by the lower ends, the steps
     at that level are free of them.
     """
-    levels, *upper = _binned(steps, np.maximum(steps.before, steps.after))
-    below, *others = _binned(steps, np.minimum(steps.before, steps.after))
+    levels, *upper, mostly_fall = _binned(steps, np.maximum(steps.before, steps.after))
+    below, *others, _ = _binned(steps, np.minimum(steps.before, steps.after))
     lower = [np.interp(levels, below, values) for values in others]
     length = np.median(steps.lengths)
     is_filled = _MIN_Z * upper[1] - upper[0] * length > 2 * (
         _MIN_Z * lower[1] + abs(lower[0]) * length
     )
-    return np.vstack([levels, np.where(is_filled, lower, upper)])
+    return np.vstack([levels, np.where(is_filled & (mostly_fall > 0), lower, upper)])
 
 
 def _binned(steps: Steps, level: np.ndarray) -> np.ndarray:
@@ -83,9 +83,9 @@ def _binned(steps: Steps, level: np.ndarray) -> np.ndarray:
         speed = np.median(moves[rows] / steps.lengths[rows])
         low, middle, high = np.quantile(moves[rows] - speed * steps.lengths[rows], [0.3, 0.5, 0.9])
         # Jumps lie below, so the spread is read above; rounding can leave either part empty.
-        found.append(
-            (np.median(level[rows]), speed, max((high - low) / 1.806, (high - middle) / 1.282))
-        )
+        spread = max((high - low) / 1.806, (high - middle) / 1.282)
+        fall, rise = np.quantile(moves[rows], [0.3, 0.9])
+        found.append((np.median(level[rows]), speed, spread, -fall > 3 * max(rise, 0)))
     return np.transpose(found)
 
 
