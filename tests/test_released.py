@@ -29,7 +29,7 @@ from tests.reference import KEY, PAPER, halving
 
 RELEASES = sorted((pathlib.Path(__file__).parent / "released").glob("*.json"))
 # Each has its upgrade step in the changelog.
-BROKEN_ON_PURPOSE = {"GradientWarning", "monte_carlo"}
+BROKEN_ON_PURPOSE = {"GradientWarning", "monte_carlo", "io.read_series"}
 BROKEN_ON_PURPOSE |= {"Fit.bandwidth", "Fit.history", "Fit.losses", "Fit.trend"}
 DROPPED_KEYS = "bandwidth", "trend"
 # The manual has users make these. The other classes are results, of which it shows the attributes.

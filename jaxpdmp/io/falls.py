@@ -84,8 +84,8 @@ def _binned(steps: Steps, level: np.ndarray) -> np.ndarray:
         low, middle, high = np.quantile(moves[rows] - speed * steps.lengths[rows], [0.3, 0.5, 0.9])
         # Jumps lie below, so the spread is read above; rounding can leave either part empty.
         spread = max((high - low) / 1.806, (high - middle) / 1.282)
-        fall, rise = np.quantile(moves[rows], [0.3, 0.9])
-        found.append((np.median(level[rows]), speed, spread, -fall > 3 * max(rise, 0)))
+        fall, rise = np.quantile(moves[rows], [0.2, 0.9])
+        found.append((np.median(level[rows]), speed, spread, -fall > 1.5 * max(rise, 0)))
     return np.transpose(found)
 
 

@@ -134,4 +134,4 @@ def test_the_fits_of_waits_use_the_censored_ones():
     finished = Pairs.from_arrays(pairs.pre, pairs.post, pairs.start, pairs.dwell)
     assert pdmp.fit_dwell(pairs).survival(1.5, 30.0) == pytest.approx(np.exp(-1), abs=0.04)
     assert pdmp.fit_dwell(finished).survival(1.5, 30.0) < np.exp(-1) - 0.1
-    assert pdmp.fit_rate(lambda x, t, p: x, pairs).rate(1.5) == pytest.approx(1 / 30, rel=0.1)
+    assert pdmp.fit_rate(lambda x, t, p: x, pairs)(1.5) == pytest.approx(1 / 30, rel=0.1)
