@@ -407,11 +407,11 @@ def comparison(
     most = np.max(abs(excess), where=~np.isnan(excess), initial=0.01) * (1 if differs.any() else 3)
     style = {"cmap": "RdBu_r", "vmin": -100 * most, "vmax": 100 * most, "edgecolors": "0.7"}
     dots = ax.scatter(x, y, 70, 100 * excess, **style)  # type: ignore[arg-type]
-    label = "second sample less first, % of jumps from x"
+    label = "second − first, % of jumps"
     ax.figure.colorbar(dots, ax=ax, label=label)  # type: ignore[union-attr]
     if differs.any():
         ring = {"facecolors": "none", "edgecolors": "k", "linewidths": 1.5}
         ax.scatter(x[differs], y[differs], 70, label="differs, at 5% for all", **ring)  # type: ignore[arg-type]
         ax.legend()
-    ax.set_title(f"One law for both: p = {result.p_value:.2g}")
+    ax.set_title(f"Test of equal laws: p = {result.p_value:.2g}")
     return ax

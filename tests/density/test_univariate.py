@@ -18,7 +18,7 @@ from tests.reference import KERNELS, approx, halving
 RNG = np.random.default_rng(0)
 AT = RNG.uniform(0, ROWS - 1, 600), np.clip(RNG.normal(190, 40, 600), 0, COLUMNS - 1)
 COUNTS = binned_density.count(
-    *np.float32(AT), np.ones(600, np.float32), np.zeros(2, np.float32)
+    *np.float32(AT), np.ones(600, np.float32), np.zeros(2, np.float32), None
 ).cells
 WIDTHS = np.array([15, 30], np.float32)
 
