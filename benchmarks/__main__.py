@@ -20,6 +20,7 @@ SPEED = (
     "studies",
     "scaling",
     "networks",
+    "filtering",
     "reading",
 )
 ACCURACY = (

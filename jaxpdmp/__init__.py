@@ -25,6 +25,11 @@ _NAMES = {
     "simulation.status": ("SimulationError", "Status"),
     "simulation.running.path": ("Path", "state_at"),
     "simulation.running.simulate": ("simulate",),
+    "simulation.running.integrals": ("integrate",),
+    "simulation.running.time_average": ("TimeAverage", "time_average"),
+    "inference.particle_filter": ("Filtered", "particle_filter"),
+    "branching.population": ("population",),
+    "branching.result": ("Population",),
     "estimation.cross_validation": ("surrogate_loss",),
     "estimation.bandwidth_selection": ("Selection", "select_bandwidth"),
     "density.result": ("Fit",),
@@ -65,6 +70,8 @@ if TYPE_CHECKING:
         transitions as transitions,
     )
     from jaxpdmp.base.checks import PrecisionWarning as PrecisionWarning
+    from jaxpdmp.branching.population import population as population
+    from jaxpdmp.branching.result import Population as Population
     from jaxpdmp.density.fit import fit as fit
     from jaxpdmp.density.mixture import Atoms as Atoms
     from jaxpdmp.density.result import Fit as Fit
@@ -100,6 +107,10 @@ if TYPE_CHECKING:
         log_likelihood as log_likelihood,
         log_likelihood_terms as log_likelihood_terms,
     )
+    from jaxpdmp.inference.particle_filter import (
+        Filtered as Filtered,
+        particle_filter as particle_filter,
+    )
     from jaxpdmp.jaxtools.backend import use_backend as use_backend
     from jaxpdmp.jaxtools.disk_cache import enable_cache as enable_cache
     from jaxpdmp.kernels import Kernel as Kernel
@@ -108,9 +119,14 @@ if TYPE_CHECKING:
     from jaxpdmp.simulation.model.event import Event as Event
     from jaxpdmp.simulation.model.law import Law as Law
     from jaxpdmp.simulation.model.pdmp import PDMP as PDMP
+    from jaxpdmp.simulation.running.integrals import integrate as integrate
     from jaxpdmp.simulation.running.path import Path as Path, state_at as state_at
     from jaxpdmp.simulation.running.simulate import simulate as simulate
     from jaxpdmp.simulation.running.snapshots import Snapshots as Snapshots, snapshots as snapshots
+    from jaxpdmp.simulation.running.time_average import (
+        TimeAverage as TimeAverage,
+        time_average as time_average,
+    )
     from jaxpdmp.simulation.status import SimulationError as SimulationError, Status as Status
     from jaxpdmp.survival.dwell import DwellFit as DwellFit, fit_dwell as fit_dwell
     from jaxpdmp.survival.rate import RateFit as RateFit, fit_rate as fit_rate

@@ -23,7 +23,7 @@ LAYERS = [
     {"plot", "saving"},
     {"gradients", "diagnostics"},
     {"inference"},
-    {"density", "survival"},
+    {"density", "survival", "branching"},
     {"experiments", "online", "io"},
     {"models"},
     {"transitions"},

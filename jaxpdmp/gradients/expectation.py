@@ -24,9 +24,9 @@ from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.jaxtools.derivatives import Inputs, closure_convert, with_tangent
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.model.binding import without_bound
-from jaxpdmp.simulation.model.counts import as_state
 from jaxpdmp.simulation.model.event import Event
-from jaxpdmp.simulation.model.pdmp import PDMP, as_start
+from jaxpdmp.simulation.model.pdmp import PDMP
+from jaxpdmp.simulation.model.random_start import Draw, as_start_or_draw, drawn_start
 from jaxpdmp.simulation.running.discontinuities import abstract_jumps
 from jaxpdmp.simulation.running.path import Path
 from jaxpdmp.simulation.running.simulate import check_path, run_path
@@ -34,8 +34,6 @@ from jaxpdmp.simulation.status import Status, explain, first_fault
 from jaxpdmp.simulation.stepping import schedule
 
 Statistic = Callable[[Path], Any]
-Draw = Callable[[Array, Any], ArrayLike]
-_START_STREAM = 2**31 - 1  # folded into a replicate's key; its blocks of jumps count from zero
 _MAX_FAST_COMPILE_JUMPS = 10**6  # in all, which run in less time than they compile
 _UNBIASED = {False: pathwise, True: score_function}  # by whether waits go by the score function
 
@@ -104,11 +102,7 @@ def expectation(
         raise TypeError(f"statistic must be a function of one Path; got {statistic!r}")
     n_jumps = check_count("n_jumps", n_jumps)
     n_replicates = check_count("n_replicates", n_replicates, 2)
-    if callable(x0):
-        like = jax.eval_shape(lambda: _start(model, x0, key))
-        state: Any = np.zeros(like.shape, like.dtype)
-    else:
-        x0 = state = as_start(model, x0, keeps_integers=True)
+    x0, state = as_start_or_draw(model, x0, key)
     horizon, sizes = check_path(key, model, state, n_jumps, horizon), (n_jumps, n_replicates)
     found = _expectation(key, model, horizon, _Held(statistic, x0), *sizes, is_transformed())
     if is_concrete(found.status) and (status := Status(int(found.status))):
@@ -116,13 +110,6 @@ def expectation(
         if not is_unstopped:
             raise RuntimeError(f"a replicate failed: {explain(status, model)} ({status.name})")
     return found
-
-
-def _start(model: PDMP, x0: ArrayLike | Draw, key: Array) -> Array:
-    if callable(x0):
-        drawn = x0(jax.random.fold_in(key, _START_STREAM), getattr(model, "params", None))
-        x0 = as_start(model, drawn, keeps_integers=True)
-    return as_state(model, jnp.asarray(x0))
 
 
 def _status(model: PDMP, path: Path, horizon: Any) -> Array:
@@ -169,7 +156,7 @@ def _expectation(
     count: int,
     may_be_differentiated: bool,
 ) -> Expectation:
-    statistic, start = held.statistic, functools.partial(_start, model, held.x0)
+    statistic, start = held.statistic, functools.partial(drawn_start, model, held.x0)
     blank = jax.eval_shape(lambda: run_path(key, model, start(key), n, horizon))
     dtype = blank.dwell.dtype
     # Thinning's choices have steps in every parameter. Inversion gives the same law without them.

@@ -7,6 +7,7 @@ probability p, contributes its score. Each estimator here returns a path and tha
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +17,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.gradients.replicates import Batches, total
+from jaxpdmp.inference.fixed_jump_scores import moving, weight_of_component, weight_of_wait
 from jaxpdmp.inference.hazards import survey_rate
-from jaxpdmp.inference.likelihood import wait_term
-from jaxpdmp.inference.observations import Rows, filled, rows_of_path
-from jaxpdmp.jaxtools.derivatives import detached, jacobian, perturbation
-from jaxpdmp.jaxtools.overflow import is_integer
+from jaxpdmp.inference.observations import filled, rows_of_path
+from jaxpdmp.jaxtools.derivatives import detached, jacobian
 from jaxpdmp.simulation.model import kinds
-from jaxpdmp.simulation.model.binding import has_kinds, rates_by_kind, value_at
+from jaxpdmp.simulation.model.binding import has_kinds, rates_by_kind
 from jaxpdmp.simulation.model.law import choice_log_probability
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.path import Path, flow_map, missing
@@ -57,8 +57,8 @@ def score_function(
 
     def jump(x: Array, row: Any) -> tuple[Array, tuple[Array, ...]]:
         drawn, is_made, time, dwell, pre, post, *which = row
-        pre = jnp.where(is_made, _moving(pre, carry(x, jnp.where(is_made, dwell, 0), time)), x)
-        post = jnp.where(is_made, _moving(post, kinds.land(model, drawn, pre, *which)[0]), x)
+        pre = jnp.where(is_made, moving(pre, carry(x, jnp.where(is_made, dwell, 0), time)), x)
+        post = jnp.where(is_made, moving(post, kinds.land(model, drawn, pre, *which)[0]), x)
         return post, (x, pre, post)
 
     columns = (
@@ -74,7 +74,7 @@ def score_function(
     last, states = lax.scan(jump, x0, columns)
     is_made = path.mask.reshape(-1, *[1] * x0.ndim)
     start, pre, post = (jnp.where(is_made, column, missing(x0)) for column in states)
-    end = _moving(
+    end = moving(
         path.end,
         jnp.where(path._tail > 0, carry(last, path._tail, path.end_time - path._tail), last),
     )
@@ -84,17 +84,8 @@ def score_function(
     rows = filled(rows_of_path(path))
     survey = survey_rate(model, x0)
 
-    def of_wait(row: Rows) -> Array:
-        rates = jnp.ravel(value_at(model, model.rate, row.start).astype(row.dtype))
-        return choice_log_probability(rates, 0).at[0].set(wait_term(model, survey, row)[0])
-
-    waits = total(jax.vmap(of_wait)(rows), rows.is_wait)
+    waits = total(jax.vmap(functools.partial(weight_of_wait, model, survey))(rows), rows.is_wait)
     return path, waits + _of_components(model, noise, states[1], path)
-
-
-def _moving(value: Array, like: Array) -> Array:
-    """Return a state with the derivatives of another."""
-    return value if is_integer(value) else value + perturbation(like)
 
 
 def _jump_noise(key: Array, model: PDMP, path: Path) -> kinds.JumpNoise:
@@ -110,9 +101,7 @@ def _jump_noise(key: Array, model: PDMP, path: Path) -> kinds.JumpNoise:
 def _of_components(model: PDMP, noise: object, pre: Array, path: Path) -> Array:
     """Return the weight of the components that mixtures chose."""
 
-    def of_jump(drawn: Any, x: Array, *which: Array) -> Array:
-        return kinds.choice_log_probabilities(model, drawn, x)[kinds.law_number(model, *which)]
-
+    of_jump = functools.partial(weight_of_component, model)
     return total(jax.vmap(of_jump)(noise, pre, path.kind, path.event), path.mask)
 
 

@@ -155,6 +155,10 @@ def calibrate(
     groups = None
     if isinstance(path, Pairs) and (lineages := lineages_of(path, with_censored=True)) is not None:
         groups = grouped(lineages.astype(np.int32), True)[0]
+    elif isinstance(path, Pairs) and not path.first_of_cycle.all():  # sisters land together
+        groups = (
+            np.cumsum(np.append(path.first_of_cycle, np.ones(len(path.censored), bool))) % N_GROUPS
+        )
     noise = None
     if rows.errors is not None and isinstance(path, Pairs):
         noise = noise_of(path)

@@ -145,21 +145,24 @@ def differentiated_as(plain: Callable[[], T], quick: Callable[[], T]) -> T:
     return function(values)
 
 
-def by_forward_mode(function: Callable[[], tuple[Array, T]]) -> tuple[Array, T]:
+def by_forward_mode(function: Callable[[], tuple[Any, T]]) -> tuple[Any, T]:
     """Return `function()`. Reverse mode gets the first result's Jacobian from forward mode.
 
     That passes loops of unknown length, at the cost of a tangent for each input that moves.
     """
     values, closures = closure_convert((function,))
 
-    def tangent(
-        inputs: Inputs, _: object, found: Array, __: object, tangents: list[Array]
-    ) -> object:
-        if not jnp.issubdtype(found.dtype, jnp.inexact):
-            return _zeros(found)
-        origin = jnp.zeros(inputs.n_perturbed, found.dtype)
-        matrix = jax.jacfwd(lambda shift: closures(inputs.shifted(shift))[0]()[0])(origin)
-        return inputs.times(matrix, tangents)
+    def tangent(inputs: Inputs, _: object, found: Any, __: object, tangents: list[Array]) -> object:
+        leaves, layout = jax.tree.flatten(found)
+        reals = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+
+        def shifted(shift: Array) -> dict[int, Array]:
+            moved = jax.tree.leaves(closures(inputs.shifted(shift))[0]()[0])
+            return {i: moved[i] for i in reals}
+
+        origin = jnp.zeros(inputs.n_perturbed, leaves[reals[0]].dtype)
+        moves = inputs.times(jax.jacfwd(shifted)(origin), tangents)
+        return jax.tree.unflatten(layout, [moves.get(i, a) for i, a in enumerate(_zeros(leaves))])
 
     return with_tangent(lambda inputs, _: closures(inputs)[0](), tangent)(values, ())
 

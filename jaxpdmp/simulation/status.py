@@ -41,6 +41,10 @@ class Status(enum.IntEnum):
     INVALID_BOUND = 19
     SLIDING = 20
     UNSIGNED_CONDITION = 21
+    STOPPED = 22
+    NAN_DENSITY = 23
+    NO_PARTICLE_LEFT = 24
+    TOO_MANY_CELLS = 25
 
     @property
     def message(self) -> str:
@@ -87,6 +91,12 @@ _MESSAGES = {
     "that mode by an Event",
     Status.UNSIGNED_CONDITION: "an event's condition can only touch zero, as abs(t - 6) does, "
     "which a flow steps over; return a number that turns negative, such as 6 - t",
+    Status.STOPPED: "the path stopped early, so it has no long-run mean; use integrate",
+    Status.NAN_DENSITY: "log_density is NaN or +inf for a particle; if an observation is partly "
+    "missing, return an entry for each of its own",
+    Status.NO_PARTICLE_LEFT: "no particle could have given an observation; use more particles, or "
+    "noise with longer tails",
+    Status.TOO_MANY_CELLS: "max_cells ran out before the horizon; raise it",
 }
 
 

@@ -41,7 +41,7 @@ _Close = Callable[[list[Array], Any], EventProblem]
 def _opened(problem: EventProblem) -> tuple[list[Array], Any, _Close]:
     """Return a problem's inputs, its settings, and a function that makes a problem of such."""
     x, dynamics = problem.start, problem.dynamics
-    has_boundary = problem.limit_is_boundary is not False
+    has_boundary, is_signed = problem.limit_is_boundary is not False, problem.is_signed
     values, closures = closure_convert(
         (dynamics.flow, x, problem.limit), *((part, x) for part in dynamics[1:])
     )
@@ -52,7 +52,9 @@ def _opened(problem: EventProblem) -> tuple[list[Array], Any, _Close]:
         solver, survey, is_boundary, is_armed, start_time, met = settings
         dynamics = Dynamics(*closures(others))
         ends = threshold, limit, has_boundary and is_boundary
-        problem = EventProblem(dynamics, solver, survey, start, *ends, is_armed, start_time)
+        problem = EventProblem(
+            dynamics, solver, survey, start, *ends, is_armed, start_time, is_signed
+        )
         return problem if met is None else conditions.ended_by(problem, met)
 
     return (

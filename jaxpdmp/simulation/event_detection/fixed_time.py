@@ -158,7 +158,8 @@ def after_pole(problem: EventProblem, skipped: SingularStart) -> AugmentedState:
 
 
 def _aimed(problem: EventProblem, goal: IntegrationEnd) -> EventProblem:
-    return problem._replace(threshold=jnp.where(goal.fired, goal.integral, 1), limit=goal.time)
+    size = problem.threshold if problem.is_signed else jnp.where(goal.fired, goal.integral, 1)
+    return problem._replace(threshold=size, limit=goal.time)
 
 
 def advance(
@@ -170,7 +171,7 @@ def advance(
     """Try one step, and choose the length of the next."""
     problem, time, here = _aimed(problem, goal), goal.time, now.place
     time_resolution = goal.time_resolution
-    scale = jnp.maximum(problem.threshold, lax.stop_gradient(now.integral))
+    scale = jnp.maximum(problem.threshold, lax.stop_gradient(abs(now.integral)))
     problem = problem._replace(threshold=scale, limit=now.limit)
     length, is_last = lax.stop_gradient(step_size.bounded(problem, here, now.length))
     attempt = attempt_step(problem, here, length, now.n_steps, time_resolution)
@@ -227,8 +228,10 @@ def advance(
     )
     place, following = step_size.past_stop(problem, place, following, now.length)
     at_limit = accepted & is_last
-    is_short = (integral < _MIN_INTEGRAL_SHARE * goal.integral) & (
-        now.limit < time * (1 + _MAX_EXTRA_TIME)
+    is_short = (
+        goal.fired
+        & (integral < _MIN_INTEGRAL_SHARE * goal.integral)
+        & (now.limit < time * (1 + _MAX_EXTRA_TIME))
     )
     further = jnp.maximum(now.limit - time, 2 * shortest(time))
     over = (at_limit & ~is_short) | (irreducible & ~is_valid) | (integral >= MAX_INTEGRAL)

@@ -54,6 +54,9 @@ class EventProblem(NamedTuple):
     limit_is_boundary: Array | bool = False  # whether it is an exit time, with nothing beyond
     is_armed: Array | None = None  # which conditions can be met from the start
     start_time: Array | None = None  # on the path's clock, which only breakpoints need
+    is_signed: bool = (
+        False  # whether the rate is any integrand, and `threshold` its integral's size
+    )
 
     @property
     def rtol(self) -> ArrayLike:

@@ -212,7 +212,7 @@ def advance_sensitivities(
         rates = jax.vmap(lambda at, slope: _of_rate(perturbed, at, slope))(points, of_points)
         mean, error_bound = chebyshev.mean_and_error(rates)
         peak = peaks.integral + length * jnp.abs(rates).mean(axis=0)
-        floor = noise * length * attempt.rates.max() * per_input
+        floor = noise * length * abs(attempt.rates).max() * per_input
         error = jnp.maximum(
             error, _worst(length * error_bound, _RTOL_FACTOR * problem.rtol * peak + floor)
         )

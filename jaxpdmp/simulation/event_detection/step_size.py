@@ -31,6 +31,7 @@ _AFTER_PULSES = 1 / 100  # the same share, for the time since twice that of the 
 def first_step(problem: EventProblem, rate: Array) -> Array:
     """Take the first step from the model's own time scales; `rate` is that at the landing."""
     dynamics, survey, start = problem.dynamics, problem.survey, problem.start
+    rate = abs(rate) if problem.is_signed else rate
     typical_wait = _typical_wait(problem)
     scales = [survey.ode_step, (2 if dynamics.rate is None else _MAX_FIRST_STEP) * typical_wait]
     if dynamics.rate is not None:
@@ -103,7 +104,7 @@ def assess(
     A bad value counts as an error and shortens the step, since it may lie beyond the jump.
     """
     finite = attempt.is_finite
-    is_valid = finite & (attempt.rates >= 0).all()
+    is_valid = finite & (problem.is_signed or (attempt.rates >= 0).all())
     error = jnp.where(is_valid & ~jnp.isnan(attempt.error), attempt.error, jnp.inf)
     return (
         is_valid,
@@ -116,6 +117,7 @@ def longest_for_rate(
     problem: EventProblem, time: Array, length: Array, rates: Array, error_bound: Array, left: Array
 ) -> Array:
     """Return the longest step that the rate allows next, with `left` of the integral to go."""
+    rates = abs(rates) if problem.is_signed else rates
     quiet = error_bound >= _MIN_QUIET_ERROR * rates.max()
     careful = jnp.maximum(
         length, jnp.maximum(_QUIET_SHARE * time, _QUIET_WAITS * _typical_wait(problem))

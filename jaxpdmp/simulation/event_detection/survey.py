@@ -39,6 +39,8 @@ _MAX_INTEGRAL_BEFORE_GAP = 16  # which one wait in ten million outlasts
 # A flow grazes if it turns back within these shares of its distance, outside or inside (heuristic).
 _GRAZING_SHARES = -1 / 4, 7 / 8
 
+Integrand = Callable[[Array], Array] | None  # a vector whose pulses matter as those of a rate do
+
 
 class Plan(NamedTuple):
     """A trial wait, and how far before and after its end to look."""
@@ -50,6 +52,7 @@ class Plan(NamedTuple):
     reach: Array  # the last time that matters, in integrated rate or in multiples of `due`
     typical_wait: Array  # a typical wait, or inf
     until: Array  # a time after which nothing matters in any case, or inf
+    integrand: Integrand = None
 
 
 class SurveyedWait(NamedTuple):
@@ -76,11 +79,13 @@ def empty_survey(x: Array) -> Survey:
     )
 
 
-def may_have_pulses(dynamics: Dynamics, x: Array) -> bool:
+def may_have_pulses(dynamics: Dynamics, x: Array, integrand: Integrand = None) -> bool:
     """Tell whether a pulse could lie along the flow from any state that is shaped as x."""
     if (flow := dynamics.flow) is None:
         return True
-    parts = [part for part in (dynamics.rate, dynamics.boundary, dynamics.conditions) if part]
+    parts = [
+        part for part in (dynamics.rate, dynamics.boundary, dynamics.conditions, integrand) if part
+    ]
 
     def signals(time: Array) -> list[Array]:
         return [part(flow(x, time)) for part in parts]
@@ -159,7 +164,9 @@ def _scan(
 
     found = old = now.surveyed.found
     if seeks_pulses:
-        signals, values_at = _signals(dynamics, solver, x, coarse, states_at, boundary_time, window)
+        signals, values_at = _signals(
+            dynamics, solver, x, coarse, states_at, boundary_time, window, plan.integrand
+        )
         pulse = narrowest(signals, values_at(times, states), spacing, time_resolution)
         seen_at = jnp.where(pulse.max_step < jnp.inf, pulse.time, 0)
         found = old._replace(
@@ -221,11 +228,13 @@ def _signals(
     states_at: Callable[[Array], Array],
     boundary_time: Array,
     window: Array,
+    integrand: Integrand,
 ) -> tuple[Signals, Callable[[Array, Array], Array]]:
     """Return the rate, boundary, conditions and forcing: by time, and by times with states."""
     columns: list[tuple[Any, Any, float]] = []
-    if dynamics.rate is not None:
-        columns += [(0, solver._rtol(x.dtype), _MAX_STEP_FOR_RATE)]
+    integrated = [part for part in (dynamics.rate, integrand) if part is not None]
+    for part in integrated:
+        columns += [(0, solver._rtol(x.dtype), _MAX_STEP_FOR_RATE)] * jax.eval_shape(part, x).size
     if dynamics.boundary is not None:
         columns += [(8 * boundary_error(dynamics.boundary, x), 0, _MAX_STEP_FOR_BOUNDARY)]
     if dynamics.conditions is not None:
@@ -238,8 +247,8 @@ def _signals(
 
     def values_at(times: Array, states: Array) -> Array:
         inside, values = (times < boundary_time)[:, None], []
-        if dynamics.rate is not None:
-            values += [jnp.where(inside, jax.vmap(dynamics.rate)(states)[:, None], jnp.nan)]
+        for part in integrated:
+            values += [jnp.where(inside, jax.vmap(part)(states).reshape(len(states), -1), jnp.nan)]
         if dynamics.boundary is not None:
             values += [jax.vmap(dynamics.boundary)(states)[:, None]]
         if dynamics.conditions is not None:

@@ -5,6 +5,7 @@ path is over. XLA draws a block's noise at once, and shows the observer many ste
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -20,6 +21,7 @@ from jaxpdmp.simulation.stepping.path_state import JumpRow, PathState, is_over
 from jaxpdmp.simulation.stepping.step import take_step
 
 _STRIDE = 64  # XLA's steps between two looks at whether every path of a batch is over
+Loop = Callable[[Any], tuple[PathState, Any]]
 
 
 class Steps(NamedTuple):
@@ -29,6 +31,7 @@ class Steps(NamedTuple):
     before: PathState
     after: PathState
     rows: JumpRow
+    noise: Any
 
     @property
     def is_made(self) -> Array:
@@ -57,7 +60,11 @@ class _Progress(NamedTuple):
 class Driver:
     """Runs the path of a key. It traces the model's step once, however often it is asked."""
 
-    def __init__(self, model: PDMP, key: Array, may_overshoot: bool = False) -> None:
+    def __init__(
+        self, model: PDMP, key: Array, may_overshoot: bool = False, block: int = BLOCK
+    ) -> None:
+        """A `block` is a power of two. Another than the default gives the key another path."""
+        self._block = block
         self._step = jax.jit(functools.partial(take_step, model, may_overshoot=may_overshoot))
         self.noise = jax.jit(functools.partial(block_noise, model, key), static_argnums=1)
 
@@ -75,8 +82,22 @@ class Driver:
         No jump is made past the path's `n_jumps`th. With None there is no reverse derivative.
         For one block, its `noise` may be given: a lone lane draws it slower than XLA's vectors do.
         """
+        loops = self.loops(path_state, observer, n_jumps, n_steps, first_block, noise)
+        last, kept = kernel_call(*loops, missing)
+        return last._replace(survey=path_state.survey), kept
+
+    def loops(
+        self,
+        path_state: PathState,
+        observer: Observer,
+        n_jumps: Array | int,
+        n_steps: int | None = None,
+        first_block: Array | int = 0,
+        noise: Any = None,
+    ) -> tuple[Loop, Loop, Any]:
+        """Return the loops of `run`, for a kernel and for XLA, and the shapes that they take."""
         n_jumps, first_block = jnp.asarray(n_jumps, int), jnp.asarray(first_block, int)
-        survey = path_state.survey
+        survey, size = path_state.survey, self._block
         # Unrolling a step in closed form spares an accelerator most of XLA's launches.
         unroll = 4 if survey is None and jax.default_backend() != "cpu" else 1
 
@@ -88,12 +109,12 @@ class Driver:
             return after._replace(survey=None), row
 
         def advance(now: _Progress, drawn: Any, stride: int) -> _Progress:
-            within = now.n_steps & (BLOCK - 1)
+            within = now.n_steps & (size - 1)
             own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, within, stride), drawn)
             after, rows = lax.scan(step, now.path_state, own, unroll=unroll)
             # XLA may compute a landing twice, and round the row's otherwise than the next start.
             rows = rows._replace(post=jnp.concatenate([rows.start[1:], after.state[None]]))
-            kept = observer.add(now.kept, Steps(now.n_steps, now.path_state, after, rows))
+            kept = observer.add(now.kept, Steps(now.n_steps, now.path_state, after, rows, own))
             return _Progress(now.n_steps + stride, after, kept)
 
         def goes_on(now: _Progress) -> Array:
@@ -109,7 +130,7 @@ class Driver:
         def until_over(stride: int, arrays: Any) -> tuple[PathState, Any]:
             def add_block(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
                 block, now = carry
-                drawn, end = noise_of(block, BLOCK), now.n_steps + BLOCK
+                drawn, end = noise_of(block, size), now.n_steps + size
                 return block + 1, lax.while_loop(
                     lambda now: goes_on(now) & (now.n_steps != end),
                     lambda now: advance(now, drawn, stride),
@@ -121,22 +142,21 @@ class Driver:
 
         def in_blocks(arrays: Any) -> tuple[PathState, Any]:
             if n_steps is None:
-                return bounded_call(functools.partial(until_over, _STRIDE), arrays)
-            length = min(BLOCK, n_steps)
+                return bounded_call(functools.partial(until_over, min(_STRIDE, size)), arrays)
+            length = min(size, n_steps)
 
             def add_block(block: Array, now: _Progress) -> _Progress:
                 return advance(now, noise_of(block, length), length)
 
-            return lax.fori_loop(0, -(-n_steps // BLOCK), add_block, begin(arrays))[1:]
+            return lax.fori_loop(0, -(-n_steps // size), add_block, begin(arrays))[1:]
 
         def begin(arrays: Any) -> _Progress:
             first = path_state._replace(survey=None)
             return _Progress(jnp.zeros((), int), first, observer.begin(arrays))
 
         def first_row() -> JumpRow:
-            drawn = jax.tree.map(lambda a: a[0], noise_of(jnp.zeros((), int), BLOCK))
+            drawn = jax.tree.map(lambda a: a[0], noise_of(jnp.zeros((), int), size))
             return step(path_state, drawn)[1]
 
         outputs = observer.outputs(jax.eval_shape(first_row))
-        last, kept = kernel_call(functools.partial(until_over, 1), in_blocks, outputs, missing)
-        return last._replace(survey=survey), kept
+        return functools.partial(until_over, 1), in_blocks, outputs

@@ -39,6 +39,17 @@ class Events(NamedTuple):
     queue: Queue
 
 
+class Continuation(NamedTuple):
+    """All that a path needs to go on from its end."""
+
+    state: Array
+    time: Array
+    held: Array  # the clock that it must finish rather than draw anew, or −1
+    queue: Queue | None
+    stopped: Array
+    status: Array
+
+
 def missing(like: Array) -> ArrayLike:
     """Return what stands for no value in arrays of this type."""
     if like.dtype.kind == "i":
@@ -119,6 +130,14 @@ class Path:
     def _last_state(self) -> Array:
         """The state from which one path goes on, even if it failed."""
         return jnp.where(self.status == 0, self.end, self._last_landing)
+
+    @property
+    def _continuation(self) -> Continuation:
+        queue = self._events and self._events.queue
+        status = jnp.where(self.status == Status.TOO_MANY_JUMPS, 0, self.status)
+        return Continuation(
+            self._last_state, self.end_time, self._held, queue, self.stopped, status
+        )
 
     @property
     def event(self) -> Array:

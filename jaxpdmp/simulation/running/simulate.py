@@ -12,16 +12,30 @@ from jaxpdmp.base.checks import check_count, check_key, check_positive, float_ty
 from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
+from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.model.pdmp import PDMP, as_start
 from jaxpdmp.simulation.model.times import check_schedules, real_if_large
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.parallel_in_time import count_segments, run_rows
-from jaxpdmp.simulation.running.path import NO_JUMP, Events, Path, clock_starts, missing
+from jaxpdmp.simulation.running.path import (
+    NO_JUMP,
+    Continuation,
+    Events,
+    Path,
+    clock_starts,
+    missing,
+)
 from jaxpdmp.simulation.running.pathwise import guarded, markers
 from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import event_queue
 from jaxpdmp.simulation.stepping.blocks import BLOCK
-from jaxpdmp.simulation.stepping.path_state import PathState, begin, final_status, with_timer
+from jaxpdmp.simulation.stepping.path_state import (
+    PathState,
+    begin,
+    final_status,
+    time_left,
+    with_timer,
+)
 from jaxpdmp.simulation.stepping.wait import no_clock
 
 
@@ -109,18 +123,28 @@ def _report(model: PDMP, path: Path) -> None:
         raise_failure(status, model, path, where)
 
 
-def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: int) -> PathState:
+def resume(
+    model: PDMP,
+    x0: Array | Path | Continuation,
+    horizon: Array | int | None,
+    n_steps: int,
+    survey: Survey | None = None,
+) -> PathState:
     """Return the path's state at which the path begins."""
-    if isinstance(x0, Path):
-        state, queue = start_of(model, x0), x0._events and x0._events.queue
-        path_state, held = begin(model, state, n_steps == 1, x0.end_time, queue), x0._held
-        earlier = jnp.where(x0.status == Status.TOO_MANY_JUMPS, 0, x0.status)
+    x0 = x0._continuation if isinstance(x0, Path) else x0
+    if isinstance(x0, Continuation):
+        state, held, earlier = start_of(model, x0.state), x0.held, x0.status
+        path_state = begin(model, state, n_steps == 1, x0.time, x0.queue, survey)
         # A path that has stopped stays so, wherever it landed.
         path_state = path_state._replace(
             stopped=x0.stopped, status=jnp.where(x0.stopped, 0, path_state.status)
         )
     else:
-        path_state, held, earlier = begin(model, x0, n_steps == 1), None, jnp.int32(0)
+        path_state, held, earlier = (
+            begin(model, x0, n_steps == 1, survey=survey),
+            None,
+            jnp.int32(0),
+        )
     time = path_state.time
     if horizon is None and held is None:
         return path_state
@@ -133,6 +157,22 @@ def resume(model: PDMP, x0: Array | Path, horizon: Array | int | None, n_steps: 
     none = no_clock(model, time)
     held = none if held is None or held.shape != none.shape else held
     return with_timer(path_state._replace(status=status), horizon, held)
+
+
+def continuation_of(model: PDMP, last: PathState, status: Array) -> Continuation:
+    """Return where a run has ended: at its horizon, or else at its last landing."""
+    state, time, held = last.state, last.time, no_clock(model, last.time)
+    if (timer := last.timer) is not None:
+        state = jnp.where(timer.is_reached, timer.end, state)
+        time, held = jnp.where(timer.is_reached, timer.horizon, time), timer.remaining_clock
+    queue = last.queue and event_queue.for_continuation(model, last.queue, time)
+    return Continuation(state, time, held, queue, last.stopped, status)
+
+
+def unbegun(model: PDMP, x0: Array, survey: Survey | None) -> Continuation:
+    """Return a path that has yet to leave its start."""
+    first = begin(model, x0, survey=survey)
+    return continuation_of(model, first, first.status)
 
 
 def _wait_in_hand(path: Path, like: Array) -> tuple[Array, Array]:
@@ -168,26 +208,19 @@ def _run_path(
     last, rows = run_rows(Driver(model, key), first, n_jumps, n_jumps, n_steps, n_segments)
     columns, time = rows._asdict(), last.time
 
-    if (timer := last.timer) is None:
-        end, end_time, held = last.state, time, no_clock(model, time)
-        tail = jnp.zeros_like(time)
-    else:
-        held = timer.remaining_clock
-        end = jnp.where(timer.is_reached, timer.end, last.state)
-        end_time = jnp.where(timer.is_reached, timer.horizon, time)
-        tail = jnp.where(
-            timer.is_reached, jnp.maximum(timer.horizon - time - last.time_error, 0), 0
-        )
+    status = final_status(model, first, last, rows.pre, n_jumps)
+    end, end_time, held, queue, *_ = continuation_of(model, last, status)
+    tail = jnp.zeros_like(time)
+    if last.timer is not None:
+        tail = jnp.where(last.timer.is_reached, time_left(last), 0)
     if columns["extrapolated"] is None:
         columns["extrapolated"] = jnp.zeros(n_jumps, bool)
     mask = jnp.arange(n_jumps) < last.n_made
     kind = -columns["forced"].astype(jnp.int8) if rows.kind is None else rows.kind
     columns["kind"] = jnp.where(mask, kind, NO_JUMP)
     events, event, times = None, columns.pop("event"), columns.pop("instant")
-    if last.queue is not None:
-        queue = event_queue.for_continuation(model, last.queue, end_time)
+    if queue is not None:
         events = Events(jnp.where(mask, event, event_queue.NO_EVENT), times, queue)
-    status = final_status(model, first, last, rows.pre, n_jumps)
     begun = _wait_in_hand(x0, end) if isinstance(x0, Path) else (first.state, jnp.zeros_like(time))
     return Path(
         **columns,

@@ -1,5 +1,7 @@
 """A path's states at given times, read as it is made, with no jump stored."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,12 +16,14 @@ from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.model.times import as_times, check_schedules
 from jaxpdmp.simulation.running.driver import Driver
 from jaxpdmp.simulation.running.observers import AtTimes
-from jaxpdmp.simulation.running.path import Path, flow_map
+from jaxpdmp.simulation.running.path import Continuation, Path, flow_map
 from jaxpdmp.simulation.running.pathwise import markers, refuse_steps
-from jaxpdmp.simulation.running.simulate import resume, start_of
+from jaxpdmp.simulation.running.simulate import continuation_of, resume, start_of
 from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import schedule
 from jaxpdmp.simulation.stepping.path_state import final_status, recorded
+
+_PIECES_STREAM = 2**31 - 2  # folded into a key; its blocks of jumps count from zero
 
 
 @pytree
@@ -33,10 +37,17 @@ class Snapshots:
 
     states: Array
     status: Array
+    _continuation: Any = None
+    _n_pieces: Any = 0  # that came before
 
 
 def snapshots(
-    key: Array, model: PDMP, x0: ArrayLike | Path, times: ArrayLike, *, pathwise: bool = False
+    key: Array,
+    model: PDMP,
+    x0: ArrayLike | Path | Snapshots,
+    times: ArrayLike,
+    *,
+    pathwise: bool = False,
 ) -> Snapshots:
     """Simulate a path, and keep only its states at given times. It needs no cap on the jumps.
 
@@ -44,8 +55,10 @@ def snapshots(
     at the time of an event, the one after it; and once the path has stopped, its last.
 
     Args:
-        key, model, x0, pathwise: as in `simulate`. For an ensemble, `vmap` over keys.
-        times: of shape (T,), in ascending order.
+        key, model, x0, pathwise: as in `simulate`. For an ensemble, `vmap` over keys. `x0`
+            may also be earlier `Snapshots`. The path then goes on from their last time, with its
+            pending wait and events, and with fresh noise even if the key is the same.
+        times: of shape (T,), in ascending order. They count from the very first start.
 
     Returns:
         `Snapshots`, whose `states` have shape (T,) or (T, d).
@@ -63,37 +76,61 @@ def snapshots(
         [1.0, 5.0]
     """
     check_key(key)
-    state = start_of(model, x0)
+    state, start, n_pieces = _beginning(model, x0)
     wanted = as_times("times", times)
     check_schedules(model.events, float_type(state), wanted)
     needed = 4 * len(wanted) * (state.size + 1) * state.dtype.itemsize
     remedy = "ask for fewer, or for fewer paths at once"
     check_memory(f"a path at {len(wanted):,} times", needed, remedy, key, model, state, wanted)
-    if isinstance(x0, Path) and is_concrete(x0, wanted) and (wanted < x0.end_time).any():
-        raise ValueError(f"time {wanted[0]:g} is before the path's end, at time {x0.end_time:g}")
-    start = x0 if isinstance(x0, Path) else state
+    if (
+        isinstance(start, Continuation)
+        and is_concrete(start, wanted)
+        and (wanted < start.time).any()
+    ):
+        raise ValueError(f"time {wanted[0]:g} is before the path's end, at time {start.time:g}")
     if is_transformed() and not pathwise:
         refuse_steps(markers(model, state, wanted.max(initial=0), False).steps)
-    found = _snapshots(key, model, start, wanted, is_transformed())
+    found = _snapshots(key, model, start, wanted, n_pieces, is_transformed())
     if is_concrete(found.status):
         raise_failure(Status(int(found.status)), model, found)
     return found
 
 
+def _beginning(model: PDMP, x0: ArrayLike | Path | Snapshots) -> tuple[Array, Any, Array | None]:
+    """Return the first state, what to begin from, and how many snapshots have gone before."""
+    if not isinstance(x0, Snapshots):
+        state = start_of(model, x0)
+        return state, x0._continuation if isinstance(x0, Path) else state, None
+    if jnp.ndim(x0.status):
+        raise ValueError("x0 must be the snapshots of one path; for a batch of them, use jax.vmap")
+    return start_of(model, x0._continuation.state), x0._continuation, x0._n_pieces + 1
+
+
 @compiled("may_be_differentiated")
 def _snapshots(
-    key: Array, model: PDMP, x0: Array | Path, times: Array, may_be_differentiated: bool
+    key: Array,
+    model: PDMP,
+    x0: Array | Continuation,
+    times: Array,
+    n_pieces: Array | None,
+    may_be_differentiated: bool,
 ) -> Snapshots:
-    def run() -> tuple[Array, Array]:
-        return _run(key, model, x0, times)
+    if n_pieces is not None:
+        key = jax.random.fold_in(jax.random.fold_in(key, _PIECES_STREAM), n_pieces)
 
-    return Snapshots(*(by_forward_mode(run) if may_be_differentiated else run()))
+    def run() -> tuple[tuple[Array, Continuation], None]:
+        return _run(key, model, x0, times), None
+
+    (states, end), _ = by_forward_mode(run) if may_be_differentiated else run()
+    return Snapshots(states, end.status, end, jnp.int32(0) if n_pieces is None else n_pieces)
 
 
-def _run(key: Array, model: PDMP, x0: Array | Path, times: Array) -> tuple[Array, Array]:
-    times = times.astype(float_type(x0.end if isinstance(x0, Path) else x0))
+def _run(
+    key: Array, model: PDMP, x0: Array | Continuation, times: Array
+) -> tuple[Array, Continuation]:
+    times = times.astype(float_type(x0.state if isinstance(x0, Continuation) else x0))
     is_valid = schedule.is_ascending(times) & jnp.isfinite(times).all()
-    earliest = x0.end_time if isinstance(x0, Path) else 0
+    earliest = x0.time if isinstance(x0, Continuation) else 0
     first = resume(model, x0, jnp.where(is_valid, times.max(initial=earliest), earliest), 2)
     status = first_fault(
         (~is_valid, Status.INVALID_TIMES),
@@ -119,4 +156,5 @@ def _run(key: Array, model: PDMP, x0: Array | Path, times: Array) -> tuple[Array
     is_known = (ending == 0) | ((status == 0) & (last.status != 0) & (times < last.time))
     carry = flow_map(model, first.state, first.survey)
     states = jax.vmap(carry)(landings, jnp.where(is_known, elapsed, -1), times - elapsed)
-    return states, first_fault((ending != 0, ending), (~jnp.isfinite(states).all(), Status.BLOW_UP))
+    status = first_fault((ending != 0, ending), (~jnp.isfinite(states).all(), Status.BLOW_UP))
+    return states, continuation_of(model, last, status)

@@ -71,10 +71,14 @@ def begin(
     is_one_wait: bool = False,
     time: Array | None = None,
     queue: Queue | None = None,
+    survey: Survey | None = None,
 ) -> PathState:
-    """Return the state before the first jump. A path that goes on gives its `time` and `queue`."""
+    """Return the state before the first jump. A path that goes on gives its `time` and `queue`.
+
+    Many paths may share a `survey`.
+    """
     x0 = counts.as_state(model, x0)
-    survey = survey_model(model, x0, is_one_wait)
+    survey = survey or survey_model(model, x0, is_one_wait)
     status = first_fault((~is_inside(model, x0), Status.START_OUTSIDE))
     zero = jnp.zeros((), float_type(x0))
     time = zero if time is None else time
@@ -104,6 +108,12 @@ def advance(path_state: PathState, lapse: Array) -> PathState:
     """Move the time on, and keep what rounding leaves out."""
     time, error = compensated.add(path_state.time, path_state.time_error, lapse)
     return path_state._replace(time=time, time_error=error)
+
+
+def time_left(path_state: PathState) -> Array:
+    """Return the time from the last landing to the horizon."""
+    assert path_state.timer is not None
+    return jnp.maximum(path_state.timer.horizon - path_state.time - path_state.time_error, 0)
 
 
 def is_over(path_state: PathState) -> Array:

@@ -6,13 +6,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.jaxtools.batching import bounded_call
-from jaxpdmp.jaxtools.derivatives import detached
+from jaxpdmp.jaxtools.derivatives import closure_convert, detached
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.native.call import kernel_call
 from jaxpdmp.simulation.event_detection import conditions
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.event_detection.survey import (
     PROBES_FOR_SCALES,
+    Integrand,
     Plan,
     empty_survey,
     may_have_pulses,
@@ -34,13 +35,17 @@ _SHORTFALL = 1 / 32  # of a trial wait: a few of the survey's probes
 
 
 def survey_model(
-    model: PDMP, x0: Array, is_one_wait: ArrayLike = False, dwell: Array | None = None
+    model: PDMP,
+    x0: Array,
+    is_one_wait: ArrayLike = False,
+    dwell: Array | None = None,
+    integrand: Integrand = None,
 ) -> Survey | None:
     """Return what event detection needs to know of a model, or None if formulas suffice.
 
     If the lengths of the waits are known, as `dwell`, no time beyond them is surveyed.
     """
-    if not event_dynamics(model, x0).needs_event_detection:
+    if integrand is None and not event_dynamics(model, x0).needs_event_detection:
         return None
     if model.boundary is not None and model.exit_time is None:
         check_signed(lambda x: model.boundary(x, model.params), x0)  # type: ignore[misc]
@@ -48,7 +53,10 @@ def survey_model(
         return empty_survey(x0)
     model, x0, dwell = detached((without_bound(model), x0, dwell))
     dynamics = event_dynamics(model, x0)
-    seeks_pulses = may_have_pulses(dynamics, x0)
+    if integrand is not None:
+        values, closures = closure_convert((integrand, x0))
+        (integrand,) = closures(detached(values))
+    seeks_pulses = may_have_pulses(dynamics, x0, integrand)
     least, shortfall = (_EARLIEST, _SHORTFALL) if seeks_pulses else (2 / PROBES_FOR_SCALES,) * 2
     ends = [jnp.inf, jnp.inf] if dwell is None else [jnp.nansum(dwell), jnp.nanmax(dwell)]
     wait_key, jump_key = jax.random.split(jax.random.key(0, impl="threefry2x32"))
@@ -65,7 +73,7 @@ def survey_model(
         earliest, reach = spans[jnp.minimum(i, 1)]
         until = jnp.array(ends, x.dtype)[jnp.minimum(i, 1)]
         times = wait.known_times(model, x, clock)
-        plan = Plan(clock, *times, earliest, reach, known.typical_wait, until)
+        plan = Plan(clock, *times, earliest, reach, known.typical_wait, until, integrand)
         found, pre, forced = survey_wait(dynamics, model.solver, x, plan, seeks_pulses)
 
         pre = jnp.where(is_inside(model, pre), pre, x)

@@ -14,7 +14,7 @@ from jaxpdmp.simulation.model.law import as_sampler
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.status import Status, first_fault
 from jaxpdmp.simulation.stepping import event_queue, zeno
-from jaxpdmp.simulation.stepping.path_state import JumpRow, PathState, advance, recorded
+from jaxpdmp.simulation.stepping.path_state import JumpRow, PathState, advance, recorded, time_left
 from jaxpdmp.simulation.stepping.schedule import Instant
 from jaxpdmp.simulation.stepping.wait import Wait, draw_clock, wait
 
@@ -40,7 +40,7 @@ def take_step(
     else:
         # One wait past the last allowed jump tells whether the cap reaches the horizon.
         active = (allowed | (timer.horizon < jnp.inf)) & is_live & ~timer.is_reached
-        left = jnp.maximum(timer.horizon - path_state.time - path_state.time_error, 0)
+        left = time_left(path_state)
         clock = jnp.where(timer.remaining_clock < 0, clock, timer.remaining_clock)
     turn = event = None
     now = Instant(path_state.time, path_state.time_error)

@@ -1,0 +1,1 @@
+"""Populations in which both daughters of a division go on."""
