@@ -157,7 +157,7 @@ def _express(x: Array, t: Array, p: dict[str, Array]) -> Array:
 
 
 def _switching(x: Array, p: dict[str, Array]) -> Array:
-    return jnp.where(x[1] > 0.5, p["k_off"], p["k_on"])
+    return x[1] * p["k_off"] + (1 - x[1]) * p["k_on"]
 
 
 _TWO_STATE = PDMP(
