@@ -60,6 +60,7 @@ def film(
 
 
 RECORDS = {
+    "an exact table": table(0),
     "a table with 1% noise": table(0.01),
     "a table with 3% noise": table(0.03),
     "11 frames a cycle, exact": film(0, 11),

@@ -49,9 +49,10 @@ def bursts(numbers: Any) -> pdmp.PDMP:
 
 @numba.njit(fastmath=True)
 def move_bursts(x: np.ndarray, left: float, p: np.ndarray) -> None:
-    level = x[0]
-    while (wait := np.random.exponential() / p[0]) < left:
+    level, wait = x[0], np.random.exponential() / p[0]
+    while wait < left:
         level, left = level * np.exp(-wait) + p[1] * np.random.exponential(), left - wait
+        wait = np.random.exponential() / p[0]
     x[0] = level * np.exp(-left)
 
 

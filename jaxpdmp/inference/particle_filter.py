@@ -31,6 +31,7 @@ from jaxpdmp.jaxtools.derivatives import (
 )
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.model.binding import value_at
+from jaxpdmp.simulation.model.noise import many_keys
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.model.random_start import Draw, as_start_or_draw, drawn_start
 from jaxpdmp.simulation.model.times import as_times, check_schedules
@@ -40,7 +41,6 @@ from jaxpdmp.simulation.running.simulate import unbegun
 from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import schedule
 from jaxpdmp.simulation.stepping.pilot import survey_model
-from jaxpdmp.stats import compensated
 
 LogDensity = Callable[[Array, Array, Any], ArrayLike]
 _REFUSAL = (
@@ -205,16 +205,14 @@ def _run(
 ) -> Any:
     """Return the results, smooth ones first; or with scores, those and the odds that are unseen."""
     start_key, move_key, choice_key = jax.random.split(key, 3)
-    starts = jax.vmap(lambda key: drawn_start(model, held.x0, key))(
-        jax.random.split(start_key, count)
-    )
+    starts = jax.vmap(lambda key: drawn_start(model, held.x0, key))(many_keys(start_key, count))
     typical, dtype = lax.stop_gradient(starts[0]), float_type(starts)
     survey, times = survey_model(model, typical), times.astype(dtype)
     scores = Scores(model, survey_rate(model, typical) or survey, typical) if has_scores else None
 
     def step(now: _Cloud, observed: tuple[Array, ...]) -> tuple[_Cloud, Any]:
         index, time, y = observed
-        keys = jax.random.split(jax.random.fold_in(move_key, index), count)
+        keys = many_keys(jax.random.fold_in(move_key, index), count)
         particles, weights = jax.vmap(
             lambda key, own: moved(key, model, survey, own, time, scores)
         )(keys, now.particles)
@@ -258,7 +256,6 @@ def _run(
 def _systematic(odds: Array, level: Array) -> Array:
     """Return the ancestors at evenly spaced quantiles, in time that is linear in their number."""
     count = len(odds)
-    sums = compensated.cumsum(odds)[0]
+    sums = jnp.cumsum(odds)
     ends = jnp.ceil(sums / sums[-1] * count - level).astype(jnp.int32)
-    ends = jnp.where(sums == sums[-1], count, ends)  # so that rounding picks none of weight zero
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))

@@ -29,7 +29,7 @@ from jaxpdmp.simulation.running.path import Continuation, flow_map
 from jaxpdmp.simulation.running.simulate import continuation_of, resume
 from jaxpdmp.simulation.stepping.path_state import JumpRow, final_status
 
-_BLOCK = 16  # steps whose noise is drawn at once; a particle makes few between two observations
+_BLOCK = 64  # XLA draws so many steps' noise at once; with fewer, a kernel would too
 
 
 class Scores(NamedTuple):

@@ -69,7 +69,7 @@ def test_the_examples_of_the_help_give_right_pairs(tmp_path, monkeypatch):
     assert len(examples) == 7
     for example in (own for own in examples if "--by" not in own):
         with pytest.raises(LookupError) as stop:
-            main(shlex.split(example))
+            main(shlex.split(example) + ["--no-extrapolate"] * ("--series" in example))
         (pairs,) = stop.value.args
         assert_allclose(
             sorted(zip(pairs.pre, pairs.post, strict=True)), sorted(r[:2] for r in truth)
@@ -118,7 +118,9 @@ def test_a_small_tree_is_reported_plainly_and_looks_uncertain(figures, capsys, m
     out, err = capsys.readouterr()
     out, n_cycles = " ".join(out.split()), sum(row[3] > 0 for row in truth) // 2
     assert re.search(rf"division size on birth size \(95% interval .*; {n_cycles} cycles", out)
-    assert re.search(rf"waits {n_cycles} between jumps, mean [\d.]+ minutes", out)
+    assert re.search(
+        rf"waits {n_cycles} between jumps( and \d+ unfinished)?, mean [\d.]+ minutes", out
+    )
     assert not re.search("j\\^|trend|bandwidth", out)
     assert [stage.split()[0] for stage in err.splitlines()][1:3] == ["Reading...", "Learning"]
     for words in f"N = {len(truth)} pairs", "trust anywhere", "_cost $x^$ µm before", "(minutes)":

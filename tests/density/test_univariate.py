@@ -30,7 +30,7 @@ def weights(nodes, axis):
 def test_pairs_are_shared_among_the_nodes_or_counted_beyond_the_ends():
     places = np.array([-3, -0.5, 10.25, COLUMNS + 1], np.float32)
     found = binned_density.count(
-        np.full(4, 2.5, np.float32), places, np.ones(4, np.float32), np.array([1, 0])
+        np.full(4, 2.5, np.float32), places, np.ones(4, np.float32), np.array([1, 0]), None
     )
     np.testing.assert_allclose(found.cells[2:4, [0, 10, 11]], [[0.5, 0.375, 0.125]] * 2)
     assert (found.cells.sum(), *found.n_beyond, *found.excess) == (2, 1, 1, 3, 2)

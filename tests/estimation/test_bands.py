@@ -96,21 +96,22 @@ def test_the_error_of_lineages_is_bell_and_mccaffreys(x64, transform):
     np.testing.assert_allclose(found(lineage).stderr, np.sqrt(variance) / b.sum(axis=0))
 
 
-def test_intervals_cover_with_twenty_unlike_lineages_only_if_told_of_them():
+def test_intervals_cover_with_twenty_unlike_lineages():
     pre, post, lineage = map(np.array, zip(*map(unlike, range(400)), strict=True))
     width, truth = (
         pdmp.Bandwidth(0.6, 0.1, 0.6, 0.1, 0.25),
         stats.norm.pdf(1.12, 1, np.hypot(0.08, 0.1)),
     )
 
-    def coverage(labels):
+    def intervals(labels):
         def interval(*pairs):
             return pdmp.confidence_interval(*pairs, 2.0, 1.12, width, lineage=labels)
 
-        return holds(jax.vmap(interval)(pre, post), truth)
+        return jax.vmap(interval)(pre, post)
 
-    assert is_near_level(coverage(lineage[0]), 0.01)
-    assert coverage(None).mean() < 0.9
+    assert is_near_level(holds(intervals(lineage[0]), truth), 0.01)
+    plain = intervals(None)
+    assert np.mean(abs(plain.q - truth) < 1.96 * plain.stderr) < 0.9
 
 
 def test_labels_may_be_words_but_not_missing_or_all_one():

@@ -7,6 +7,7 @@ import pytest
 
 import jaxpdmp as pdmp
 from benchmarks.wait_laws import LAWS, band_ratio, draw
+from jaxpdmp.io.whole import WaitColumns
 from jaxpdmp.survival.censored_data import learnable_waits
 from tests.reference import KEY, N, approx, assert_same
 
@@ -81,14 +82,14 @@ def test_a_wait_that_sisters_share_counts_once_in_any_order_and_under_jit():
         assert doubled.interval(9.0, 9.0).stderr == pytest.approx(
             float(once.interval(9.0, 9.0).stderr), 0.05
         )
-    count = jax.jit(lambda *rows: learnable_waits(*rows, None, None)[0].mask.sum())
+    count = jax.jit(lambda *rows: learnable_waits(WaitColumns(*rows))[0].mask.sum())
     assert (count(start[twice], dwell[twice]), count(start, dwell)) == (200, 200)
 
 
 def test_waits_that_tie_by_rounding_all_count():
     rows = np.random.default_rng(0).gamma(9, size=(2, 600)).round()
     for own in rows, rows[:, np.lexsort(rows)], (2 * rows).round(-1), rows[:, :100]:
-        assert learnable_waits(*own, None, None)[0].mask.all()
+        assert learnable_waits(WaitColumns(*own))[0].mask.all()
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-6])

@@ -116,6 +116,14 @@ def draw(noise: Noise, key: Array, n: int, like: Any) -> Array:
     return noise(key, (n, *like.shape), like.dtype)
 
 
+def many_keys(key: Array, n: int) -> Array:
+    """Return n independent keys, as `jax.random.split` does but in one fused kernel."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.split(key, n)
+    words = _threefry(jax.random.key_data(key), jnp.arange(n, dtype=jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=1), impl="threefry2x32")
+
+
 def seeds(key: Array, n: int, dtype: np.dtype) -> Array:
     """Return n pairs of whole numbers, held as reals, each of which starts a stream of draws."""
     words = jax.random.bits(key, (2,), jnp.uint32)

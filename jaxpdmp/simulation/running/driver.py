@@ -142,7 +142,7 @@ class Driver:
 
         def in_blocks(arrays: Any) -> tuple[PathState, Any]:
             if n_steps is None:
-                return bounded_call(functools.partial(until_over, min(_STRIDE, size)), arrays)
+                return bounded_call(functools.partial(until_over, min(_STRIDE, size // 4)), arrays)
             length = min(size, n_steps)
 
             def add_block(block: Array, now: _Progress) -> _Progress:
