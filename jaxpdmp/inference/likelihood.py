@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.base.printing import print_fields
-from jaxpdmp.base.pytree import hide_static
+from jaxpdmp.base.pytree import hide_static, unchecked
+from jaxpdmp.inference.blurred_boundary import blurred_boundary, time_to_boundary
 from jaxpdmp.inference.certain_laws import is_certain
 from jaxpdmp.inference.hazards import dwell_logs, inverted, rate_integral, survey_rate
 from jaxpdmp.inference.observations import Observed, Rows, as_rows, filled, rebuilt, row_at
@@ -178,7 +179,7 @@ def surveyed_terms(
         wait = landing = jnp.zeros((), row.dtype)
         at = row.pre
         if row.errors is not None:
-            return _noisy_terms(model, survey, laws, row)
+            return _noisy_terms(model, survey, laws, row, rows.forced is not None)
         if row.dwell is not None:
             wait, end = wait_term(model, survey, row)
             wait, at = jnp.where(row.is_wait, wait, 0), jnp.where(row.is_wait, end, at)
@@ -202,12 +203,29 @@ def surveyed_terms(
 
 
 def _noisy_terms(
-    model: PDMP, survey: Survey | None, laws: list[Sampler | None], row: Rows
+    model: PDMP, survey: Survey | None, laws: list[Sampler | None], row: Rows, has_flags: bool
 ) -> tuple[Array, Array]:
-    def of_wait(start: Array, dwell: Array, is_whole: Array) -> Array:
-        x, ended = start.reshape(row.pre.shape), {"is_jump": row.is_jump & is_whole}
-        true = row._replace(start=x, pre=x, dwell=dwell, forced=row.forced & is_whole, **ended)
-        return wait_term(model, survey, true)[0]
+    unbounded = unchecked(PDMP, **vars(model) | {"boundary": None, "exit_time": None})
+
+    def of_waits(starts: Array, dwells: Array, weights: Array) -> Array:
+        starts, is_jump = starts.reshape(-1, *row.pre.shape), row.is_jump & (weights > 0)
+
+        def of_one(x: Array, dwell: Array, is_random: Array) -> Array:
+            true = row._replace(start=x, pre=x, dwell=dwell, forced=jnp.zeros((), bool))
+            return wait_term(unbounded, survey, true._replace(is_jump=is_random))[0]
+
+        spare = time_to_boundary(model, survey, starts, dwells)
+        if spare is None:
+            return jnp.where(row.forced, -jnp.inf, jax.vmap(of_one)(starts, dwells, is_jump))
+        both = jnp.stack([is_jump, jnp.zeros_like(is_jump)])
+        inside = (dwells + jnp.minimum(spare, 0)).clip(0)
+        ended, lasted = jax.vmap(jax.vmap(of_one), (None, None, 0))(starts, inside, both)
+        within, on = blurred_boundary(spare, weights)
+        if has_flags:
+            return jnp.where(row.forced, lasted, ended + within)
+        return jax.vmap(log_sum, 1)(
+            jnp.stack([ended + within, jnp.where(is_jump, lasted + on, -jnp.inf)])
+        )
 
     def of_landing(pre: Array, post: Array) -> Array:
         x, y = pre.reshape(row.pre.shape), post.reshape(row.pre.shape)
@@ -216,7 +234,7 @@ def _noisy_terms(
     assert row.errors is not None
     wait = landing = jnp.zeros((), row.dtype)
     if row.errors.wait is not None:
-        wait = jnp.where(row.is_wait, over_waits(of_wait, row.errors), 0)
+        wait = jnp.where(row.is_wait, over_waits(of_waits, row.errors), 0)
     if laws:
         landing = jnp.where(row.is_jump, over_landings(of_landing, row.errors), 0)
     return wait, landing

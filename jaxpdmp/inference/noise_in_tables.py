@@ -13,6 +13,7 @@ import numpy as np
 _MAX_ROWS, _MAX_PROBES = 20_000, 1000
 _MIN_ROWS_A_TERM = 5
 _MAX_CUBIC_COLUMNS, _MAX_QUADRATIC_COLUMNS = 4, 12
+_ROWS_A_SPLINE, _MAX_KNOTS = 100, 12
 _ROUNDS = 6  # of Gauss and Newton
 _NEIGHBOURS_A_COLUMN = 4
 _MIN_ROUGHNESS = 0.75  # the gaps about a local plane, over those about one four times as large
@@ -31,6 +32,18 @@ class TableNoise(NamedTuple):
     doubt: np.ndarray
 
 
+class _Basis(NamedTuple):
+    """Polynomials in the start and the wait; and splines in the wait, each affine in the start."""
+
+    degree: int
+    knots: np.ndarray
+
+    def terms(self, given: np.ndarray) -> np.ndarray:
+        splines = (given[:, -1:] - self.knots).clip(0) ** 3
+        products = _powers(given[:, :-1], 1)[:, :, None] * splines[:, None]
+        return np.column_stack([_powers(given, self.degree), products.reshape(len(given), -1)])
+
+
 class _Column(NamedTuple):
     """One axis of the cycles, with the standardised starts and waits of all axes."""
 
@@ -39,12 +52,12 @@ class _Column(NamedTuple):
     pre: np.ndarray
     post: np.ndarray
     given: np.ndarray
-    degree: int
+    basis: _Basis
 
     def regression(self, start: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the fitted values at these starts, and their slopes in the start."""
         step = 1e-3 * self.start.std() or 1.0
-        terms, ahead = (_powers(self.given_at(start + move), self.degree) for move in (0, step))
+        terms, ahead = (self.basis.terms(self.given_at(start + move)) for move in (0, step))
         flow = np.linalg.lstsq(terms * weights[:, None], target * weights)[0]
         return np.stack([terms @ flow, (ahead - terms) @ flow / step])
 
@@ -76,7 +89,10 @@ def noise_in_table(
     given = np.column_stack([start, dwell])
     scales = np.where(given.std(axis=0) > 0, given.std(axis=0), 1)
     given = (given - given.mean(axis=0)) / scales
-    terms, is_kept = _powers(given, degree), np.ones(len(pre), bool)
+    n_knots = min(len(pre) // (_ROWS_A_SPLINE * (dim + 1)), _MAX_KNOTS)
+    levels = 1 - np.linspace(1, 0, n_knots + 2)[1:-1] ** 2  # closer in the tail of long waits
+    basis = _Basis(degree, np.quantile(given[:, -1], levels))
+    terms, is_kept = basis.terms(given), np.ones(len(pre), bool)
     for _ in range(3):
         flow = np.linalg.lstsq(terms[is_kept], pre[is_kept])[0]
         gaps = pre - terms @ flow
@@ -89,7 +105,7 @@ def noise_in_table(
     if not (is_seen & ~is_counted).any():
         return found
     for j in np.flatnonzero(is_seen & ~is_counted & _rough_shares(given, gaps)[1]).tolist():
-        column = _Column(j, start[:, j], pre[:, j], post[:, j], given, degree)
+        column = _Column(j, start[:, j], pre[:, j], post[:, j], given, basis)
         shown = _shown_by_landings(column, pre - gaps, gaps)
         absolute, relative = (_on_scale(column, shown, flag) for flag in (False, True))
         by_gaps = np.clip(absolute.by_gaps - relative.by_gaps, -_MAX_GAIN, _MAX_GAIN)
@@ -121,7 +137,7 @@ def _on_scale(column: _Column, shown: np.ndarray, is_relative: bool) -> _Estimat
     scaled = gap / np.sqrt(shape)
     is_kept = abs(scaled) <= _MAX_GAP_Z / 1.645 * np.quantile(abs(scaled), 0.9)
     rough = _rough_shares(column.given_at(true)[is_kept], scaled[is_kept, None])[0].item()
-    n_terms = _powers(column.given[:1], column.degree).size
+    n_terms = column.basis.terms(column.given[:1]).size
     most = rough * np.sum(scaled[is_kept] ** 2) / (is_kept.sum() - n_terms)
     least, error = shown[0] / after
     variance, doubt = most, np.hypot(most * (2 / len(pre)) ** 0.5, max(most - least, 0) / 2)

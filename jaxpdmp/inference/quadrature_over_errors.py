@@ -71,15 +71,20 @@ def _natural(law: TrueValues, values: Array) -> Array:
     return jnp.where(law.is_log, jnp.exp(values), jnp.where(law.is_positive, abs(values), values))
 
 
-def over_waits(term: Callable[[Array, Array, Array], Array], errors: Errors) -> Array:
-    """Average one row's `term(start, dwell, is_whole)`, given that it lasted to its first frame."""
+def over_waits(terms_of: Callable[[Array, Array, Array], Array], errors: Errors) -> Array:
+    """Average one row's `terms_of(starts, dwells, weights)`, given that it reached its first frame.
+
+    That chance is asked for as one more node, of weight zero, whose wait is unfinished.
+    """
     assert errors.wait is not None
     values, log_weights = _values(errors.wait, N_WAIT_NODES)
+    weights = jnp.exp(log_weights)
     log_weights = jnp.where(values[:, -1] < 0, -jnp.inf, log_weights)
     if errors.entry is not None:
         values = jnp.vstack([values, errors.wait.centre.at[-1].set(errors.entry)])
+        weights = jnp.append(weights, 0)
     values = jax.vmap(functools.partial(_natural, errors.wait))(values)
-    terms = jax.vmap(term)(values[:, :-1], values[:, -1], jnp.arange(len(values)) < N_WAIT_NODES)
+    terms = terms_of(values[:, :-1], values[:, -1], weights)
     value = log_sum(terms[:N_WAIT_NODES] + log_weights)
     return value if errors.entry is None else value - jnp.nan_to_num(terms[-1], neginf=0)
 

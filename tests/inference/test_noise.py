@@ -47,6 +47,11 @@ def test_a_table_shows_its_noise(noise, power, unit):
         assert_allclose(side.stderr, noise * unit * (side.values / unit) ** power, rtol=0.06)
 
 
+def test_a_decay_over_many_half_lives_shows_its_noise():
+    found = noise_of(measured(columns(pdmp.models.bursty_gene(rate=0.5), 1.0), 0.03))
+    assert np.mean(found.pre.stderr / found.pre.values) == pytest.approx(0.03, rel=0.1)
+
+
 def test_each_axis_has_its_own_noise():
     found = noise_of(measured(columns(pdmp.models.two_state_gene(), [0.0, 0.0]), [0.02, 0], 0))
     assert_allclose(found.pre.stderr.mean(axis=0), [0.02, 0], rtol=0.06)
@@ -118,6 +123,17 @@ def test_calibrate_allows_for_not_knowing_when_a_filmed_cell_divided(noise):
         params={"size": 4.0, "spread": 0.2, "sd": 0.02},
     )
     assert max(distances(pdmp.calibrate(sizer, pairs), sizer).values()) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clock", ["boundary", "exit_time"])
+def test_calibrate_finds_a_boundary_that_noise_blurs(clock):
+    ends = {"boundary": lambda x, p: p["top"] - x, "exit_time": lambda x, p: jnp.log(p["top"] / x)}
+    params = {"size": 3.3, "k": 3.0, "sd": 0.03, "top": 4.5}
+    capped = dataclasses.replace(CELL, **{clock: ends[clock]}, params=params)
+    pairs = measured(columns(capped), 0.03)
+    assert (pairs.pre > 4.5).mean() > 0.1
+    assert max(distances(pdmp.calibrate(capped, pairs), capped).values()) < 3
 
 
 def test_the_living_cells_of_a_colony_count_in_the_likelihood():
