@@ -45,11 +45,12 @@ def cycles(n: int) -> Case:
 def series(n: int) -> Case:
     cell, frame = np.divmod(np.arange(n), 1000)
     age = frame % 25
-    length = (lengths(n)[0] * 2 ** (age / 25)).round(5)
+    birth = lengths(n)[0][np.arange(n) - age]
+    length = (birth * 2 ** ((age + 0.5) / 25)).round(5)
     table = pandas.DataFrame({"cell": cell, "frame": frame, "length": length})
     read = functools.partial(io.read_series, series="length", time="frame", lineage="cell")
     after = np.flatnonzero((age == 0) & (frame > 0))
-    return table, read, length[after - 1], length[after]
+    return table, read, 2 * birth[after - 1], birth[after]
 
 
 def measure(case: Case, path: pathlib.Path, repeats: int) -> tuple[float, float, float]:

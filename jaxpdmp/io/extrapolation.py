@@ -16,9 +16,10 @@ _MIN_TRIALS, _MAX_TRIALS = 500, 4000  # frames that are predicted, the nearest t
 _MIN_TRIALS_TO_CHOOSE = 8  # with fewer, two frames are used
 _BIAS_WEIGHT = 10  # beside the variance, since noise averages out over jumps and bias does not
 _MAX_RESIDUAL = 4.5  # standard deviations, beyond which a frame was badly segmented
+_MAX_DROPS = 2  # of such frames, in one window
 _MAX_RESTING_SHARE = 0.9  # of the steps; a column that rests in more is a mode, or a count
 _MAX_EXPONENT = 30
-_ROWS = 2**14  # of windows at once
+_ROWS = 2**12  # of windows at once
 
 
 class Carried(NamedTuple):
@@ -63,7 +64,7 @@ def _of_column(
     x: np.ndarray, times: np.ndarray, inward: np.ndarray, frames: np.ndarray, moments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     def windows(nearest: np.ndarray, at: np.ndarray, size: int) -> _Windows:
-        rows = np.empty((len(nearest), size), inward.dtype)
+        rows = np.empty((len(nearest), size), inward.dtype, order="F")  # which sums quickly
         for k in range(size):
             rows[:, k], nearest = nearest, inward[nearest]
         return _Windows(np.where(rows < 0, np.nan, x[rows]), times[rows] - at[:, None])
@@ -150,35 +151,33 @@ def _noise_power(windows: _Windows) -> int:
     return int(logs @ np.log(bends) > logs @ logs / 2)
 
 
-def _predict(windows: _Windows, flow: _Flow, power: int, noise: float) -> np.ndarray:
+def _predict(
+    windows: _Windows, flow: _Flow, power: int, noise: float, n_drops: int = _MAX_DROPS
+) -> np.ndarray:
     """Return the value at time zero, and its variance in units of the noise's."""
     b, is_used = flow.curvature, ~np.isnan(windows.values)
     exponents = np.clip(b * windows.times, -_MAX_EXPONENT, _MAX_EXPONENT)
     curve = np.where(is_used, np.expm1(exponents) / b if b else windows.times, 0)
-    nearest = windows.values[:, :1]
-    rises, scales = np.nan_to_num(windows.values - nearest), np.nan_to_num(windows.values) ** power
-
-    for is_last in False, False, True:
-        n = np.maximum(is_used.sum(axis=1, keepdims=True), 1)
-        centre, mean = (np.sum(a * is_used, axis=1, keepdims=True) / n for a in (curve, rises))
-        offsets = (curve - centre) * is_used
-        squares = np.sum(offsets**2, axis=1, keepdims=True)
-        has_speed = squares > 1e-12 * centre**2
-        shares = np.where(has_speed, offsets / squares, 0)
-        own = np.sum(shares * rises, axis=1, keepdims=True)
-        spread = scales * np.sqrt(1 - 1 / n - shares * offsets)
-        residuals = np.where(is_used & (n > 3), abs(rises - mean - own * offsets) / spread, 0)
-        is_wild = (residuals > _MAX_RESIDUAL * noise) & (
-            residuals == residuals.max(axis=1)[:, None]
-        )
-        if is_last or not is_wild.any():
-            break
-        is_used &= ~is_wild
-
-    usual = (flow.speed_at_zero + flow.slope * (nearest + mean)) / (1 + flow.slope * centre)
-    value = nearest + mean - np.where(has_speed, own, usual) * centre
-    weights = is_used / n - shares * centre
-    return np.stack([value[:, 0], np.sum((weights * scales) ** 2, axis=1)])
+    values = np.where(is_used, windows.values, 0)
+    n = np.maximum(is_used.sum(axis=1, keepdims=True), 1)
+    centre, mean = (a.sum(axis=1, keepdims=True) / n for a in (curve, values))
+    offsets, rises = (curve - centre) * is_used, (values - mean) * is_used
+    squares = np.sum(offsets**2, axis=1, keepdims=True)
+    has_speed = squares > 1e-12 * centre**2
+    shares = offsets * np.where(has_speed, 1 / squares, 0)
+    own = np.sum(shares * rises, axis=1, keepdims=True)
+    usual = (flow.speed_at_zero + flow.slope * mean) / (1 + flow.slope * centre)
+    value = mean - np.where(has_speed, own, usual) * centre
+    scales = values if power else is_used
+    found = np.stack([value[:, 0], np.sum(((1 / n - shares * centre) * scales) ** 2, axis=1)])
+    if n_drops and noise < np.inf:
+        variances = scales**2 * (1 - 1 / n - shares * offsets)
+        misses = np.where(is_used & (n > 3), (rises - own * offsets) ** 2 / variances, 0)
+        rows = np.flatnonzero(misses.max(axis=1) > (_MAX_RESIDUAL * noise) ** 2)
+        rest = _Windows(*(a[rows] for a in windows))
+        rest.values[np.arange(len(rows)), misses[rows].argmax(axis=1)] = np.nan
+        found[:, rows] = _predict(rest, flow, power, noise, n_drops - 1)
+    return found
 
 
 def _trimmed(errors: np.ndarray) -> np.ndarray:

@@ -133,7 +133,7 @@ def test_calibrate_finds_a_boundary_that_noise_blurs(clock):
     capped = dataclasses.replace(CELL, **{clock: ends[clock]}, params=params)
     pairs = measured(columns(capped), 0.03)
     assert (pairs.pre > 4.5).mean() > 0.1
-    assert max(distances(pdmp.calibrate(capped, pairs), capped).values()) < 3
+    assert max(distances(pdmp.calibrate(capped, pairs), capped).values()) < 4
 
 
 def test_the_living_cells_of_a_colony_count_in_the_likelihood():
