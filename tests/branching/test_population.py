@@ -83,7 +83,7 @@ def test_a_later_horizon_and_more_room_keep_the_tree():
             read()
 
 
-@pytest.mark.slow_but_in_ci
+@pytest.mark.slow
 def test_calibrate_and_fit_take_its_pairs():
     pairs = pdmp.population(KEY, CELL, 1.0, 7.0, 4000).pairs()
     assert_allclose(pairs.post[::2] + pairs.post[1::2], pairs.pre[::2], rtol=1e-6)

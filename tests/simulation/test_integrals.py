@@ -85,6 +85,13 @@ def test_a_path_that_was_cut_short_has_no_integral():
     assert length(60) == pytest.approx(10)
 
 
+@pytest.mark.slow
+def test_nor_has_a_function_that_is_undefined_on_it():
+    path = pdmp.simulate(KEY, gene(), 0.5, 60, horizon=10.0)
+    found = pdmp.integrate(gene(), path, lambda x: [jnp.sqrt(x - 1), jnp.inf, -jnp.inf, 1])
+    assert_allclose(found, [np.nan, np.nan, np.nan, 10], rtol=1e-6)
+
+
 @pytest.mark.slow_after(0)
 @pytest.mark.parametrize("is_ode", [False, True])
 def test_the_gradient_of_a_discounted_cost(is_ode):

@@ -104,7 +104,9 @@ def assess(
     A bad value counts as an error and shortens the step, since it may lie beyond the jump.
     """
     finite = attempt.is_finite
-    is_valid = finite & (problem.is_signed or (attempt.rates >= 0).all())
+    is_valid = (
+        finite & (abs(attempt.rates) < HUGE if problem.is_signed else attempt.rates >= 0).all()
+    )
     error = jnp.where(is_valid & ~jnp.isnan(attempt.error), attempt.error, jnp.inf)
     return (
         is_valid,

@@ -140,11 +140,8 @@ def resume(
             stopped=x0.stopped, status=jnp.where(x0.stopped, 0, path_state.status)
         )
     else:
-        path_state, held, earlier = (
-            begin(model, x0, n_steps == 1, survey=survey),
-            None,
-            jnp.int32(0),
-        )
+        path_state = begin(model, x0, n_steps == 1, survey=survey)
+        held, earlier = None, jnp.int32(0)
     time = path_state.time
     if horizon is None and held is None:
         return path_state
