@@ -27,6 +27,7 @@ from jaxpdmp.stats.order_statistics import THIN_ROWS, masked_sort, sorted_quanti
 
 _TENTH_OF_DIFFERENCES = 0.178  # of two standard normal draws are smaller
 _SLOPE_SHARE = 1 / 25  # of the range of x, over which a ridge's slope is measured
+_SLOPE_NEIGHBORS = 6  # one of so many pairs lies on the same branch, if the law has a few
 _MIN_RIDGE_PAIRS = 100  # among fewer, the least differences are chance
 
 
@@ -173,14 +174,16 @@ def _ridge(pre: Array, post: Array, used: Array, x: Lattice, y: Lattice) -> Ridg
     order, reach = xp.argsort(u), (x.high[0] - x.low[0]) * _SLOPE_SHARE
     u, v = u[order], v[order]
 
-    def difference(others: Array, level: float) -> Array:
-        gaps = xp.abs(v[xp.minimum(others, len(v) - 1)] - v)
-        is_real = (others < valid.sum()) & (gaps > 0)
+    def difference(first: Array, n_others: int, level: float) -> Array:
+        others = first[:, None] + np.arange(n_others)[None]
+        gaps = xp.abs(v[xp.minimum(others, len(v) - 1)] - v[:, None]).min(axis=1)
+        is_real = (others[:, -1] < valid.sum()) & (gaps > 0)
         return sorted_quantile(masked_sort(gaps, is_real), is_real.sum(), level)
 
-    width = difference(xp.arange(len(v)) + 1, 0.1) / _TENTH_OF_DIFFERENCES
+    width = difference(xp.arange(len(v)) + 1, 1, 0.1) / _TENTH_OF_DIFFERENCES
     width = xp.where(valid.sum() < _MIN_RIDGE_PAIRS, y.high[0] - y.low[0], width)
-    return Ridge(width, difference(xp.searchsorted(u, u + reach), 0.25) / reach)
+    rise = difference(xp.searchsorted(u, u + reach), _SLOPE_NEIGHBORS, 0.5)
+    return Ridge(width, rise / reach)
 
 
 def _on_lattices(
