@@ -55,16 +55,25 @@ class Column:
         if self.is_counted:  # a count that was never negative stays so
             least = structure.rounded(j, 0.499 * step) - 0.499 * step
             floor = jnp.where(structure.ranges[0, j] >= 0, least, -far)
-        chosen = [numbers[i] for i in self.predictors.numbers]
-        rounded = functools.partial(structure.rounded, j)
-        return Conditional(self, chosen, stratum, floor, jnp.maximum(cap, floor), step, rounded)
+        laws, chosen = self.laws, [numbers[i] for i in self.predictors.numbers]
+
+        def local_scale(law: TabulatedLaw) -> LocationScale:
+            return law.preprocessing.standardization.at(chosen)
+
+        if self.predictors.n_strata == 1:
+            scales = local_scale(laws := jax.tree.map(lambda a: a[0], laws))
+        else:
+            scales = jax.vmap(local_scale)(laws)
+        bounds, rounded = (floor, jnp.maximum(cap, floor)), functools.partial(structure.rounded, j)
+        return Conditional(self, laws, scales, stratum, *bounds, step, rounded)
 
 
 class Conditional(NamedTuple):
     """A column's law at one state. What smoothing spills over a bound is reflected back."""
 
     column: Column
-    numbers: list[Array]
+    laws: TabulatedLaw  # these two are stacked if there are several strata
+    local_scales: LocationScale
     stratum: Array
     floor: Array
     cap: Array
@@ -73,14 +82,10 @@ class Conditional(NamedTuple):
 
     def _read(self, function: Callable[..., T], *stacks: Any) -> T:
         """Return `function(law, local_scale, *entries)` in the stratum at hand."""
-
-        def read(law: TabulatedLaw, *entries: object) -> T:
-            return function(law, law.preprocessing.standardization.at(self.numbers), *entries)
-
-        stacks = self.column.laws, *stacks
         if self.column.predictors.n_strata == 1:
-            return read(*jax.tree.map(lambda a: a[0], stacks))
-        return jax.tree.map(lambda a: a[self.stratum], jax.vmap(read)(*stacks))
+            return function(self.laws, self.local_scales, *jax.tree.map(lambda a: a[0], stacks))
+        found = jax.vmap(function)(self.laws, self.local_scales, *stacks)
+        return jax.tree.map(lambda a: a[self.stratum], found)
 
     def _mirrored(self, function: Callable[..., Array], y: Array) -> list[Array]:
         """Read a function of (law, local_scale, y) at y, and at its image in each bound."""
@@ -180,6 +185,11 @@ class Conditional(NamedTuple):
         return self._read(
             lambda law, local_scale: law.preprocessing.standardization.residual(local_scale, y)
         )
+
+    def in_row(self, values: Array) -> Array:
+        """Read each stratum's values, one for each row of its table."""
+        rows = jnp.arange(values.shape[1], dtype=values.dtype)
+        return self._read(lambda _, scale, own: jnp.interp(scale.row, rows, own), values)
 
     def ratios(self, ratios: Ratios, lengths: Array, y: Array) -> tuple[Ratios, Array]:
         """Read each stratum's local ratios at y, and its row and its place in these `lengths`."""

@@ -161,7 +161,7 @@ class MixtureLaw:
                 law = column.given(structure, j, x, numbers, labels)
             y = choose(ColumnStep(j, is_free, law, rule.at(x), functools.partial(rule.hold, x)))
             numbers[n_given + j] = y
-            if law is not None:
+            if law is not None and j + 1 < dim:
                 numbers[n_given + dim + j] = jnp.where(is_free, law.residual(y), 0)
         return jnp.stack(numbers[n_given : n_given + dim])
 

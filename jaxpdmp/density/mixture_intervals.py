@@ -16,6 +16,9 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.density.conditional import Column
 from jaxpdmp.density.mixture import ColumnStep, MixtureLaw
+from jaxpdmp.density.univariate.binned_density import Counts
+from jaxpdmp.density.univariate.column_law import TabulatedLaw
+from jaxpdmp.density.univariate.kernel_correction import effective_pairs
 from jaxpdmp.density.univariate.poisson_intervals import (
     UNDERSMOOTH,
     Ratios,
@@ -44,14 +47,45 @@ class _OfColumn(NamedTuple):
     place: Array
 
 
+def _windows(law: MixtureLaw, own: TabulatedLaw, narrowing: ArrayLike) -> tuple[Counts, Array]:
+    """Return a stratum's counts of distinct pairs, and the half-widths of its windows."""
+    counts = jax.tree.map(lambda a: a / own.preprocessing.multiplicity, own.statistics.counts)
+    return counts, window_widths(counts, own.tuning.widths * narrowing, law.kernel)
+
+
+def _components(law: MixtureLaw) -> np.ndarray:
+    dense = law.structure.density_components
+    return dense if len(dense) else np.zeros(1, int)
+
+
+def n_effective_of(law: MixtureLaw) -> Callable[[Array, Array], Array]:
+    """Return the function that gives the `n_effective` of `local_ratio_of` alone."""
+
+    def by_row(own: TabulatedLaw) -> Array:
+        counts, widths = _windows(law, own, UNDERSMOOTH)
+        return effective_pairs(counts.cells, law.kernel, widths)
+
+    tables: list[Any] = [column and jax.vmap(by_row)(column.laws) for column in law.columns]
+    components, n_pairs = _components(law), law.n_pairs.astype(law.spread.dtype)
+
+    def read(step: ColumnStep, _: Array) -> Array:
+        if step.law is None:
+            return n_pairs
+        return jnp.where(step.is_free, step.law.in_row(tables[step.column]), n_pairs)
+
+    def at(x: Array, y: Array) -> Array:
+        main = jnp.asarray(components)[jnp.argmax(law.weights_at(x)[components])]
+        return law.per_column(x, y, main, read).min()
+
+    return at
+
+
 def _tables(law: MixtureLaw, column: Column, narrowing: ArrayLike, is_band: bool) -> _Tables:
-    def of_stratum(own: Any) -> _Tables:
-        chosen = own.preprocessing
-        counts = jax.tree.map(lambda a: a / chosen.multiplicity, own.statistics.counts)
-        widths = window_widths(counts, own.tuning.widths * narrowing, law.kernel)
+    def of_stratum(own: TabulatedLaw) -> _Tables:
+        counts, widths = _windows(law, own, narrowing)
         ratios = local_ratios(counts, own.table.heights, widths, law.kernel, is_band)
         # A window is local in one column, so the trend's error along others is apart from it.
-        variance = chosen.diagnostics.edf / jnp.minimum(counts.cells.sum(), CHUNK_ROWS)
+        variance = own.preprocessing.diagnostics.edf / jnp.minimum(counts.cells.sum(), CHUNK_ROWS)
         variance *= len(column.predictors.numbers) > 1
         return _Tables(ratios, widths / law.kernel._roughness, variance)
 
@@ -82,8 +116,7 @@ def local_ratio_of(
     """Return the function that gives the ratio at one pair."""
     narrowing = UNDERSMOOTH if undersmooth is None else undersmooth
     tables = [column and _tables(law, column, narrowing, is_band) for column in law.columns]
-    dense = law.structure.density_components
-    components = dense if len(dense) else np.zeros(1, int)
+    components = _components(law)
     covariances = law.mixture_weights and law.mixture_weights.covariances()
     n_free = np.maximum(law.structure.is_free[components].sum(axis=1), 1)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxpdmp.base.pytree import T
 from jaxpdmp.density.detection.components import MAX_COMPONENTS
 from jaxpdmp.density.learned_jump import LearnedJump
 from jaxpdmp.density.mixture import Atoms, MixtureLaw
-from jaxpdmp.density.mixture_intervals import APART, local_ratio_of
+from jaxpdmp.density.mixture_intervals import APART, local_ratio_of, n_effective_of
 from jaxpdmp.density.problems import flags_of
 from jaxpdmp.estimation.intervals import Interval
 from jaxpdmp.estimation.points import Points, flat
@@ -42,18 +43,25 @@ def _every_pair(
     x: Points,
     forced: AnyArray | None,
     others: Array,
-    read: Callable[..., T],
+    reader: Callable[[MixtureLaw], Callable[[Array, Array], T]],
     cost: int = 1,
 ) -> T:
-    """Return `read(law, x, other)` for every combination; each costs so many evaluations."""
-    size = jump.interior.batch_size // cost
+    """Return `reader(law)(x, other)` for every combination; each costs so many evaluations."""
+    size, (states, flags) = jump.interior.batch_size // cost, _with_flags(jump, x, forced)
 
-    def at(state: Array, flag: Array) -> T:
-        return jump.ask(
-            state, flag, lambda law: map_in_parts(lambda y: read(law, state, y), (others,), size)
-        )
+    @jax.jit  # so that two laws of one structure are traced once
+    def table(law: MixtureLaw) -> T:
+        read = reader(law)
 
-    return map_in_parts(at, _with_flags(jump, x, forced), size // max(len(others), 1))
+        def row(state: Array) -> T:
+            return map_in_parts(partial(read, state), (others,), size)
+
+        return map_in_parts(row, (states,), size // max(len(others), 1))
+
+    def chosen(state: Array, flag: Array, *rows: T) -> T:
+        return jump.ask(state, flag, lambda law: rows[law is not jump.interior])
+
+    return jax.vmap(chosen)(states, flags, *map(table, jump.laws))
 
 
 def _if_resolved(law: MixtureLaw, x: Array, y: Array, answer: Array) -> Array:
@@ -67,19 +75,19 @@ def _log_density(law: MixtureLaw, x: Array, y: Array) -> Array:
 @compiled(fast_compile=_are_few)
 def density(jump: LearnedJump, x: Points, forced: AnyArray | None, y: Points) -> Array:
     landings = flat(y, jump.boundaries.dtype)
-    return _every_pair(jump, x, forced, landings, lambda *at: jnp.exp(_log_density(*at)))
+    return jnp.exp(_every_pair(jump, x, forced, landings, lambda law: partial(_log_density, law)))
 
 
 @compiled(fast_compile=_are_few)
 def cdf(jump: LearnedJump, x: Points, forced: AnyArray | None, y: Points) -> Array:
     bounds, cost = flat(y, jump.boundaries.dtype), max(law.cdf_cost for law in jump.laws)
-    return _every_pair(jump, x, forced, bounds, lambda law, a, b: law.cdf(a, b), cost)
+    return _every_pair(jump, x, forced, bounds, lambda law: law.cdf, cost)
 
 
 @compiled(fast_compile=_are_few)
 def quantile(jump: LearnedJump, x: Points, forced: AnyArray | None, levels: Array) -> Array:
     levels = levels.astype(jump.boundaries.dtype)
-    found = _every_pair(jump, x, forced, levels, lambda law, a, level: law.quantile(a, level))
+    found = _every_pair(jump, x, forced, levels, lambda law: law.quantile)
     return jnp.where(((levels >= 0) & (levels <= 1))[None], found, jnp.nan)
 
 
@@ -101,29 +109,6 @@ def mean(jump: LearnedJump, x: Points, forced: AnyArray | None, n_pairs: Array) 
     return map_in_parts(at, _with_flags(jump, x, forced), max(jump.interior.batch_size // size, 1))
 
 
-def _local_ratios(
-    jump: LearnedJump,
-    x: Points,
-    forced: AnyArray | None,
-    y: Points,
-    undersmooth: ArrayLike | None,
-    is_band: bool,
-) -> LocalRatio:
-    readers = {id(law): local_ratio_of(law, undersmooth, is_band) for law in jump.laws}
-
-    def read(law: MixtureLaw, a: Array, b: Array) -> LocalRatio:
-        found = readers[id(law)](a, b)
-        # An interval does not allow for a change of shape that the law cannot follow.
-        fitted = jnp.where(flags_of(law).get("changing shape", False), jnp.nan, found.fitted)
-        place = found.place.at[-1].add(0 if law is jump.interior else -APART * MAX_COMPONENTS)
-        return found._replace(fitted=_if_resolved(law, a, b, fitted), place=place)
-
-    found = _every_pair(jump, x, forced, flat(y, jump.boundaries.dtype), read)
-    return found._replace(
-        n_effective=jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf)
-    )
-
-
 @compiled("is_band", fast_compile=_are_few)
 def interval(
     jump: LearnedJump,
@@ -134,13 +119,31 @@ def interval(
     undersmooth: ArrayLike | None,
     is_band: bool,
 ) -> Interval:
-    return ratio_interval(_local_ratios(jump, x, forced, y, undersmooth, is_band), level, is_band)
+    def reader(law: MixtureLaw) -> Callable[[Array, Array], LocalRatio]:
+        ratio_at = local_ratio_of(law, undersmooth, is_band)
+
+        def read(a: Array, b: Array) -> LocalRatio:
+            found = ratio_at(a, b)
+            # An interval does not allow for a change of shape that the law cannot follow.
+            fitted = jnp.where(flags_of(law).get("changing shape", False), jnp.nan, found.fitted)
+            return found._replace(fitted=_if_resolved(law, a, b, fitted))
+
+        return read
+
+    found = _every_pair(jump, x, forced, flat(y, jump.boundaries.dtype), reader)
+    is_apart = _with_flags(jump, x, forced)[1] & (jump.on_boundary is not None)
+    found = found._replace(
+        n_effective=jnp.nan_to_num(found.n_effective).min(axis=1, initial=jnp.inf),
+        place=found.place.at[..., -1].add(-APART * MAX_COMPONENTS * is_apart[:, None]),
+    )
+    return ratio_interval(found, level, is_band)
 
 
 @compiled(fast_compile=True)
 def n_effective(jump: LearnedJump, x: Points, y: Points) -> Array:
     """Return that part of `interval` alone, which compiles in a fraction of the time."""
-    return _local_ratios(jump, x, None, y, None, False).n_effective
+    found = _every_pair(jump, x, None, flat(y, jump.boundaries.dtype), n_effective_of)
+    return jnp.nan_to_num(found).min(axis=1)
 
 
 @compiled()

@@ -158,6 +158,7 @@ def _select(
     shape: tuple[int, ...],
 ) -> tuple[Selection, Array]:
     samples = bin_samples(jumps, sizes, settings)
+    refuse_deterministic(samples.statuses, shape)  # at once, if they are known
     return _descend(samples, given, smoothing, descent, settings.kernel, shape), samples.statuses
 
 

@@ -159,7 +159,7 @@ def coarseness(jumps: Jumps, resolution: tuple[int, int]) -> float:
         jumps = _with_flags(jumps)[0]
         summaries = summarize_columns(jumps.pre, jumps.post, jumps.mask & ~jumps.forced)
         post, used, x, y = _on_lattices(jumps, *summaries, resolution)
-        ridge = _ridge(jumps.pre, post, used, x, y)
+        ridge = _ridge(jumps, post, used, x, y)
         return ridge.blur(x, y) / ridge.width
 
     rows = np.arange(len(jumps.pre)) if jumps.mask is None else np.flatnonzero(jumps.mask)
@@ -167,17 +167,18 @@ def coarseness(jumps: Jumps, resolution: tuple[int, int]) -> float:
     return float(in_numpy(measure, jax.tree.map(lambda a: np.asarray(a)[rows], jumps)))
 
 
-def _ridge(pre: Array, post: Array, used: Array, x: Lattice, y: Lattice) -> Ridge:
+def _ridge(jumps: Jumps, post: Array, used: Array, x: Lattice, y: Lattice) -> Ridge:
     """Measure it by the least differences in y: between neighbours in x, and some way apart."""
     rows, valid = thin_rows(used)
-    u, v = xp.stop_gradient((xp.where(valid, pre[rows, 0], np.inf), post[rows, 0]))
-    order, reach = xp.argsort(u), (x.high[0] - x.low[0]) * _SLOPE_SHARE
-    u, v = u[order], v[order]
+    columns = xp.where(valid, jumps.pre[rows, 0], np.inf), post[rows, 0], jumps.post[rows, 0]
+    order, reach = xp.argsort(columns[0]), (x.high[0] - x.low[0]) * _SLOPE_SHARE
+    u, v, recorded = (xp.stop_gradient(column[order]) for column in columns)
 
     def difference(first: Array, n_others: int, level: float) -> Array:
-        others = first[:, None] + np.arange(n_others)[None]
-        gaps = xp.abs(v[xp.minimum(others, len(v) - 1)] - v[:, None]).min(axis=1)
-        is_real = (others[:, -1] < valid.sum()) & (gaps > 0)
+        others = xp.minimum(first[:, None] + np.arange(n_others)[None], len(v) - 1)
+        gaps = xp.abs(v[others] - v[:, None]).min(axis=1)
+        # Copies of a row differ only by the undoing of their rounding.
+        is_real = (first + n_others <= valid.sum()) & (recorded[others[:, 0]] != recorded)
         return sorted_quantile(masked_sort(gaps, is_real), is_real.sum(), level)
 
     width = difference(xp.arange(len(v)) + 1, 1, 0.1) / _TENTH_OF_DIFFERENCES
@@ -220,5 +221,5 @@ def _folds(jumps: Jumps, of_x: ColumnSummary, of_y: ColumnSummary, settings: Set
     joint = xp.fori_loop(0, x_node.shape[1], add_corner, xp.zeros(n_folds * n_x * n_y, pre.dtype))
     counts, joint = counts.reshape(n_folds, *x.shape), joint.reshape(n_folds, *x.shape, *y.shape)
     is_checked = pre.shape[1] == 1 and not settings.is_resolution_given
-    ridge = _ridge(pre, post, used, x, y) if is_checked else None
+    ridge = _ridge(jumps, post, used, x, y) if is_checked else None
     return Folds(x, y, counts, joint, mask.sum(), used.sum(), xp.sum(weights**2) / n_used, ridge)

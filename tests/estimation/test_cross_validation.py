@@ -77,6 +77,14 @@ def test_sisters_stay_in_one_fold(n_mothers):
     assert np.ptp(np.bincount(folds, minlength=5)) <= 2
 
 
+@pytest.mark.parametrize("digits", [2, 4, 16])
+def test_repeated_rows_are_no_narrow_ridge(digits):
+    pre, post = (np.repeat(states.round(digits), 3) for states in halving(1000))
+    assert pdmp.surrogate_loss(PAPER, pre, post) == pdmp.surrogate_loss(
+        PAPER, pre, post, resolution=200
+    )
+
+
 @pytest.mark.parametrize("ridge", [lambda x: x / 2, lambda x: np.sin(2 * x) / 3])
 def test_the_lattice_follows_a_narrow_ridge_or_the_loss_is_nan(ridge):
     rng = np.random.default_rng(0)

@@ -42,7 +42,6 @@ class LocalSums(NamedTuple):
     observed: Array
     expected: Array
     variance: Array
-    n_effective: Array  # of the pairs that bear on each row
 
 
 def _taps(kernel: Callable[[Array], Array], widths: Array) -> list[Array]:
@@ -89,15 +88,20 @@ def fewest_aside(counts: Array, kernel: Kernel, widths: Array) -> Array:
     return jnp.minimum(*(_along(near, along * (side * steps > 0), 1) for side in (-1, 1)))
 
 
+def effective_pairs(counts: Array, kernel: Kernel, widths: Array) -> Array:
+    """Return Kish's effective number of the pairs that bear on each row."""
+    in_row, across = counts.sum(axis=1), _taps(kernel, widths)[0]
+    spread = _along(in_row, across**2)
+    return _along(in_row, across) ** 2 / jnp.where(spread > 0, spread, 1)
+
+
 def _sums(counts: Array, probabilities: Array, across: Array, along: Array) -> LocalSums:
     in_row = counts.sum(axis=1)
     mean, square = _along(probabilities, along, 1), _along(probabilities, along**2, 1)
-    near, spread = _along(in_row, across), _along(in_row, across**2)
     return LocalSums(
         observed=_along(_along(counts, across), along, 1),
         expected=_along(in_row[:, None] * mean, across),
         variance=_along(in_row[:, None] * jnp.maximum(square - mean**2, 0), across**2),
-        n_effective=near**2 / jnp.where(spread > 0, spread, 1),
     )
 
 

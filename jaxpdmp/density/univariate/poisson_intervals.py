@@ -11,7 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.density.univariate.binned_density import Counts, interpolate
-from jaxpdmp.density.univariate.kernel_correction import fewest_aside, local_sums, local_tilts
+from jaxpdmp.density.univariate.kernel_correction import (
+    effective_pairs,
+    fewest_aside,
+    local_sums,
+    local_tilts,
+)
 from jaxpdmp.density.univariate.standardization import CELLS, ROWS
 from jaxpdmp.estimation.intervals import step_evidence
 from jaxpdmp.kernels import Kernel
@@ -41,7 +46,7 @@ class Ratios(NamedTuple):
 
     def at(self, row: Array, place: Array) -> "Ratios":
         read = jnp.vectorize(lambda table: interpolate(table, row, place), signature="(r,c)->()")
-        return jax.tree.map(read, self)
+        return jax.tree.map(jax.jit(read), self)
 
 
 def window_widths(counts: Counts, widths: Array, kernel: Kernel) -> Array:
@@ -63,7 +68,7 @@ def local_ratios(
     is_empty = local.expected < 1e-15
     expected = jnp.where(is_empty, 1, local.expected)
     variance = jnp.where(is_empty, 1e6, local.variance / expected / expected)
-    n_effective = jnp.broadcast_to(local.n_effective[:, None], counts.shape)
+    n_effective = jnp.broadcast_to(effective_pairs(counts, kernel, widths)[:, None], counts.shape)
     # A step shows best in the misfit of a window that is wider than the fit's own.
     wide = local_tilts(
         counts, probabilities, kernel, widths * jnp.array(_TEST_WINDOW, widths.dtype)
