@@ -48,7 +48,13 @@ def test_long_groups_in_parts_equal_the_formula(x64, jit, n):
 def test_a_group_of_a_million_keeps_the_digits_of_float32():
     pre, post = (z.astype(np.float32) for z in halving(10**6))
     found = as_accelerator(lambda: pdmp.estimate(pre, post, [1.5], [0.75], PAPER).q)
-    exact = reference.estimate(pre.astype(float), post.astype(float), [1.5], [0.75], PAPER)[0]
+    index = np.arange(1.0, len(pre) + 1)
+
+    def heights(states, point, exponent):
+        width = 0.1 * index**-exponent
+        return reference.KERNELS["epanechnikov"]((states.astype(float) - point) / width) / width
+
+    exact = heights(pre, 1.5, 0.1) @ heights(post, 0.75, 0.1) / heights(pre, 1.5, 0.125).sum()
     np.testing.assert_allclose(found, exact, rtol=1e-5)
 
 

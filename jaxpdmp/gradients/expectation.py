@@ -172,8 +172,8 @@ def _expectation(
         return vector(path), _status(model, path, horizon)
 
     def shifted(key: Array) -> Shifted:
-        path = run_path(key, _in_order(smooth), start(key), n, horizon)
-        n_scheduled = _n_scheduled(_in_order(model), horizon, dtype)
+        path = run_path(key, ordered := _in_order(smooth), start(key), n, horizon)
+        n_scheduled = _n_scheduled(ordered, horizon, dtype)
         return Shifted(
             vector(path), _status(model, path, horizon), path_features(path), n_scheduled
         )

@@ -11,7 +11,7 @@ from os.path import dirname
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
@@ -78,6 +78,21 @@ def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
     body = subprograms(equation)[0].jaxpr
     count = n_whole(equation.invars, body.invars)
     return count - n_whole(equation.outvars, body.outvars), count
+
+
+def scan_by(
+    equation: JaxprEqn, operands: Sequence[Any], turn: Callable[[Program, list[Any]], tuple[Any, T]]
+) -> tuple[list[Any], T]:
+    """Return a scan's results and notes, given those of one `turn(body, operands)`."""
+    (body,), (first, end) = subprograms(equation), scan_counts(equation)
+
+    def step(carry: list[Any], row: Sequence[Any]) -> tuple[list[Any], Any]:
+        results, notes = turn(body, [*operands[:first], *carry, *row])
+        return results[: len(carry)], (results[len(carry) :], notes)
+
+    options = {name: equation.params[name] for name in ("length", "reverse")}
+    last, (rows, notes) = lax.scan(step, list(operands[first:end]), operands[end:], **options)
+    return [*last, *rows], notes
 
 
 def equations(

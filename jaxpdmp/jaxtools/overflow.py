@@ -23,7 +23,7 @@ from jaxpdmp.jaxtools.jaxprs import (
     evaluate,
     interpret,
     is_users,
-    scan_counts,
+    scan_by,
     subprograms,
 )
 
@@ -109,17 +109,8 @@ def _enter(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], Array]:
     if name == "cond":
         return lax.switch(operands[0], [functools.partial(_run, b, operands[1:]) for b in bodies])
     if name == "scan":
-        n_consts, n_whole = scan_counts(equation)
-
-        def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
-            results, flag = _run(bodies[0], [*operands[:n_consts], *carry, *row])
-            return results[: len(carry)], (results[len(carry) :], flag)
-
-        options = {key: params[key] for key in ("length", "reverse")}
-        last, (rows, flags) = lax.scan(
-            turn, operands[n_consts:n_whole], operands[n_whole:], **options
-        )
-        return [*last, *rows], flags.any()
+        results, flags = scan_by(equation, operands, _run)
+        return results, flags.any()
     test, body = (as_program(params[key]) for key in ("cond_jaxpr", "body_jaxpr"))
     n_test, n_consts = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 

@@ -87,8 +87,7 @@ def mean_effects(size, time, decay=0.3, horizon=5.0):
     return size * -jnp.expm1(-decay * (horizon - time)) / decay
 
 
-@pytest.mark.slow_but_in_ci
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [3.0, 4.9])
 def test_the_gradient_of_a_mean_in_a_doses_size_and_time(time):
     def mean(size, time, key):

@@ -20,6 +20,7 @@ from jaxpdmp.jaxtools.jaxprs import (
     as_program,
     evaluate,
     interpret,
+    scan_by,
     scan_counts,
     subprograms,
 )
@@ -176,24 +177,17 @@ class _Reader:
 
     def _note_scan(self, equation: JaxprEqn, operands: list[_Value]) -> None:
         """Read each turn. What a loop carries is taken not to be linear."""
-        body = subprograms(equation)[0]
         n_consts, n_whole = scan_counts(equation)
 
-        def turn(carry: list[Array], row: list[tuple[Array, Any]]) -> tuple[list[Array], Any]:
-            inner = _Reader(self.time)
-            rows = [_Value(array, moves, moves is not None) for array, moves in row]
-            results = inner.run(body, [*operands[:n_consts], *map(_Value, carry), *rows])
-            return [value.array for value in results[: len(carry)]], inner.gaps
+        def turn(body: Program, own: list[Any]) -> tuple[list[Array], list[Array]]:
+            inner, carry = _Reader(self.time), map(_Value, own[n_consts:n_whole])
+            rows = [_Value(array, moves, moves is not None) for array, moves in own[n_whole:]]
+            return [v.array for v in inner.run(body, [*own[:n_consts], *carry, *rows])], inner.gaps
 
-        rows = [
-            (value.array, None if value.moves is None else jnp.swapaxes(value.moves, 0, 1))
-            for value in operands[n_whole:]
-        ]
-        first = [value.array for value in operands[n_consts:n_whole]]
-        options = {name: equation.params[name] for name in ("length", "reverse")}
-        self.gaps += [
-            gaps.min(initial=jnp.inf) for gaps in lax.scan(turn, first, rows, **options)[1]
-        ]
+        given = operands[:n_consts] + [value.array for value in operands[n_consts:n_whole]]
+        for array, moves, _ in operands[n_whole:]:
+            given.append((array, None if moves is None else jnp.swapaxes(moves, 0, 1)))
+        self.gaps += [gaps.min(initial=jnp.inf) for gaps in scan_by(equation, given, turn)[1]]
 
 
 def _with_moves(function: Callable[..., Any], operands: list[_Value]) -> tuple[Any, Any]:

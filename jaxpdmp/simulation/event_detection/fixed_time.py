@@ -23,7 +23,6 @@ from jaxpdmp.simulation.event_detection.singular_rate import SingularStart, sing
 from jaxpdmp.simulation.event_detection.switches import Switches
 
 MAX_INTEGRAL = HUGE**0.5  # one this large has met an infinite rate
-_STEPS_FOR_PULSES = 32  # times `max_steps`, as for a model with pulses
 # Event detection may put its jump a rounding short of the switch that caused it, so the flow is
 # followed on until this share of its integral is met.
 _MIN_INTEGRAL_SHARE = 0.99
@@ -238,7 +237,7 @@ def advance(
     going = (
         ~over
         & ~is_stuck
-        & (now.n_steps < min(_STEPS_FOR_PULSES * problem.solver.max_steps, 2**31 - 2))
+        & (now.n_steps < min(step_size.STEPS_FOR_PULSES * problem.solver.max_steps, 2**31 - 2))
     )
     limit = jnp.where(at_limit, now.limit + further, now.limit)
     new = Integration(

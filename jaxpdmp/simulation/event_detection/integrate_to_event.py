@@ -33,7 +33,6 @@ from jaxpdmp.simulation.event_detection.singular_rate import singular_start
 from jaxpdmp.simulation.event_detection.sliding import is_sliding, may_slide
 from jaxpdmp.simulation.status import Status, first_fault
 
-_STEPS_FOR_PULSES = 32  # times `max_steps`: each edge of each pulse takes about twenty steps
 _MAX_IDLE_STEPS = 1000  # a flow at rest after so many is taken to stay there (heuristic)
 _MIN_SLIDING_STEPS = 200  # from which a flow is tried for sliding (heuristic),
 _SLIDING_PERIOD = 31  # once in so many: a prime, since its steps come in cycles
@@ -238,7 +237,7 @@ def _fault(
     """Return why integration cannot go on after a step that did not end the wait, or `OK`."""
     here, most = now.place, problem.solver.max_steps
     has_pulses = (problem.survey.max_step < jnp.inf) | now.has_stops
-    budget = jnp.where(has_pulses, min(_STEPS_FOR_PULSES * most, 2**31 - 1), most)
+    budget = jnp.where(has_pulses, min(step_size.STEPS_FOR_PULSES * most, 2**31 - 1), most)
     exhausted, slides = now.n_steps + 1 >= budget, jnp.zeros((), bool)
     if (field := problem.dynamics.field) is not None and may_slide(field, here.state):
         to_go = jnp.fmin(problem.limit - here.time, here.remaining / here.rate)

@@ -11,6 +11,7 @@ from jaxpdmp.simulation.event_detection.attempted_step import AttemptedStep, Int
 from jaxpdmp.simulation.event_detection.clocks import next_stop
 from jaxpdmp.simulation.event_detection.problem import HUGE, EventProblem, shortest, ulp, velocity
 
+STEPS_FOR_PULSES = 32  # times `max_steps`: each edge of each pulse takes about twenty steps
 _MIN_MOVE_ULPS = 4  # a step that moves no axis further cannot be improved by shortening it
 _MAX_LEAST_MOVE = 1e-3  # of the way that an axis has come, in the shortest step (heuristic)
 _SAFETY = 0.9  # this and the next three are the customary limits of an adaptive solver

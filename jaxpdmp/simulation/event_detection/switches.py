@@ -6,7 +6,7 @@ Every primitive that is not known to be smooth is located by such levels, or els
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxpdmp.jaxtools.jaxprs import (
     evaluate,
     interpret,
     operation,
-    scan_counts,
+    scan_by,
     subprograms,
 )
 from jaxpdmp.jaxtools.smoothness import (
@@ -106,8 +106,8 @@ class _Reader:
                 self.run(branch, operands[1:])
         elif name == "scan":
             self._read_scan(equation, arrays, inputs)
-        elif name == "while":
-            self._read_while(equation, inputs)
+        elif name == "while":  # a loop of unknown length cannot hand out its levels
+            self.missed += [("while_loop", inputs)] * holds_step(equation)
         elif subprograms(equation) and name in CALLS:
             self.steps += _BY_FUNCTION[equation.params["name"]](*map(jnp.asarray, arrays))
         elif (kind := smoothness(equation)) is not Smoothness.SMOOTH:
@@ -144,27 +144,15 @@ class _Reader:
     def _read_scan(
         self, equation: JaxprEqn, arrays: list[ArrayLike], inputs: frozenset[int]
     ) -> None:
-        body = subprograms(equation)[0]
-        n_consts, n_whole = scan_counts(equation)
-        consts, first = arrays[:n_consts], arrays[n_consts:n_whole]
-
-        def turn(
-            carry: list[ArrayLike], row: list[ArrayLike]
-        ) -> tuple[list[ArrayLike], tuple[list[_Level], ...]]:
+        def turn(body: Program, own: list[ArrayLike]) -> tuple[list[ArrayLike], Any]:
             inner = _Reader(self._is_tangent)
-            results = inner.run(body, [_Value(a, inputs) for a in (*consts, *carry, *row)])
+            results = inner.run(body, [_Value(a, inputs) for a in own])
             self.missed += inner.missed
-            return [result.array for result in results[: len(first)]], (inner.steps, inner.kinks)
+            return [result.array for result in results], (inner.steps, inner.kinks)
 
-        options = {name: equation.params[name] for name in ("length", "reverse")}
-        steps, kinks = lax.scan(turn, first, arrays[n_whole:], **options)[1]
+        steps, kinks = scan_by(equation, arrays, turn)[1]
         self.steps += steps
         self.kinks += kinks
-
-    def _read_while(self, equation: JaxprEqn, inputs: frozenset[int]) -> None:
-        """A loop of unknown length cannot hand out its levels, so each of its steps is missed."""
-        if holds_step(equation):
-            self.missed.append(("while_loop", inputs))
 
 
 def _read(function: Callable[..., object], *inputs: Array) -> _Reader:
