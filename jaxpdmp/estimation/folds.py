@@ -23,9 +23,17 @@ from jaxpdmp.stats.binning import Lattice, fold_of
 from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
 from jaxpdmp.stats.degeneracy import check_dimension, check_enough, column_name, diagnose
 from jaxpdmp.stats.duplicates import defeats_blocks, hash_rows
-from jaxpdmp.stats.order_statistics import THIN_ROWS, masked_sort, sorted_quantile, thin_rows
+from jaxpdmp.stats.order_statistics import (
+    THIN_ROWS,
+    masked_median,
+    masked_sort,
+    sorted_quantile,
+    thin_rows,
+)
 
-_TENTH_OF_DIFFERENCES = 0.178  # of two standard normal draws are smaller
+# Two draws from one normal branch seldom differ by so many times the first decile of differences.
+_SAME_BRANCH = 14
+_MEDIAN_DIFFERENCE = 0.87  # of those that do not, in standard deviations
 _SLOPE_SHARE = 1 / 25  # of the range of x, over which a ridge's slope is measured
 _SLOPE_NEIGHBORS = 6  # one of so many pairs lies on the same branch, if the law has a few
 _MIN_RIDGE_PAIRS = 100  # among fewer, the least differences are chance
@@ -174,16 +182,18 @@ def _ridge(jumps: Jumps, post: Array, used: Array, x: Lattice, y: Lattice) -> Ri
     order, reach = xp.argsort(columns[0]), (x.high[0] - x.low[0]) * _SLOPE_SHARE
     u, v, recorded = (xp.stop_gradient(column[order]) for column in columns)
 
-    def difference(first: Array, n_others: int, level: float) -> Array:
+    def differences(first: Array, n_others: int) -> tuple[Array, Array]:
         others = xp.minimum(first[:, None] + np.arange(n_others)[None], len(v) - 1)
         gaps = xp.abs(v[others] - v[:, None]).min(axis=1)
         # Copies of a row differ only by the undoing of their rounding.
         is_real = (first + n_others <= valid.sum()) & (recorded[others[:, 0]] != recorded)
-        return sorted_quantile(masked_sort(gaps, is_real), is_real.sum(), level)
+        return gaps, is_real
 
-    width = difference(xp.arange(len(v)) + 1, 1, 0.1) / _TENTH_OF_DIFFERENCES
+    gaps, is_real = differences(xp.arange(len(v)) + 1, 1)
+    tenth = sorted_quantile(masked_sort(gaps, is_real), is_real.sum(), 0.1)
+    width = masked_median(gaps, is_real & (gaps < _SAME_BRANCH * tenth)) / _MEDIAN_DIFFERENCE
     width = xp.where(valid.sum() < _MIN_RIDGE_PAIRS, y.high[0] - y.low[0], width)
-    rise = difference(xp.searchsorted(u, u + reach), _SLOPE_NEIGHBORS, 0.5)
+    rise = masked_median(*differences(xp.searchsorted(u, u + reach), _SLOPE_NEIGHBORS))
     return Ridge(width, rise / reach)
 
 

@@ -85,7 +85,9 @@ def test_repeated_rows_are_no_narrow_ridge(digits):
     )
 
 
-@pytest.mark.parametrize("ridge", [lambda x: x / 2, lambda x: np.sin(2 * x) / 3])
+@pytest.mark.parametrize(
+    "ridge", [lambda x: x / 2, lambda x: np.sin(2 * x) / 3, lambda x: x / np.resize([2, 4], len(x))]
+)
 def test_the_lattice_follows_a_narrow_ridge_or_the_loss_is_nan(ridge):
     rng = np.random.default_rng(0)
     pre, width = rng.uniform(0.3, 3, 2000), pdmp.Bandwidth(0.02, 0.1, 0.02, 0.1)
