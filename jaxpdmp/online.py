@@ -416,6 +416,6 @@ def _joined_stretches(states: tuple[State, ...], count: Array) -> tuple[Any, ...
         )
     if lib is np and is_gap.sum() > MAX_GAPS:
         raise ValueError(f"these states leave over {MAX_GAPS} gaps; merge neighbours first")
-    gaps = lib.stack([last[:-1], after[1:]], axis=1) * is_gap[:, None]
+    gaps = lib.where(is_gap[:, None], lib.stack([last[:-1], after[1:]], axis=1), 0)
     gaps = jnp.asarray(gaps[lib.argsort(~is_gap, stable=True)[:MAX_GAPS]])
     return after[0], end, gaps, ~overlaps.any() & ~is_overfull & (is_gap.sum() <= MAX_GAPS)

@@ -260,6 +260,6 @@ def as_column(
 def as_levels(levels: ArrayLike) -> Any:
     """Return probabilities as an array, and refuse known ones that are none."""
     levels = as_array("levels", levels)
-    if is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1)):
+    if is_concrete(levels) and not np.all(np.less_equal(0, levels) & np.less_equal(levels, 1)):
         raise ValueError(f"levels must lie between 0 and 1; got {levels}")
     return levels

@@ -96,19 +96,18 @@ class Population:
         return self._at(_states, t)
 
     def _at(self, read: Callable[["Population", Array], Array], t: ArrayLike) -> Array:
-        times = jnp.asarray(as_array("t", t), self.end_time.dtype)
-        check_table(times.dtype, times, self._cells.start, arrays=2)
+        times = as_array("t", t)
+        check_table(self.end_time.dtype, times, self._cells.start, arrays=2)
         if is_concrete(times, self.end_time) and times.size:
-            end = self.end_time.min()
-            if not (times.min() >= 0 and times.max() <= end):
-                cause = (
-                    Status(int(self.status.max())).message
-                    if self.status.any()
-                    else "simulate further"
-                )
+            end, status = np.min(np.asarray(self.end_time)), np.max(np.asarray(self.status))
+            known = np.asarray(times, end.dtype)
+            if not (known.min() >= 0 and known.max() <= end):
+                cause = Status(int(status)).message if status else "simulate further"
                 raise ValueError(
                     f"t must lie from 0 to {end:g}, up to which the population is known; {cause}"
                 )
+
+        times = jnp.asarray(times, self.end_time.dtype)
 
         def of_colony(colony: Population) -> Array:
             if colony.status.ndim:

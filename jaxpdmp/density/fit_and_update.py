@@ -157,7 +157,8 @@ def update_jump(
     if jump.is_flagged != (forced is not None):
         made, do = ("with", "give them") if jump.is_flagged else ("without", "leave them out")
         raise ValueError(f"this fit was made {made} forced= flags, so {do} in an update too")
-    if kept is None or not is_concrete(kept, rows, forced) or kept.rows.mask.sum() != n_jumps:
+    is_known = is_concrete(kept, n_jumps, rows, forced)
+    if kept is None or not is_known or np.asarray(kept.rows.mask).sum() != int(n_jumps):
         return _add_to_counts(jump, rows, forced), kept
     old, old_forced, codes = jax.device_get(kept)
     rows = jax.tree.map(lambda a, b: np.concatenate([a[old.mask], b]), old, rows)

@@ -162,7 +162,7 @@ def _statuses(pre: Array, post: Array, mask: Array) -> Array:
 
 def check_level(level: Any) -> None:
     """Refuse a confidence level that is not one number between 0 and 1."""
-    if np.ndim(level) or (is_concrete(level) and not 0 < level < 1):
+    if np.ndim(level) or (is_concrete(level) and not 0 < np.asarray(level) < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95; got {level}")
 
 

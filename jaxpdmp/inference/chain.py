@@ -141,7 +141,7 @@ class Chain:
             )
             for part, rows in zip(self._parts, parts, strict=True)
         )
-        return jnp.asarray(np.where(is_usable, total, np.nan))
+        return jnp.asarray(chunks.array_module(total).where(is_usable, total, np.nan))
 
     def _cycles(self, *columns: Any) -> Cycles:
         cycles, shape = as_cycles(*columns, dtype=self._origins.dtype)  # type: ignore[misc]

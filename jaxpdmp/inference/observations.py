@@ -32,7 +32,7 @@ from jaxpdmp.simulation.running.path import Path, clock_starts, flow_map
 from jaxpdmp.simulation.stepping.event_queue import NO_EVENT
 from jaxpdmp.simulation.stepping.step import is_stop
 
-_MAX_TIED_SHARE = 0.01  # of the waits; rounding that ties fewer is far finer than they are
+_MIN_WAITS_PER_TIE = 100  # rounding that ties fewer is far finer than they are
 
 Observed = Path | Pairs | JumpTimes
 
@@ -222,7 +222,7 @@ def _untied(model: PDMP, rows: Rows, seen: JumpTimes) -> Rows:
         return rows
     is_random = rows.is_jump & ~rows.forced & ~rows.is_first
     is_tied = is_random & (rows.dwell == 0)
-    are_many = is_tied.sum() > _MAX_TIED_SHARE * is_random.sum()
+    are_many = is_tied.sum() > is_random.sum() // _MIN_WAITS_PER_TIE
     if not is_concrete(are_many):
         return rows._replace(dwell=jnp.where(are_many, jnp.nan, rows.dwell))
     if are_many:

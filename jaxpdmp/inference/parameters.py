@@ -63,7 +63,9 @@ class Free(NamedTuple):
                 raise ValueError(f"the bounds of {key} must have low below high; got {pair!r}")
             for name in _matching("bounds", key, free):
                 value, ends[name] = leaves[name], (low, high)
-                if is_concrete(value) and not np.all((low <= value) & (value <= high)):
+                if is_concrete(value) and not np.all(
+                    np.clip(np.asarray(value), low, high) == np.asarray(value)
+                ):
                     raise ValueError(f"{name} starts at {value}, outside its bounds {pair!r}")
         lows, highs = (
             np.concatenate([np.broadcast_to(ends[n][k], np.shape(leaves[n])).ravel() for n in free])

@@ -88,7 +88,8 @@ def _without_sisters(waits: Waits) -> Waits:
     Ties by chance come in threes too, and those of sisters do not. Known rows may be in any order.
     """
     lib = array_module(waits)
-    rows, mask = lib.column_stack([waits.start, waits.dwell, waits.forced]), lib.asarray(waits.mask)
+    rows = lib.column_stack([waits.start, waits.dwell, waits.forced.astype(waits.dwell.dtype)])
+    mask = lib.asarray(waits.mask)
     orders = [lib.argsort(~mask, stable=True)]
     if lib is np:
         orders.append(np.lexsort((*rows.T, ~mask)))

@@ -55,7 +55,7 @@ def learn(
     # These pairs chose the standardization, so new ones will lie farther from it (Akaike, 1970).
     chosen, n_distinct = preprocessing.standardization, mask.sum().astype(x.dtype)
     n_distinct = n_distinct.clip(1) / preprocessing.multiplicity
-    optimism = preprocessing.diagnostics.edf / n_distinct * ~chosen.is_hard.any()
+    optimism = preprocessing.diagnostics.edf / n_distinct * (~chosen.is_hard.any()).astype(x.dtype)
     chosen = chosen._replace(spread=chosen.spread * (1 + optimism))
     return law._replace(preprocessing=preprocessing._replace(standardization=chosen))
 

@@ -81,7 +81,7 @@ def simulate(
     horizon = check_path(key, model, state, n_jumps, horizon)
     if isinstance(x0, Path) and horizon is not None:
         now = x0.end_time
-        if is_concrete(now, horizon) and now > horizon:
+        if is_concrete(now, horizon) and np.greater(now, horizon):
             raise ValueError(f"horizon {horizon} is before the path's end, at time {now:g}")
     path = run_path(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
     if is_concrete(path):

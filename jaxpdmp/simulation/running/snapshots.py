@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -82,12 +83,9 @@ def snapshots(
     needed = 4 * len(wanted) * (state.size + 1) * state.dtype.itemsize
     remedy = "ask for fewer, or for fewer paths at once"
     check_memory(f"a path at {len(wanted):,} times", needed, remedy, key, model, state, wanted)
-    if (
-        isinstance(start, Continuation)
-        and is_concrete(start, wanted)
-        and (wanted < start.time).any()
-    ):
-        raise ValueError(f"time {wanted[0]:g} is before the path's end, at time {start.time:g}")
+    if isinstance(start, Continuation) and is_concrete(start, wanted):
+        for time in np.asarray(wanted)[np.less(wanted, start.time)]:
+            raise ValueError(f"time {time:g} is before the path's end, at time {start.time:g}")
     if is_transformed() and not pathwise:
         refuse_steps(markers(model, state, wanted.max(initial=0), False).steps)
     found = _snapshots(key, model, start, wanted, n_pieces, is_transformed())

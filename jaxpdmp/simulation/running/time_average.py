@@ -89,8 +89,7 @@ def time_average(
     check_key(key)
     state = as_start(model, x0, keeps_integers=True)
     check_positive("horizon", horizon)
-    if is_concrete(horizon := check_path(key, model, state, BLOCK, horizon)) and jnp.isinf(horizon):
-        raise ValueError("horizon must be finite")
+    horizon = check_path(key, model, state, BLOCK, horizon)
     refuse_derivative((model, state, horizon), _NO_DERIVATIVE)
     found = _time_average(key, model, state, as_integrand(f), horizon)
     refuse_derivative(found, _NO_DERIVATIVE)  # through a value that a function closes over
