@@ -100,7 +100,7 @@ def grouped(lineages: Any, mask: Any, owners: Any = None) -> tuple[Any, Any]:
     lib = array_module(lineages, mask, owners)
     owners = lib.full(N_GROUPS, _UNUSED, np.int32) if owners is None else lib.asarray(owners)
     ascending = lib.sort(lib.where(mask & ~lib.isin(lineages, owners), lineages, _UNUSED))
-    fresh = lib.where(ascending != lib.append(ascending[1:], _UNUSED), ascending, _UNUSED)
+    fresh = lib.where(ascending != lib.append(ascending[1:], np.int32(_UNUSED)), ascending, _UNUSED)
     listed = lib.concatenate([owners, fresh, owners * 0 + _UNUSED]).astype(np.int32)
     owners = listed[lib.argsort(listed == _UNUSED, stable=True)[:N_GROUPS]]
     is_own = lineages[:, None] == owners[None]

@@ -173,3 +173,16 @@ PRE, POST = halving(dim=2)
 def test_what_cannot_be_represented_is_refused_with_its_cause(post, message):
     with pytest.raises(ValueError, match=message):
         pdmp.fit(PRE, post)
+
+
+@pytest.mark.slow_but_in_ci
+def test_the_effective_pairs_alone_are_those_of_the_interval():
+    rng = np.random.default_rng(0)
+    pre = np.column_stack([rng.uniform(1, 3, 2000), rng.integers(2, size=2000)])
+    post = np.column_stack(
+        [rng.normal(pre[:, 0] / 2, 0.1 + 0.1 * pre[:, 1]), rng.random(2000) < 0.3]
+    )
+    fit, at = pdmp.fit(pre, post), np.vstack([pre[:20], [9.0, 1.0]])
+    wanted = fit.interval(at, post[0]).n_effective
+    assert wanted[:-1].min() > 50 > wanted[-1]
+    np.testing.assert_allclose(fit._n_effective(at, post[0]), wanted, rtol=1e-4)

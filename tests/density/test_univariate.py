@@ -42,9 +42,8 @@ def test_local_sums_are_kernel_sums_over_the_pairs():
     across, along = weights(np.arange(ROWS), 0), weights(np.arange(COLUMNS), 1)
     np.testing.assert_allclose(found.observed, across @ along.T, atol=0.005 * found.observed.max())
     np.testing.assert_allclose(found.expected[:, 190], across.sum(1) * 30 / CELLS.sum(), rtol=0.01)
-    np.testing.assert_allclose(
-        found.n_effective, across.sum(1) ** 2 / (across**2).sum(1), rtol=0.01
-    )
+    n_effective = kernel_correction.effective_pairs(COUNTS, pdmp.kernels.epanechnikov, WIDTHS)
+    np.testing.assert_allclose(n_effective, across.sum(1) ** 2 / (across**2).sum(1), rtol=0.01)
 
 
 def test_the_loss_leaves_out_each_pair():
