@@ -1,4 +1,4 @@
-"""The first call of every public function, in a new process with no cache, beside a release."""
+"""The first call of every public function, in a new process with no cache."""
 
 import pathlib
 import pickle
@@ -9,10 +9,8 @@ import jax
 import numpy as np
 
 import jaxpdmp as pdmp
-from benchmarks.harness import TOP, Row
-from benchmarks.starting import COLUMNS, python, release, row
-
-RELEASE = "40d0e84"
+from benchmarks.harness import Row, seconds
+from benchmarks.starting import python
 
 # The data come from a file, so that nothing is compiled before the call that is timed.
 SETUP = """
@@ -31,59 +29,42 @@ rng = np.random.default_rng(0)
 pre = rng.normal(size=(10_000, 8))
 post = rng.lognormal((pre.sum(axis=1) + np.sin(2 * pre[:, 0])) / 6, 0.2)
 """
-HALF = "≤ 0.5"
-# What is timed, what must come before it, and the target.
+# What is timed, and what must come before it.
 CALLS = {
-    "`calibrate`, a formula for the waits": ("pdmp.calibrate(cell, path, 'sd')", "", HALF),
-    "… an integrated rate": ("pdmp.calibrate(neuron(), spikes, ['escape', 'sd'])", "", HALF),
-    "… an ODE": ("pdmp.calibrate(ode, spikes, ['escape', 'tau'])", "", HALF),
-    "`expectation`": ("mean(neuron())", "", HALF),
-    "… its gradient": ("jax.grad(lambda e: mean(neuron(escape=e)))(2.0)", "", HALF),
-    "`fit_chain`, with memory": ("pdmp.fit_chain(*waits[:2], *pairs, memory=1)", "", HALF),
-    "`fit_dwell`": ("pdmp.fit_dwell(*waits)", "", HALF),
-    "`select_bandwidth`": ("pdmp.select_bandwidth(*pairs)", "", HALF),
-    "`fit_rate`": ("pdmp.fit_rate(cell, *waits)", "", ""),
-    "`log_likelihood`": ("pdmp.log_likelihood(neuron(), spikes)", "", ""),
-    "`log_likelihood_terms`": ("pdmp.log_likelihood_terms(cell, path)", "", ""),
-    "`fit`": ("pdmp.fit(*pairs)", "", ""),
-    "… its `density`": ("fit.density(x, y)", "fit = pdmp.fit(*pairs)", ""),
-    "… on 10,000 pairs with eight columns": ("pdmp.fit(pre, post)", EIGHT_COLUMNS, ""),
-    "`check_fit`": ("pdmp.check_fit(key, fit, *pairs)", "fit = pdmp.fit(*pairs)", ""),
-    "`surrogate_loss`": ("pdmp.surrogate_loss(h, *pairs)", "", ""),
-    "`simulate`": ("pdmp.simulate(key, cell, 1.0, 4000)", "", ""),
-    "… an ODE's path": ("pdmp.simulate(key, ode, 0.0, 4000)", "", ""),
-    "`state_at`": ("pdmp.state_at(cell, path, np.arange(9.0))", "", ""),
-    "`estimate`": ("pdmp.estimate(*pairs, x, y, h)", "", ""),
-    "`estimate_sharded`": ("pdmp.estimate_sharded(*pairs, x, y, h)", "", ""),
-    "`confidence_interval`": ("pdmp.confidence_interval(*pairs, x, y, h)", "", ""),
-    "`online`": ("(o := pdmp.online).result(o.update(o.init(x, y, h), *pairs))", "", ""),
-    "`monte_carlo`": ("pdmp.monte_carlo(key, cell, 1.0, x, y, [h], [1000], 8)", "", ""),
-    "`exact_laws`": ("pdmp.exact_laws(cell, 0.0, 3.0)", "", ""),
-    "`asymptotic_variance`": ("pdmp.asymptotic_variance(5.8, 0.5, h, 4000)", "", ""),
+    "`calibrate`, a formula for the waits": ("pdmp.calibrate(cell, path, 'sd')", ""),
+    "… an integrated rate": ("pdmp.calibrate(neuron(), spikes, ['escape', 'sd'])", ""),
+    "… an ODE": ("pdmp.calibrate(ode, spikes, ['escape', 'tau'])", ""),
+    "`expectation`": ("mean(neuron())", ""),
+    "… its gradient": ("jax.grad(lambda e: mean(neuron(escape=e)))(2.0)", ""),
+    "`fit_chain`, with memory": ("pdmp.fit_chain(*waits[:2], *pairs, memory=1)", ""),
+    "`fit_dwell`": ("pdmp.fit_dwell(*waits)", ""),
+    "`select_bandwidth`": ("pdmp.select_bandwidth(*pairs)", ""),
+    "`fit_rate`": ("pdmp.fit_rate(cell, *waits)", ""),
+    "`log_likelihood`": ("pdmp.log_likelihood(neuron(), spikes)", ""),
+    "`log_likelihood_terms`": ("pdmp.log_likelihood_terms(cell, path)", ""),
+    "`fit`": ("pdmp.fit(*pairs)", ""),
+    "… its `density`": ("fit.density(x, y)", "fit = pdmp.fit(*pairs)"),
+    "… on 10,000 pairs with eight columns": ("pdmp.fit(pre, post)", EIGHT_COLUMNS),
+    "`check_fit`": ("pdmp.check_fit(key, fit, *pairs)", "fit = pdmp.fit(*pairs)"),
+    "`surrogate_loss`": ("pdmp.surrogate_loss(h, *pairs)", ""),
+    "`simulate`": ("pdmp.simulate(key, cell, 1.0, 4000)", ""),
+    "… an ODE's path": ("pdmp.simulate(key, ode, 0.0, 4000)", ""),
+    "`state_at`": ("pdmp.state_at(cell, path, np.arange(9.0))", ""),
+    "`estimate`": ("pdmp.estimate(*pairs, x, y, h)", ""),
+    "`estimate_sharded`": ("pdmp.estimate_sharded(*pairs, x, y, h)", ""),
+    "`confidence_interval`": ("pdmp.confidence_interval(*pairs, x, y, h)", ""),
+    "`online`": ("(o := pdmp.online).result(o.update(o.init(x, y, h), *pairs))", ""),
+    "`monte_carlo`": ("pdmp.monte_carlo(key, cell, 1.0, x, y, [h], [1000], 8)", ""),
+    "`exact_laws`": ("pdmp.exact_laws(cell, 0.0, 3.0)", ""),
+    "`asymptotic_variance`": ("pdmp.asymptotic_variance(5.8, 0.5, h, 4000)", ""),
 }
 
 
-def first_call(package: pathlib.Path, folder: str, call: str, before: str) -> float:
+def first_call(folder: str, call: str, before: str) -> float:
     timed = f"began = time.perf_counter()\njax.block_until_ready({call})"
     report = "open('time', 'w').write(str(time.perf_counter() - began))"
-    python(package, folder, "-c", "\n".join([SETUP, before, timed, report]))
+    python(folder, "-c", "\n".join([SETUP, before, timed, report]))
     return float(pathlib.Path(folder, "time").read_text())
-
-
-def the_command(earlier: pathlib.Path, folder: str) -> Iterator[Row]:
-    def fit(package: pathlib.Path, seed: int) -> float:
-        own = pathlib.Path(folder, f"home of {package.name}")
-        own.mkdir(exist_ok=True)
-        options = f"{folder}/{seed}.csv", *COLUMNS, "--out=out", "--overwrite"
-        return python(package, str(own), "-m", "jaxpdmp", "fit", *options)
-
-    turns = []
-    for seed, n_jumps in enumerate((2070, 3100, 5000, 2500)):
-        options = f"--jumps={n_jumps}", f"--seed={seed}", f"--out={seed}.csv", "--no-cache"
-        python(TOP, folder, "-m", "jaxpdmp", "simulate", "cell_growth", *options)
-        turns.append((fit(TOP, seed), fit(earlier, seed)))
-    yield row("`jaxpdmp fit --out` with waits, the first file", turns[:1], RELEASE, HALF)
-    yield row("… later files", turns[1:], RELEASE, "≤ 1")
 
 
 def run() -> Iterator[Row]:
@@ -91,11 +72,6 @@ def run() -> Iterator[Row]:
     paths = [pdmp.simulate(jax.random.key(0), *start, 4000) for start in starts]
     known = [{k: v for k, v in vars(path).items() if v is not None} for path in paths]
     with tempfile.TemporaryDirectory() as folder:
-        if (earlier := release(RELEASE, folder)) is None:
-            yield Row("first calls", f"left out: this clone lacks commit {RELEASE}")
-            return
         pathlib.Path(folder, "paths").write_bytes(pickle.dumps(jax.tree.map(np.asarray, known)))
-        yield from the_command(earlier, folder)
-        for work, (call, before, target) in CALLS.items():
-            turn = tuple(first_call(package, folder, call, before) for package in (TOP, earlier))
-            yield row(work, [turn], RELEASE, target)
+        for work, (call, before) in CALLS.items():
+            yield Row(work, seconds(first_call(folder, call, before)))

@@ -4,7 +4,7 @@ import pathlib
 import tempfile
 from collections.abc import Iterator
 
-from benchmarks.harness import TOP, Row, in_new_process, seconds
+from benchmarks.harness import Row, in_new_process, seconds
 from benchmarks.starting import python, row
 
 CELL = """
@@ -62,13 +62,13 @@ pdmp.select_bandwidth(path.pre, path.post)
 
 def restart(folder: str) -> Row:
     programs = f"import jax, jaxpdmp as pdmp\npdmp.enable_cache(){WORK}", "import jax, optax"
-    turns = [tuple(python(TOP, folder, "-c", code) for code in programs) for _ in range(4)]
+    turns = [tuple(python(folder, "-c", code) for code in programs) for _ in range(4)]
     work = "a restart with `enable_cache`: `simulate`, `fit`, `fit_dwell`, `select_bandwidth`"
     return row(work, turns[1:], "importing JAX and optax", "≤ 5")
 
 
 def repeated(folder: str, model: str) -> float:
-    python(TOP, folder, "-c", TIMED + REPEATED.format(model))
+    python(folder, "-c", TIMED + REPEATED.format(model))
     return float(pathlib.Path(folder, "time").read_text())
 
 
