@@ -100,11 +100,11 @@ CASES = {
     ),
     "a stop, by its rate": Case(
         lambda rate: models.insurer_surplus(3.0, rate),
-        *(1.0, 1.0, lambda path: path.stopped, 40, None, lambda rate: ruin(3.0, rate)),
+        *(1.0, 1.0, lambda path: path.stopped, 48, 15.0, lambda rate: ruin(3.0, rate)),
     ),
     "a stop, by its flow": Case(
         models.insurer_surplus,
-        *(3.0, 1.0, lambda path: path.stopped, 40, None, lambda premium: ruin(premium, 1.0)),
+        *(3.0, 1.0, lambda path: path.stopped, 48, 15.0, lambda premium: ruin(premium, 1.0)),
         is_unbiased=False,
     ),
     "a searched rate": Case(

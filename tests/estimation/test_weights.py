@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxpdmp as pdmp
@@ -78,7 +79,11 @@ def test_a_stream_of_weighted_and_plain_chunks_is_the_batch():
         lambda w: pdmp.confidence_interval(*PAIRS, 1.5, 0.75, WIDE, weights=w).upper,
         lambda w: pdmp.surrogate_loss(WIDE, *PAIRS, weights=w, resolution=32),
         lambda w: online.result(online.update(online.init(1.5, 0.75, WIDE), *PAIRS, weights=w)).q,
-        lambda w: pdmp.select_bandwidth(*PAIRS, weights=w, resolution=32, n_steps=400).bandwidth.w1,
+        lambda w: (
+            pdmp.select_bandwidth(
+                *PAIRS, weights=w, resolution=32, optimizer=optax.lbfgs()
+            ).bandwidth.w1
+        ),
     ],
     ids=["estimate", "interval", "loss", "stream", "selection"],
 )

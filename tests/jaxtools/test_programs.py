@@ -276,7 +276,7 @@ USES = {
     "calibrate": lambda m: pdmp.calibrate(m, observed()).params.factor,
     "monte_carlo": study_of,
     "fit_rate": lambda m: pdmp.fit_rate(
-        lambda x, t, p: x + RATE * t, observed().start, observed().dwell
+        lambda x, t, p: x + RATE * t, observed().dwell[::-1] / 10, observed().dwell ** 0.5
     )(0.5),
 }
 
