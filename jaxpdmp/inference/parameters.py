@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpdmp.base.pytree import hide_static, is_concrete, show_static
+from jaxpdmp.jaxtools.compiling import compile_time_eval
 from jaxpdmp.jaxtools.derivatives import Inputs
 from jaxpdmp.simulation.model.pdmp import PDMP
 
@@ -63,9 +65,7 @@ class Free(NamedTuple):
                 raise ValueError(f"the bounds of {key} must have low below high; got {pair!r}")
             for name in _matching("bounds", key, free):
                 value, ends[name] = leaves[name], (low, high)
-                if is_concrete(value) and not np.all(
-                    np.clip(np.asarray(value), low, high) == np.asarray(value)
-                ):
+                if is_concrete(value) and not _is_within(value, low, high):
                     raise ValueError(f"{name} starts at {value}, outside its bounds {pair!r}")
         lows, highs = (
             np.concatenate([np.broadcast_to(ends[n][k], np.shape(leaves[n])).ravel() for n in free])
@@ -102,3 +102,9 @@ def _matching(argument: str, key: str, names: Sequence[str]) -> list[str]:
     if not (found := [name for name in names if f"{name}.".startswith(f"{key}.")]):
         raise ValueError(f"{argument} names {key!r}, which is none of {', '.join(names)}")
     return found
+
+
+def _is_within(value: Array, low: ArrayLike, high: ArrayLike) -> bool:
+    """Compare a known value with its bounds as JAX does, in its own type, even under `jit`."""
+    with compile_time_eval():
+        return bool(np.all((low <= value) & (value <= high)))  # type: ignore[operator]

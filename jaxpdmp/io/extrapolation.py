@@ -54,11 +54,9 @@ def carry(
 ) -> Carried:
     """Carry `frames` to their `moments`. `inward` is a frame's neighbour in its cycle, or −1."""
     columns = states.reshape(len(states), -1).T if len(frames) else ()
+    inward = np.pad(inward, (0, 1), constant_values=-1)
     with np.errstate(all="ignore"):
-        found = [
-            _of_column(x, times, np.pad(inward, (0, 1), constant_values=-1), frames, moments)
-            for x in columns
-        ]
+        found = [_of_column(x, times, inward, frames, moments) for x in columns]
     shape = (len(frames), *states.shape[1:])
     return Carried(*(np.transpose([own[i] for own in found]).reshape(shape) for i in range(3)))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import check_count, check_key, check_positive, float_type
+from jaxpdmp.base.checks import cast, check_count, check_key, check_positive, float_type
 from jaxpdmp.base.memory import check_memory, n_copies
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
@@ -81,7 +81,7 @@ def simulate(
     horizon = check_path(key, model, state, n_jumps, horizon)
     if isinstance(x0, Path) and horizon is not None:
         now = x0.end_time
-        if is_concrete(now, horizon) and np.greater(now, horizon):
+        if is_concrete(now, horizon) and np.greater(now, cast(np.asarray(horizon), now.dtype)):
             raise ValueError(f"horizon {horizon} is before the path's end, at time {now:g}")
     path = run_path(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
     if is_concrete(path):

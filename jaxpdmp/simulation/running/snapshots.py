@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import check_key, float_type
+from jaxpdmp.base.checks import cast, check_key, float_type
 from jaxpdmp.base.memory import check_memory
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
@@ -84,7 +84,8 @@ def snapshots(
     remedy = "ask for fewer, or for fewer paths at once"
     check_memory(f"a path at {len(wanted):,} times", needed, remedy, key, model, state, wanted)
     if isinstance(start, Continuation) and is_concrete(start, wanted):
-        for time in np.asarray(wanted)[np.less(wanted, start.time)]:
+        known = cast(np.asarray(wanted), start.time.dtype)
+        for time in known[np.less(known, start.time)]:
             raise ValueError(f"time {time:g} is before the path's end, at time {start.time:g}")
     if is_transformed() and not pathwise:
         refuse_steps(markers(model, state, wanted.max(initial=0), False).steps)

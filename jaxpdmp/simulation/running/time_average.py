@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.checks import check_key, check_positive
+from jaxpdmp.base.checks import cast, check_key, check_positive, float_type
 from jaxpdmp.base.pytree import is_concrete, pytree
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
@@ -90,6 +91,8 @@ def time_average(
     state = as_start(model, x0, keeps_integers=True)
     check_positive("horizon", horizon)
     horizon = check_path(key, model, state, BLOCK, horizon)
+    if is_concrete(horizon) and np.isinf(cast(np.asarray(horizon), float_type(state))):
+        raise ValueError("horizon must be finite")
     refuse_derivative((model, state, horizon), _NO_DERIVATIVE)
     found = _time_average(key, model, state, as_integrand(f), horizon)
     refuse_derivative(found, _NO_DERIVATIVE)  # through a value that a function closes over
