@@ -75,7 +75,7 @@ def test_an_import_from_beside_or_above_would_be_noticed(source):
 
 def test_every_public_name_exists_is_typed_and_is_in_the_manual():
     manual = (PACKAGE.parent / "docs" / "interface.md").read_text(encoding="utf-8")
-    source = (PACKAGE / "__init__.py").read_text(encoding="utf-8").partition("if TYPE_CHECKING:")[2]
+    source = (PACKAGE / "__init__.pyi").read_text(encoding="utf-8")
     for name in pdmp.__all__:
         assert f"{name} as {name}" in source
         for word in (name, *getattr(getattr(pdmp, name), "__all__", ())):

@@ -89,11 +89,30 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+@pytree
+class Held:
+    """A user's function, and perhaps a start that is one, in a form that `compiled` follows."""
+
+    function: Any
+    x0: Any = None
+
+
 def unchecked(cls: type[T], /, **fields: object) -> T:
     """Make an object without its constructor's checks, which a batch or a gradient would fail."""
     node = object.__new__(cls)
     vars(node).update(fields)
     return node
+
+
+def tree_where(flag: Any, first: T, second: T) -> T:
+    """Choose between two like trees by one flag, which may be traced."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(flag, a, b), first, second)
+
+
+def check_single(field: Any, what: str) -> None:
+    """Refuse a batch of results, given a field that has no axis in a single one."""
+    if np.ndim(field):
+        raise ValueError(f"this is a batch of {what}; call its methods under jax.vmap")
 
 
 def is_concrete(*trees: object) -> bool:

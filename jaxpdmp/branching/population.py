@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_count, check_key
-from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.base.pytree import Held, is_concrete
 from jaxpdmp.branching.result import NO_MOTHER, Cells, Population
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
@@ -27,11 +27,6 @@ Sister = Callable[[Array, Array, Any], ArrayLike]
 _AT_ONCE = 128  # cells
 _DAUGHTERS_STREAM = 2**31 - 1  # folded into a cell's key; its blocks of jumps count from zero
 _NO_DERIVATIVE = "population has no derivative, since divisions cross the horizon; take differences"
-
-
-@pytree
-class _Held:
-    sister: Sister | None
 
 
 class _Queue(NamedTuple):
@@ -92,7 +87,7 @@ def population(
         raise TypeError("a population needs a horizon")
     horizon = check_path(key, model, state, room, horizon)
     refuse_derivative((model, state, horizon), _NO_DERIVATIVE)
-    cells, end_time, status = _grow(key, model, state, horizon, _Held(sister), room)
+    cells, end_time, status = _grow(key, model, state, horizon, Held(sister), room)
     refuse_derivative(cells, _NO_DERIVATIVE)  # through a value that a function closes over
     found = Population(status, end_time, cells, model)
     if is_concrete(status) and status != Status.TOO_MANY_CELLS:
@@ -105,7 +100,7 @@ def population(
 
 @compiled("room")
 def _grow(
-    key: Array, model: PDMP, x0: Array, horizon: Array, held: _Held, room: int
+    key: Array, model: PDMP, x0: Array, horizon: Array, held: Held, room: int
 ) -> tuple[Cells, Array, Array]:
     x0 = as_state(model, x0)
     survey = survey_model(model, x0)
@@ -119,8 +114,8 @@ def _grow(
         row, has_jumped = jax.tree.map(lambda a: a[0], rows), last.n_made > 0
         other = (
             row.pre - row.post
-            if held.sister is None
-            else held.sister(row.pre, row.post, model.params)
+            if held.function is None
+            else held.function(row.pre, row.post, model.params)
         )
         if start.dtype.kind == "i" and jnp.asarray(other).dtype.kind == "f":
             raise TypeError("sister returns real numbers for a state of integers; give a real x0")

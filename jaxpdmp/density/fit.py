@@ -5,7 +5,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import warn
-from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.base.pytree import check_single, is_concrete
 from jaxpdmp.density.detection.options import as_discrete
 from jaxpdmp.density.fit_and_update import Options, keep_pairs, learn_jump
 from jaxpdmp.density.input_checks import as_rows, check_learnable, with_groups
@@ -77,7 +77,7 @@ def fit(
     if like is not None:
         if not isinstance(like, Fit) or discrete is not None:
             raise TypeError("like must be the result of fit, and then settles what is discrete")
-        like._check_single()
+        check_single(like.n_jumps, "fits")
         flags = like._matched(shapes, flags, forced, kind)
     declared = as_discrete(discrete, rows.pre.shape[1], rows.post.shape[1])
     if (

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import warn
-from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.base.pytree import is_concrete, tree_where
 from jaxpdmp.density.detection.options import Discrete, Names
 from jaxpdmp.density.detection.structure_learning import TooFewError, discover
 from jaxpdmp.density.learned_jump import LearnedJump, extremes, find_boundaries
@@ -114,9 +114,7 @@ def _learn_forced(rows: Sample, options: Options, like: object) -> MixtureLaw | 
         made_up = np.sin(np.arange(rows.pre.size + rows.post.size) ** 2).reshape(len(rows.pre), -1)
         pre, post = np.split(made_up.astype(rows.pre.dtype), [rows.pre.shape[1]], axis=1)
         filled = Sample(pre, post, rows.kind, np.ones(len(pre), bool), rows.group)
-        law = learn_law(
-            jax.tree.map(lambda a, b: jnp.where(is_void, a, b), filled, rows), options, like
-        )
+        law = learn_law(tree_where(is_void, filled, rows), options, like)
         return dataclasses.replace(
             law, statuses=jnp.where(is_void, jnp.int32(FitStatus.TOO_FEW), law.statuses)
         )

@@ -10,13 +10,13 @@ import numpy as np
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, float_type
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.density.detection.options import Names, column_names
+from jaxpdmp.density.detection.options import Names
 from jaxpdmp.density.mixture_fitting import Sample
 from jaxpdmp.jaxtools.chunks import array_module, to_host
 from jaxpdmp.simulation.model.kinds import FORCED
 from jaxpdmp.simulation.running.path import NO_JUMP
 from jaxpdmp.stats.clusters import as_lineages, check_several, grouped
-from jaxpdmp.stats.degeneracy import MAX_DIM, check_enough
+from jaxpdmp.stats.degeneracy import MAX_DIM, check_enough, column_names
 
 MAX_COLUMNS = 8  # the basis has a term for each pair of columns, and so grows as the square
 
@@ -29,7 +29,7 @@ class Shapes(NamedTuple):
 
     @property
     def names(self) -> Names:
-        return Names(column_names("pre", self.pre), column_names("post", self.post))
+        return Names(*map(column_names, self._fields, self))
 
     def check(self, other: "Shapes") -> None:
         """Refuse pairs that have other columns than the fit with these shapes."""

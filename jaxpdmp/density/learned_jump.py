@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.pytree import T, pytree, static
+from jaxpdmp.base.pytree import T, pytree, static, tree_where
 from jaxpdmp.density.conditional import reflected
 from jaxpdmp.density.mixture import MixtureLaw
 from jaxpdmp.jaxtools.chunks import array_module
@@ -98,7 +98,7 @@ class LearnedJump(Sampler):
             return function(self.interior), ~(forced & self.is_flagged)
         both = function(self.on_boundary), function(self.interior)
         is_void = forced & (self.on_boundary.statuses.max() == FitStatus.TOO_FEW)
-        return jax.tree.map(lambda a, b: jnp.where(forced, a, b), *both), ~is_void
+        return tree_where(forced, *both), ~is_void
 
     def ask(self, x: Array, forced: Array, function: Callable[[Any], T]) -> T:
         """As `by_law`, but give NaN if there is no such law with a density, or none near x."""

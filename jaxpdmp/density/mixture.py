@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.printing import print_fields
-from jaxpdmp.base.pytree import T, pytree, static
+from jaxpdmp.base.pytree import T, pytree, static, tree_where
 from jaxpdmp.density.conditional import Column, Conditional
 from jaxpdmp.density.mixture_weights import MixtureWeights
 from jaxpdmp.density.structure import FREE, Structure
@@ -254,9 +254,7 @@ class MixtureLaw:
                     free, drawn = step.law.cdf(bound), value
                     if step.column < last:
                         free, drawn = step.law.draw_below(bound, uniforms[step.column])
-                    share, value = (
-                        jnp.where(step.is_free, *a) for a in ((free, share), (drawn, value))
-                    )
+                    share, value = tree_where(step.is_free, (free, drawn), (share, value))
                 below.append(share)
                 return value
 

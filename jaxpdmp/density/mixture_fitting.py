@@ -1,6 +1,7 @@
 """Fit a mixture of a given structure, and add pairs to one. All of this works under `jit`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.clusters import N_GROUPS
 from jaxpdmp.stats.column_summary import singular_fraction
 from jaxpdmp.stats.degeneracy import MIN_JUMPS, FitStatus
-from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
+from jaxpdmp.stats.low_discrepancy import dither
 from jaxpdmp.stats.order_statistics import THIN_ROWS
 
 _MAX_GROWTH = 4  # of few pairs by an update, beyond which their standardization is tested
@@ -104,7 +105,7 @@ def column_laws(
 
 
 def each_row(
-    function: chunks.OfRows[Array], table: Assignment, j: int, column: Column, laws: object
+    function: Callable[..., Array], table: Assignment, j: int, column: Column, laws: object
 ) -> np.ndarray:
     """Return `function(law, x, y)` of each row, by its own stratum's entry of `laws`."""
     (x, stratum), dim = table.given(column.predictors), table.is_free.shape[1]
@@ -112,12 +113,12 @@ def each_row(
     found = lib.zeros_like(y)
     for own in range(column.predictors.n_strata):
         law = jax.tree.map(lambda a, own=own: chunks.to_host(a)[0][own], laws)
-        values = chunks.map_rows(function, law, x, y)
+        values = chunks.by_chunks(functools.partial(function, law), x, y)
         found = lib.where(table.is_free[:, j] & (stratum == own), values, found)
     return found
 
 
-@chunks.OfRows
+@numpy_or_jit
 def _residuals(standardization: Standardization, x: Array, y: Array) -> Array:
     return standardization.residual(standardization.at(list(x.T)), y)
 
@@ -130,10 +131,10 @@ def probability_transforms(table: Assignment, rows: AnyArray, j: int, column: Co
     return each_row(_probability_transform, sample, j, column, column.laws)
 
 
-@chunks.OfRows
+@numpy_or_jit
 def _probability_transform(law: TabulatedLaw, x: Array, y: Array) -> Array:
     standardization = law.preprocessing.standardization
-    y = y + (low_discrepancy_points(len(y), 1, y.dtype)[:, 0] - 0.5) * law.preprocessing.step
+    y = dither(y, law.preprocessing.step)
     local_scales = standardization.at(list(x.T))
     return law.table.cdf(local_scales.row, standardization.place(local_scales, y)[0])
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.density.conditional import Column
 from jaxpdmp.density.mixture import ColumnStep, MixtureLaw
 from jaxpdmp.density.univariate.binned_density import Counts
@@ -107,7 +108,7 @@ def _read(law: MixtureLaw, tables: list[Any], x: Array, step: ColumnStep, y: Arr
     growth = (z**2 / 2 + (z**2 - 1) ** 2 / 4) * law.support.leverage(x)
     place = jnp.append(place, APART * stratum.astype(y.dtype))
     found = _OfColumn(window, growth * own.of_standardization[stratum], place)
-    return jax.tree.map(functools.partial(jnp.where, step.is_free), found, certain)
+    return tree_where(step.is_free, found, certain)
 
 
 def local_ratio_of(

@@ -80,7 +80,7 @@ def learn_weights(
     mask: AnyArray,
 ) -> MixtureWeights:
     """Learn the weights from the rows in `mask`."""
-    sample = chunks.subsample(pre[:, list(predictors.numbers)], component, mask, padded=False)
+    sample = chunks.subsample(pre[:, list(predictors.numbers)], component, mask)
     basis = _basis(*sample)
     shape = predictors.n_strata, n_components - 1
     logits = jax.tree.map(
@@ -108,7 +108,7 @@ def update_weights(
     component: AnyArray,
     mask: AnyArray,
 ) -> MixtureWeights:
-    """Add the rows in `mask`. Derivatives in the data hold the weights fixed."""
+    """Add the rows in `mask`."""
     predictors = mixture_weights.predictors
     basis = mixture_weights.basis
     lib = chunks.array_module(mixture_weights, pre, component, mask)
@@ -131,10 +131,10 @@ def update_weights(
     return MixtureWeights(predictors, basis, logits, lib.asarray(mixture_weights.counts) + counts)
 
 
-@chunks.OfRows
+@numpy_or_jit
 def _add(
     basis: Basis, past: LogisticFit, states: Array, is_taken: Array, mask: Array
 ) -> LogisticFit:
-    states = xp.where(mask[:, None], xp.stop_gradient(states), basis.axes.median[None])
+    states = xp.where(mask[:, None], states, basis.axes.median[None])
     successes, trials = (a.astype(states.dtype) for a in (is_taken & mask, mask))
     return add_trials(basis_prior(states.shape[1]), past, basis.design(states), successes, trials)

@@ -13,7 +13,7 @@ from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import as_array, as_levels, cast, check_count, check_key, check_positive
 from jaxpdmp.base.memory import check_memory, check_table
 from jaxpdmp.base.printing import print_fields
-from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static
+from jaxpdmp.base.pytree import check_single, is_concrete, is_one_result, pytree, static
 from jaxpdmp.density import queries
 from jaxpdmp.density.description import describe, describe_problems
 from jaxpdmp.density.detection.options import Names
@@ -269,7 +269,7 @@ class Fit:
         Raises:
             ValueError: if a pair fits none of the components. Under `jit`, `status` tells instead.
         """
-        self._check_single()
+        check_single(self.n_jumps, "fits")
         has_lineages = self._owners is not None
         given = jump_columns(JumpColumns(pre, post, forced, mask, kind, lineage), has_lineages)
         given = self._with_own_flags(given) if post is None else given
@@ -312,12 +312,8 @@ class Fit:
             return np.zeros(np.shape(kind), bool) if flags is None else flags
         return flags if is_concrete(flags) else None
 
-    def _check_single(self) -> None:
-        if np.ndim(self.n_jumps):
-            raise ValueError("this is a batch of fits; call its methods under jax.vmap")
-
     def _points(self, *points: PointsLike, names: str = "xy") -> list[Points]:
-        self._check_single()
+        check_single(self.n_jumps, "fits")
         dtype, shapes = self.atom.dtype, {"x": self._shapes.pre, "y": self._shapes.post}
         found = [as_points(n, p, shapes[n], dtype) for n, p in zip(names, points, strict=False)]
         check_table(dtype, *found)

@@ -63,7 +63,7 @@ class DataSupport(NamedTuple):
 
 def empty_support(states: AnyArray, mask: AnyArray) -> DataSupport:
     """Return the coverage of no states, shaped by a sample of those in `mask`."""
-    return _empty_support(*chunks.subsample(states, mask, padded=False))
+    return _empty_support(*chunks.subsample(states, mask))
 
 
 def add_states(support: DataSupport, states: AnyArray, mask: AnyArray, n: AnyArray) -> DataSupport:
@@ -72,9 +72,9 @@ def add_states(support: DataSupport, states: AnyArray, mask: AnyArray, n: AnyArr
     return chunks.fold(_with_states, growth.clip(1, 2), support, states, mask)
 
 
-@chunks.OfRows
+@numpy_or_jit
 def _with_states(growth: Array, support: DataSupport, states: Array, mask: Array) -> DataSupport:
-    states = xp.where(mask[:, None], xp.stop_gradient(states), support.axes.median[None])
+    states = xp.where(mask[:, None], states, support.axes.median[None])
     index = xp.arange(states.shape[1])[None], bins_of(support.axes, states)
     counts = xp.added_at(
         xp.zeros(support.bins.shape, np.int32), index, mask[:, None].astype(np.int32)

@@ -13,7 +13,7 @@ from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import Jumps
 from jaxpdmp.base.placement import on_accelerator
 from jaxpdmp.base.pytree import T
-from jaxpdmp.estimation.kernel_sum import block_rows
+from jaxpdmp.estimation.kernel_sum import group_rows
 from jaxpdmp.estimation.recursive_sums import (
     Estimator,
     Sums,
@@ -48,7 +48,7 @@ def add_known(estimator: Estimator, sums: Sums, jumps: Jumps, after: int = 0) ->
     """Add known jumps, numbered from `after + 1`. They must not change until the sums are ready."""
     n_points = math.prod(estimator.x.shape) + math.prod(estimator.y.shape)
     is_cpu, before = jax.default_backend() == "cpu", sums.count
-    size = _CPU_PIECE_ROWS if is_cpu else max(_MIN_PIECE_ROWS, block_rows(n_points))
+    size = _CPU_PIECE_ROWS if is_cpu else max(_MIN_PIECE_ROWS, group_rows(n_points))
     for first in range(0, len(jumps.pre), size):
         piece = jax.tree.map(functools.partial(_piece, first, size), jumps)
         sums = _add(estimator, sums, piece, min(len(jumps.pre) - first, size), after, before)

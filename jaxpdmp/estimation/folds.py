@@ -21,7 +21,7 @@ from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.binning import Lattice, fold_of
 from jaxpdmp.stats.column_summary import ColumnSummary, dequantize, summarize_columns
-from jaxpdmp.stats.degeneracy import check_dimension, check_enough, column_name, diagnose
+from jaxpdmp.stats.degeneracy import check_dimension, check_enough, column_names, diagnose
 from jaxpdmp.stats.duplicates import defeats_blocks, hash_rows
 from jaxpdmp.stats.order_statistics import (
     THIN_ROWS,
@@ -108,7 +108,7 @@ def tunable_jumps(
             for axis in np.flatnonzero(np.ptp(np.asarray(data)[kept], axis=0) == 0):
                 always = np.reshape(given, data.shape)[kept.argmax(), axis]
                 raise ValueError(
-                    f"{column_name(name, axis, shape)} is constant (always {always:g}), so it "
+                    f"{column_names(name, shape)[axis]} is constant (always {always:g}), so it "
                     "has no density to estimate; check that it is the right column"
                 )
     return jumps, shape

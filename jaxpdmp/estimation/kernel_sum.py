@@ -19,8 +19,6 @@ from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats import compensated
 
 METHODS = ("auto", "window", "matmul")
-MAX_TERMS = 32_768  # that are summed from zero, so float32 never adds a small term to a large total
-
 _MAX_CPU_GROUP_ROWS = 4096  # jumps handled together, so that their kernel values stay in cache
 _MAX_GROUP_ROWS = 2**20  # on an accelerator, where that many are well worth a kernel launch
 # In the time of one tile, the matrix product fills so many cells, or evaluates so many heights.
@@ -63,7 +61,7 @@ Span = tuple[Array | int, Array | int]  # the first row, and the one after the l
 def scan_sums(
     terms_of: TermsOf, rows: Any, span: Span | None, kernel: Kernel, method: str
 ) -> dict[str, Array]:
-    """Sum each term over the rows, a block at a time, into compensated totals.
+    """Sum each term over the rows, a group at a time, into compensated totals.
 
     A sum has an axis a factor, over that factor's flattened points. A `span` saves the time of the
     other rows, but leaves no reverse derivative.
@@ -71,46 +69,40 @@ def scan_sums(
     length = len(jax.tree.leaves(rows)[0])
     first, end = span or (0, length)
     like = jax.eval_shape(terms_of, jnp.arange(length), rows)
-    size = min(length, block_rows(max(sum(_sizes(term.factors)) for term in like.values())))
+    most = group_rows(max(sum(_sizes(term.factors)) for term in like.values()))
+    size = math.ceil(length / math.ceil(length / most))
 
     @jax.checkpoint
-    def block_sums(block: Array) -> dict[str, Array]:
-        # The last block reaches back over rows already added, which saves padding a copy.
-        start = jnp.minimum(begin := first + block * size, length - size)
-        numbers, n_rows = start + jnp.arange(size), span and jnp.minimum(end - start, size)
+    def group_sums(group: Array) -> dict[str, Array]:
+        # The last group reaches back over rows already added, which saves padding a copy.
+        start = jnp.minimum(begin := first + group * size, length - size)
+        numbers = start + jnp.arange(size)
         own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
         is_new = (numbers >= begin) & (numbers < end)
         return {
-            name: _sum(jnp.where(is_new, weight, 0), factors, kernel, method, n_rows)
+            name: _sum(kernel, method, jnp.where(is_new, weight, 0), factors)
             for name, (weight, factors) in terms_of(numbers, own).items()
         }
 
-    def add(block: Array, sums: dict[str, tuple[Array, Array]]) -> dict[str, tuple[Array, Array]]:
-        return {name: compensated.add(*sums[name], a) for name, a in block_sums(block).items()}
+    def add(group: Array, sums: dict[str, tuple[Array, Array]]) -> dict[str, tuple[Array, Array]]:
+        return {name: compensated.add(*sums[name], a) for name, a in group_sums(group).items()}
 
     if size == length:
-        return block_sums(jnp.zeros((), int))
+        return group_sums(jnp.zeros((), int))
     zeros = {name: (jnp.zeros(_sizes(t.factors), t.weight.dtype),) * 2 for name, t in like.items()}
     sums = lax.fori_loop(0, -((first - end) // size), add, zeros)
     return {name: total + error for name, (total, error) in sums.items()}
 
 
-def block_rows(n_points: int) -> int:
-    """Return how many jumps make a block, which on an accelerator is one long group."""
-    return max(MAX_TERMS, group_rows(n_points))
-
-
-def _sum(
-    weight: Array, factors: list[Factor], kernel: Kernel, method: str, n_rows: Array | None
-) -> Array:
-    by_matmul = functools.partial(_sum_by_matmul, kernel)
+def _sum(kernel: Kernel, method: str, weight: Array, factors: list[Factor]) -> Array:
+    by_matmul = functools.partial(_product, kernel)
     if method == "matmul" or not all(isinstance(factor.points, Grid) for factor in factors):
-        return by_matmul(weight, factors, n_rows)
+        return by_matmul(weight, factors)
     by_windows = functools.partial(_sum_by_windows, kernel, method)
     if method == "window":
-        return by_windows(weight, factors, n_rows)
+        return by_windows(weight, factors)
     # On accelerators scatter-add is slow and its order, hence its rounding, is not repeatable.
-    return lax.platform_dependent(weight, factors, n_rows, cpu=by_windows, default=by_matmul)
+    return lax.platform_dependent(weight, factors, cpu=by_windows, default=by_matmul)
 
 
 def _max_values() -> int:
@@ -126,35 +118,6 @@ def group_rows(n_points: int) -> int:
 
 def _sizes(factors: list[Factor]) -> list[int]:
     return [math.prod(factor.points.shape) for factor in factors]
-
-
-def _fold(
-    summed: Callable[..., Array], weight: Array, factors: list[Factor], n_rows: Array | None
-) -> Array:
-    """Add up `summed(weight, factors)` over groups of a few jumps."""
-    n_groups = -(-len(weight) // group_rows(sum(_sizes(factors))))
-    rows = -(-len(weight) // n_groups)
-    rows += -rows % _n_parts(rows, math.prod(_sizes(factors)))
-
-    def grouped(array: Array, mode: str) -> Array:
-        padding = [(0, n_groups * rows - len(array))] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode).reshape(n_groups, rows, *array.shape[1:])
-
-    def step(total: Array, group: Any) -> Array:
-        weight, columns = group
-        parts = [
-            replace(f, values=values, scales=scales)
-            for f, (values, scales) in zip(factors, columns, strict=True)
-        ]
-        return total + summed(weight, parts)
-
-    columns = jax.tree.map(lambda a: grouped(a, "edge"), [(f.values, f.scales) for f in factors])
-    groups, total = (grouped(weight, "constant"), columns), jnp.zeros(_sizes(factors), weight.dtype)
-    if n_rows is None:
-        return lax.scan(lambda total, group: (step(total, group), None), total, groups)[0]
-    return lax.fori_loop(
-        0, -(-n_rows // rows), lambda i, now: step(now, jax.tree.map(lambda a: a[i], groups)), total
-    )
 
 
 def _matrix(kernel: Kernel, factor: Factor) -> Array:
@@ -177,27 +140,16 @@ def _product(kernel: Kernel, weight: Array, factors: list[Factor]) -> Array:
         return left.sum(axis=1)
     # An accelerator's long group is cut into parts, which keeps float32's digits and fills its
     # cores where the grid would not. Any lower precision would let it round the factors to TF32.
-    n_parts = math.gcd(len(weight), _n_parts(len(weight), len(left) * len(right[0])))
-    parts = (matrix.reshape(len(matrix), n_parts, -1) for matrix in (left, right[0]))
+    n_cells = max(len(left) * len(right[0]), 1)
+    most = min(len(weight) // _MAX_CPU_GROUP_ROWS, _max_values() // n_cells)
+    n_parts = 1 << max(most, 1).bit_length() - 1
+    padded = (jnp.pad(a, ((0, 0), (0, -len(weight) % n_parts))) for a in (left, right[0]))
+    parts = (a.reshape(len(a), n_parts, a.shape[1] // n_parts) for a in padded)
     return jnp.einsum("xpj,ypj->pxy", *parts, precision=lax.Precision.HIGHEST).sum(axis=0)
 
 
-def _n_parts(n_rows: int, n_cells: int) -> int:
-    """Return a power of two: the parts of so many rows whose products fit in memory together."""
-    most = min(n_rows // _MAX_CPU_GROUP_ROWS, _max_values() // max(n_cells, 1))
-    return 1 << max(most, 1).bit_length() - 1
-
-
-def _sum_by_matmul(
-    kernel: Kernel, weight: Array, factors: list[Factor], n_rows: Array | None
-) -> Array:
-    return _fold(jax.checkpoint(functools.partial(_product, kernel)), weight, factors, n_rows)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _sum_by_windows(
-    kernel: Kernel, method: str, weight: Array, factors: list[Factor], n_rows: Array | None
-) -> Array:
+def _sum_by_windows(kernel: Kernel, method: str, weight: Array, factors: list[Factor]) -> Array:
     """Touch only each jump's window; for "auto", only while that beats the matrix product."""
     shape = [size for factor in factors for size in factor.points.shape]
     tiles, padded = [1] * (len(shape) - 1) + [TILE], [*shape[:-1], shape[-1] + -shape[-1] % TILE]
@@ -236,10 +188,10 @@ def _sum_by_windows(
         )
 
     # These loops are quick for one path and slow for a batch, so `vmap` takes paths in turn.
-    return bounded_call(functools.partial(_fold, summed), weight, factors, n_rows, max_bytes=0)
+    return bounded_call(summed, weight, factors, max_bytes=0)
 
 
 @_sum_by_windows.defjvp
 def _differentiate_by_matmul(kernel: Kernel, _: str, primals: object, tangents: object) -> Any:
     # Loops of traced length have no reverse derivative.
-    return jax.jvp(functools.partial(_sum_by_matmul, kernel), primals, tangents)
+    return jax.jvp(functools.partial(_product, kernel), primals, tangents)

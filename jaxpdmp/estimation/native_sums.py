@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpdmp.estimation.kernel_sum import MAX_TERMS, Factor, Span, Term, TermsOf, scan_sums
+from jaxpdmp.estimation.kernel_sum import Factor, Span, Term, TermsOf, scan_sums
 from jaxpdmp.estimation.points import Grid, GridAxis, Points, Scattered, flat, grid_axes
 from jaxpdmp.estimation.windows import reach_in_nodes
 from jaxpdmp.jaxtools.batching import bounded_call
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.native.outer_sums import Window, outer_sums
 
+MAX_TERMS = 32_768  # that are summed from zero, so float32 never adds a small term to a large total
 _MAX_COMPARED = 64  # listed points, among which comparing with all is quicker than bisection
 
 

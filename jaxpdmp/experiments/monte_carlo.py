@@ -21,7 +21,8 @@ from jaxpdmp.base.memory import available, check_memory
 from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth, per_axis
 from jaxpdmp.estimation.intervals import check_level, undersmoothing_factor
-from jaxpdmp.estimation.kernel_sum import MAX_TERMS, group_rows
+from jaxpdmp.estimation.kernel_sum import group_rows
+from jaxpdmp.estimation.native_sums import MAX_TERMS
 from jaxpdmp.estimation.points import PointsLike, flat
 from jaxpdmp.estimation.recursive_sums import make_estimator
 from jaxpdmp.experiments.checkpoint import Checkpoint, as_begun, check_shared

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import check_count, check_key
-from jaxpdmp.base.pytree import is_concrete, pytree, unchecked
+from jaxpdmp.base.pytree import Held, is_concrete, pytree, unchecked
 from jaxpdmp.gradients.finite_differences import Shifted, difference_jacobian, path_features
 from jaxpdmp.gradients.pathwise_and_score import pathwise, score_function, unbiased_jacobian
 from jaxpdmp.gradients.replicates import Batches, batches_of, moments
@@ -50,14 +50,6 @@ class Expectation:
     mean: AnyArray
     stderr: AnyArray
     status: Array
-
-
-@pytree
-class _Held:
-    """Holds functions, so that their program is known by what they compute, as a model's is."""
-
-    statistic: Statistic
-    x0: Array | Draw
 
 
 def expectation(
@@ -104,7 +96,7 @@ def expectation(
     n_replicates = check_count("n_replicates", n_replicates, 2)
     x0, state = as_start_or_draw(model, x0, key)
     horizon, sizes = check_path(key, model, state, n_jumps, horizon), (n_jumps, n_replicates)
-    found = _expectation(key, model, horizon, _Held(statistic, x0), *sizes, is_transformed())
+    found = _expectation(key, model, horizon, Held(statistic, x0), *sizes, is_transformed())
     if is_concrete(found.status) and (status := Status(int(found.status))):
         is_unstopped = status == Status.TOO_MANY_JUMPS and horizon is None
         if not is_unstopped:
@@ -151,12 +143,12 @@ def _expectation(
     key: Array,
     model: PDMP,
     horizon: Array | int | None,
-    held: _Held,
+    held: Held,
     n: int,
     count: int,
     may_be_differentiated: bool,
 ) -> Expectation:
-    statistic, start = held.statistic, functools.partial(drawn_start, model, held.x0)
+    statistic, start = held.function, functools.partial(drawn_start, model, held.x0)
     blank = jax.eval_shape(lambda: run_path(key, model, start(key), n, horizon))
     dtype = blank.dwell.dtype
     # Thinning's choices have steps in every parameter. Inversion gives the same law without them.

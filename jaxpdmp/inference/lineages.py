@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxpdmp.base.checks import as_array, as_column, as_flags, as_states, cast, float_type
 from jaxpdmp.base.pytree import is_concrete
-from jaxpdmp.density.detection.options import Names, column_names
+from jaxpdmp.density.detection.options import Names
+from jaxpdmp.stats.degeneracy import column_names
 
 # Between a start and the landing that it is, relative: six printed digits.
 _MAX_LINK_DIFFERENCE = 1e-5

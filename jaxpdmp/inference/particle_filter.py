@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, check_count, check_key, float_type
 from jaxpdmp.base.memory import check_memory
-from jaxpdmp.base.pytree import is_concrete, pytree
+from jaxpdmp.base.pytree import Held, is_concrete, pytree
 from jaxpdmp.inference.hazards import survey_rate
 from jaxpdmp.inference.particles import Scores, moved
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
@@ -66,14 +66,6 @@ class Filtered:
     mean: Array
     n_effective: Array
     status: Array
-
-
-@pytree
-class _Held:
-    """Holds functions, so that their program is known by what they compute, as a model's is."""
-
-    log_density: LogDensity
-    x0: Array | Draw
 
 
 class _Cloud(NamedTuple):
@@ -135,7 +127,7 @@ def particle_filter(
     check_schedules(model.events, float_type(state), times)
     needed = count * (8 * state.size + 256) * state.dtype.itemsize
     check_memory(f"{count:,} particles", needed, "use fewer", key, model, times, seen)
-    found = _filter(key, model, _Held(log_density, x0), times, seen, count, is_transformed())
+    found = _filter(key, model, Held(log_density, x0), times, seen, count, is_transformed())
     if is_concrete(found.status) and found.status != Status.NO_PARTICLE_LEFT:
         raise_failure(Status(int(found.status)), model, found)
     return found
@@ -145,7 +137,7 @@ def particle_filter(
 def _filter(
     key: Array,
     model: PDMP,
-    held: _Held,
+    held: Held,
     times: Array,
     seen: Array,
     count: int,
@@ -182,12 +174,12 @@ def _filter(
     return Filtered(*smooth, *rest)
 
 
-def _log_density(model: PDMP, held: _Held, y: Array, x: Array) -> Array:
+def _log_density(model: PDMP, held: Held, y: Array, x: Array) -> Array:
     with assume_continuous():
         is_missing = jnp.isnan(y)
 
     def at(y: Array) -> Array:
-        return value_at(model, lambda x, params: held.log_density(y, x, params), x)
+        return value_at(model, lambda x, params: held.function(y, x, params), x)
 
     value = at(y)
     if value.size != 1 and value.shape != y.shape:
@@ -201,7 +193,7 @@ def _log_density(model: PDMP, held: _Held, y: Array, x: Array) -> Array:
 
 
 def _run(
-    key: Array, model: PDMP, held: _Held, times: Array, seen: Array, count: int, has_scores: bool
+    key: Array, model: PDMP, held: Held, times: Array, seen: Array, count: int, has_scores: bool
 ) -> Any:
     """Return the results, smooth ones first; or with scores, those and the odds that are unseen."""
     start_key, move_key, choice_key = jax.random.split(key, 3)

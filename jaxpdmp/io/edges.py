@@ -13,7 +13,7 @@ from jaxpdmp.base.extras import require
 from jaxpdmp.io.forest import ABSENT, BROKEN, NONE, Family, is_root_mark, rows_of, shared_codes
 from jaxpdmp.tables.errors import ReadError, listing
 from jaxpdmp.tables.opening import open_table
-from jaxpdmp.tables.request import Column, fold, locate
+from jaxpdmp.tables.request import Column, bare, locate
 from jaxpdmp.tables.table import Table
 
 _ENDS = ("source|src|from|parent|mother", "target|dst|to|(child|daughter)(id)?[1a]?")
@@ -45,7 +45,8 @@ def open_edges(
 def _with_sisters(edges: Table, target: Column) -> Table:
     """Give each further daughter in a row a row of her own."""
     own = locate(target, edges.names, edges.name)
-    others = [i for i, name in enumerate(_bare(edges)) if i != own and re.fullmatch(_SISTER, name)]
+    names = map(bare, edges.names)
+    others = [i for i, name in enumerate(names) if i != own and re.fullmatch(_SISTER, name)]
     if not others:
         return edges
     frame, parts = edges.frame[edges.kept], []
@@ -62,10 +63,6 @@ def _with_sisters(edges: Table, target: Column) -> Table:
         ),
         rows=np.concatenate([rows, *(rows[is_named] for _, is_named in parts)]),
     )
-
-
-def _bare(edges: Table) -> list[str]:
-    return [re.sub(r"[\W_]", "", fold(name)) for name in edges.names]
 
 
 def read_tracks(table: Table, id: Column, edges: Table, columns: Sequence[Column]) -> Family:
@@ -116,7 +113,7 @@ def read_edges(
 
 
 def _find_ends(edges: Table) -> list[Column]:
-    names = _bare(edges)
+    names = [*map(bare, edges.names)]
     found = [
         [i + 1 for i, name in enumerate(names) if re.fullmatch(f"(spot)?({end})(spot)?(id)?", name)]
         for end in _ENDS

@@ -11,7 +11,7 @@ from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.io.renumbered import has_several_parents
 from jaxpdmp.tables.errors import quote
 from jaxpdmp.tables.numerals import is_number, readings
-from jaxpdmp.tables.request import fold, matches
+from jaxpdmp.tables.request import bare, matches
 from jaxpdmp.tables.table import Table
 
 _THING = "(cell|track|spot|object|obj)?"
@@ -27,15 +27,11 @@ _MIN_CORRELATION_BOUND = 0.2  # the bound stays between these two; real division
 _MAX_CORRELATION_BOUND = 0.5
 
 
-def _bare(name: str) -> str:
-    return re.sub(r"[\W_]", "", fold(name))
-
-
 def parent_column(table: Table) -> int | None:
     """The number of a column that was not asked for, and looks like a parent's id."""
     asked = {i for column in table.request.columns for i in matches(column, table.names)}
     for i, name in enumerate(table.names):
-        if i not in asked and _PARENT.fullmatch(_bare(name)):
+        if i not in asked and _PARENT.fullmatch(bare(name)):
             cells = [str(cell) for cell in table.cells(i + 1).dropna().head(200)]
             numbers = (max(readings(cell).values()) for cell in cells if is_number(cell))
             if cells and all(number.is_integer() for number in numbers):  # and so are no sizes
@@ -54,8 +50,8 @@ def tree_advice(table: Table, parent: int) -> str:
 
 
 def _id_column(table: Table) -> int | None:
-    numbers = [i + 1 for i, name in enumerate(table.names) if _ID.fullmatch(_bare(name))]
-    return min(numbers, key=lambda n: "id" not in _bare(table.names[n - 1]), default=None)
+    numbers = [i + 1 for i, name in enumerate(table.names) if _ID.fullmatch(bare(name))]
+    return min(numbers, key=lambda n: "id" not in bare(table.names[n - 1]), default=None)
 
 
 def follows_parents(table: Table, pairs: Pairs, parent: int) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.base.checks import as_flags
-from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.base.pytree import is_concrete, tree_where
 from jaxpdmp.io.pairs import Pairs
 from jaxpdmp.jaxtools.chunks import array_module, to_host
 from jaxpdmp.jaxtools.compiling import compiled
@@ -179,8 +179,5 @@ def _of_paths(paths: Path, from_landings: bool) -> WaitColumns:
         # A wait that began in an earlier path is seen only if it was long.
         is_inherited = (age[0] > 0) & (jnp.append(0, jnp.cumsum(paths.mask & ~is_event)) == 0)
         joined = landing, age + dwell, is_wait & ~goes_on & ~is_inherited
-        start, dwell, is_wait = (
-            jnp.where(paths._has_dwell_law, new, old)
-            for new, old in zip(joined, (start, dwell, is_wait), strict=True)
-        )
+        start, dwell, is_wait = tree_where(paths._has_dwell_law, joined, (start, dwell, is_wait))
     return WaitColumns(start, dwell, with_last(paths.forced, True), is_wait)

@@ -1,8 +1,8 @@
-"""Take data of any length in pieces of one length, so that each program is compiled once."""
+"""Take data of any length in pieces of one length, so that memory and programs are bounded."""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,20 @@ import numpy as np
 from jax import lax
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.pytree import is_concrete
+from jaxpdmp.base.pytree import T, is_concrete
 from jaxpdmp.jaxtools.compiling import compiled
-from jaxpdmp.jaxtools.numpy_backend import in_numpy
+from jaxpdmp.jaxtools.routes import Route, route
 
 # The rows of a chunk, and of the subsample that preprocessing sees: enough for a trend to 1% of the
 # noise.
 CHUNK_ROWS = 10_240
+_MAX_NUMPY_CHUNKS = 20  # which NumPy adds sooner than XLA has compiled their step (heuristic)
 _MIN_SUBSAMPLE_ROWS = 8  # fewer leave no neighbours to compare
-
-T = TypeVar("T")
 
 
 def array_module(*trees: object) -> Any:
     """Return NumPy if all values are known, since it compiles nothing; and else `jax.numpy`."""
-    return np if is_concrete(*trees) else jnp
+    return np if route(trees) is Route.HOST else jnp
 
 
 def to_host(*arrays: object) -> list[Any]:
@@ -58,49 +57,22 @@ def subsample_rows(mask: AnyArray) -> Any:
     return jnp.sort(lax.top_k(priority, CHUNK_ROWS)[1])
 
 
-def subsample(*arrays: Any, padded: bool = True) -> list[Any]:
-    """Return the `subsample_rows` of arrays whose last is a mask; known ones `padded` up."""
-    rows = subsample_rows(arrays[-1])
-    if is_concrete(arrays):
-        length = CHUNK_ROWS if padded else max(len(rows), _MIN_SUBSAMPLE_ROWS)
-        return [_padded(np.asarray(a)[rows], length) for a in arrays]
-    return [lax.stop_gradient(jnp.asarray(a)[rows]) for a in arrays]
+def subsample(*arrays: Any) -> list[Any]:
+    """Return the `subsample_rows` of arrays whose last is a mask."""
+    rows, lib = subsample_rows(arrays[-1]), array_module(arrays)
+    length = max(len(rows), _MIN_SUBSAMPLE_ROWS)
+    return [_padded(lib.asarray(a)[rows], length) for a in arrays]
 
 
-class OfRows(Generic[T]):
-    """A function on `xp` of some fixed values and then of rows, with its compiled form.
+def fold(
+    add: Callable[..., T], fixed: object, total: T, *arrays: Any, interleaved: bool = False
+) -> T:
+    """Return `add(fixed, total, *chunk)` over all chunks, by a function under `numpy_or_jit`.
 
-    NumPy has done a single chunk sooner than XLA has compiled the function.
+    The last array is a mask. `interleaved` chunks each take rows from all over the data.
     """
-
-    def __init__(self, function: Callable[..., T]) -> None:
-        self.plain, self.compiled = function, compiled(fast_compile=True)(function)
-
-
-def _is_short(fixed: object, arrays: Sequence[AnyArray]) -> bool:
-    return 0 < len(arrays[0]) <= CHUNK_ROWS and is_concrete(fixed, arrays)
-
-
-def fold(add: OfRows[T], fixed: object, total: T, *arrays: Any, interleaved: bool = False) -> T:
-    """Return `add(fixed, total, *chunk)` over all chunks. The last array is a mask.
-
-    `interleaved` chunks each take rows from all over the data.
-    """
-    if _is_short((fixed, total), arrays):
-        found = in_numpy(add.plain, fixed, total, *arrays)
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), found, total)
-    return _fold(functools.partial(add.compiled, fixed), total, arrays, interleaved)
-
-
-def _fold(add: Callable[..., T], total: T, arrays: Sequence[Any], interleaved: bool) -> T:
-    length, known = len(arrays[0]), is_concrete(arrays)
-    size = CHUNK_ROWS if known else min(CHUNK_ROWS, max(length, 1))
-    count = -(-length // size)
-    if known and is_concrete(total):
-        for i in range(count):
-            rows = slice(i, None, count) if interleaved else slice(i * size, (i + 1) * size)
-            total = add(total, *(_padded(a[rows], size) for a in arrays))
-        return total
+    size = min(CHUNK_ROWS, max(len(arrays[0]), 1))
+    count = -(-len(arrays[0]) // size)
 
     def cut(array: Any) -> Any:
         padded, rest = _padded(array, count * size), array.shape[1:]
@@ -108,19 +80,23 @@ def _fold(add: Callable[..., T], total: T, arrays: Sequence[Any], interleaved: b
             return padded.reshape(size, count, *rest).swapaxes(0, 1)
         return padded.reshape(count, size, *rest)
 
-    return lax.scan(lambda now, chunk: (add(now, *chunk), None), total, list(map(cut, arrays)))[0]
+    chunks = list(map(cut, arrays))
+    if route() is Route.TRACED:
+        return lax.scan(lambda now, chunk: (_step(add, fixed, now, chunk), None), total, chunks)[0]
+    step = _step if count <= _MAX_NUMPY_CHUNKS else _compiled_step
+    return functools.reduce(functools.partial(step, add, fixed), zip(*chunks, strict=True), total)
 
 
-def map_rows(function: OfRows[Any], fixed: object, *arrays: Any) -> AnyArray:
-    """Return `function(fixed, *arrays)`, an array with as many rows."""
-    if _is_short(fixed, arrays):
-        return in_numpy(function.plain, fixed, *arrays)
-    return by_chunks(functools.partial(function.compiled, fixed), *arrays)
+def _step(add: Callable[..., T], fixed: object, total: T, chunk: Sequence[Any]) -> T:
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), add(fixed, total, *chunk), total)
+
+
+_compiled_step = compiled("add", fast_compile=True)(_step)
 
 
 def by_chunks(function: Callable[..., Any], *arrays: Any) -> AnyArray:
     """Return a function of whole arrays that gives an array with as many rows."""
-    if not is_concrete(arrays):
+    if route(arrays) is Route.TRACED:
         return function(*arrays)
     length = len(arrays[0])
     parts = [

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from jaxpdmp.jaxtools import threads
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.routes import Route, route
 
@@ -28,7 +27,6 @@ _limits: list[Any] = []
 _blas = functools.cache(threadpoolctl.ThreadpoolController)
 
 _MIN_BLOCK_ROWS = 24  # of half a triangle, below which `inv` is as quick as halving (heuristic)
-_MIN_THREADED_SIZE = 250_000  # of an array; below it threads mostly wait for the GIL (heuristic)
 
 
 def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
@@ -116,19 +114,22 @@ def while_loop(goes_on: Callable[[T], bool], body: Callable[[T], T], carry: T) -
     return carry
 
 
+def added_at(table: np.ndarray, index: Any, amounts: np.ndarray) -> np.ndarray:
+    """`bincount` is several times as fast as `np.add.at`."""
+    cells = np.arange(table.size).reshape(table.shape)[index]
+    cells, amounts = np.broadcast_arrays(cells, amounts)
+    sums = np.bincount(cells.ravel(), amounts.ravel(), table.size)
+    return (table + sums.reshape(table.shape)).astype(table.dtype)
+
+
 def segment_sum(values: np.ndarray, segments: np.ndarray, size: int) -> np.ndarray:
     if values.ndim > 1:
         return np.column_stack([segment_sum(column, segments, size) for column in values.T])
     return np.bincount(segments, values, size).astype(values.dtype)
 
 
-def added_at(table: np.ndarray, index: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    np.add.at(total := table.astype(float), index, amounts.astype(float))
-    return total.astype(table.dtype)
-
-
 def _inverse_of_lower(matrix: np.ndarray) -> np.ndarray:
-    """Invert a lower triangle by halves, since NumPy's `inv` would work on its zeros too."""
+    """Invert a lower triangle by halves, without which `fit_dwell` takes a second longer."""
     if (half := len(matrix) // 2) < _MIN_BLOCK_ROWS:
         return np.linalg.inv(matrix)
     inverse = np.zeros_like(matrix)
@@ -160,11 +161,6 @@ def nonzero_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_used = matrix.any(axis=0)
     kept = np.append(np.flatnonzero(is_used), np.flatnonzero(~is_used)[:1])
     return kept, np.where(is_used, np.cumsum(is_used) - 1, len(kept) - 1)
-
-
-def best_of(attempt: Callable[[Any], tuple[Any, ...]], count: int, size: int) -> tuple[object, ...]:
-    each = threads.each if size >= _MIN_THREADED_SIZE else map
-    return min(each(attempt, np.arange(count)), key=lambda found: found[-1])
 
 
 def widened(tree: T) -> T:

@@ -41,13 +41,6 @@ def run(function: Callable[[int], T], n_threads: int) -> list[T]:
     return [future.result() for future in futures]
 
 
-def each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Map a function that leaves JAX alone, with as many items at once as there are cores."""
-    context = contextvars.copy_context()
-    with ThreadPoolExecutor(min(n_cores(), _MAX_THREADS)) as pool:
-        return list(pool.map(lambda item: context.copy().run(function, item), items))
-
-
 def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
     """Begin a call in a new thread, at this thread's precision and on its back end."""
     x64, backend = jax.config.values["jax_enable_x64"], current_backend()

@@ -3,6 +3,7 @@
 It has the functions of `jax.numpy` that are imported below, with their types, and a few more.
 """
 
+import builtins
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.jaxtools import numpy_backend
 
 if TYPE_CHECKING:
@@ -56,6 +58,7 @@ argsort = _on_numpy(functools.partial(np.argsort, stable=True))(jnp.argsort)
 fori_loop = _on_numpy(numpy_backend.fori_loop)(lax.fori_loop)
 logsumexp = _on_numpy(np.logaddexp.reduce)(jax.nn.logsumexp)
 map = _on_numpy(lambda function, stacks: numpy_backend.vmap(function)(stacks))(lax.map)
+matmul = _on_numpy(np.matmul)(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST))
 optimization_barrier = _on_numpy(lambda tree: tree)(lax.optimization_barrier)
 scan = _on_numpy(numpy_backend.scan)(lax.scan)
 segment_sum = _on_numpy(numpy_backend.segment_sum)(jax.ops.segment_sum)
@@ -72,12 +75,6 @@ def vmap(
     function: Callable[..., T], in_axes: int | tuple[int | None, ...] = 0, out_axes: int = 0
 ) -> Callable[..., T]:
     return jax.vmap(function, in_axes, out_axes)
-
-
-@_on_numpy(np.matmul)
-def matmul(a: ArrayLike, b: ArrayLike) -> Array:
-    """Multiply matrices at full precision, on any device."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 @_on_numpy(numpy_backend.least_squares)
@@ -135,22 +132,19 @@ def widened(tree: T) -> T:
 def nonzero_columns(matrix: Array) -> tuple[slice, slice]:
     """Return indices such that `matrix[:, kept][:, places]` is the matrix.
 
-    NumPy keeps just one of the columns of zeros. JAX must keep them all.
+    NumPy keeps just one of the columns of zeros. That saves a fifth of a fit.
     """
     return slice(None), slice(None)
 
 
-@_on_numpy(numpy_backend.best_of)
-def best_of(attempt: Callable[[Array], T], count: Array, size: int) -> T:
-    """Return that one of `count` numbered attempts whose last result, a loss, is least.
-
-    NumPy makes several at once if the `size` of their largest array repays it.
-    """
+@_on_numpy(lambda attempt, count: min(builtins.map(attempt, np.arange(count)), key=lambda a: a[-1]))
+def best_of(attempt: Callable[[Array], T], count: Array) -> T:
+    """Return that one of `count` numbered attempts whose last result, a loss, is least."""
 
     def keep_better(number: Array, best: T) -> T:
         new = attempt(number)
         is_better = (number == 0) | (jax.tree.leaves(new)[-1] < jax.tree.leaves(best)[-1])
-        return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best)
+        return tree_where(is_better, new, best)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, count))
     return lax.fori_loop(0, count, keep_better, blank)

@@ -54,8 +54,9 @@ def check_memory_for_rows(what: str, states: Array | np.ndarray) -> None:
     )
 
 
-def column_name(name: str, axis: int | np.integer, shape: tuple[int, ...]) -> str:
-    return f"{name}[:, {axis}]" if shape else name
+def column_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Name the columns of states of this shape."""
+    return tuple(f"{name}[:, {i}]" for i in range(shape[0])) if shape else (name,)
 
 
 def _is_deterministic(
@@ -130,7 +131,7 @@ def refuse_deterministic(statuses: Array, shape: tuple[int, ...]) -> None:
     """Raise if concrete `statuses` show a jump with no density; `tunable_jumps` caught the rest."""
     if is_concrete(statuses):
         for axis in np.flatnonzero(np.asarray(statuses) == FitStatus.DETERMINISTIC):
-            raise without_density(column_name("post", axis, shape))
+            raise without_density(column_names("post", shape)[axis])
 
 
 def without_density(column: str) -> ValueError:

@@ -14,3 +14,8 @@ def low_discrepancy_points(n: int, dim: int, dtype: np.dtype, after: Array | int
     index = xp.arange(1, n + 1, dtype=np.uint32) + xp.asarray(after).astype(np.uint32)
     phase = index[:, None] * turns[None]
     return phase.astype(dtype) / 2.0**32
+
+
+def dither(values: Array, step: Array, after: Array | int = 0) -> Array:
+    """Spread a column of rounded values evenly over their cells, which are `step` wide."""
+    return values + (low_discrepancy_points(len(values), 1, values.dtype, after)[:, 0] - 0.5) * step

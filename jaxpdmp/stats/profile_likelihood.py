@@ -4,7 +4,6 @@ Those are scanned one at a time, in turn with Newton's method for the rest. Each
 in which its profile likelihood stays near the maximum.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.jaxtools.derivatives import finite_or_zero
 from jaxpdmp.stats.quasi_newton import Maximum, maximize
 
@@ -92,9 +92,7 @@ def maximize_with_steps(likelihood: Likelihood, start: Array) -> Ascent:
         is_likely = ~is_first & (new.maximum.value > best.value - _DROP)
         end = jnp.where(job.n_widenings + 1 < len(_WIDENINGS), point[entry], bounds[side, entry])
         ends = jnp.where(is_likely, ends.at[side, entry].set(end), ends)
-        found = jax.tree.map(
-            functools.partial(jnp.where, is_first), new, job.found._replace(ends=ends)
-        )
+        found = tree_where(is_first, new, job.found._replace(ends=ends))
         is_open = found.is_step[entries] & (found.ends[sides, entries] != bounds[sides, entries])
         is_next = is_open & (jnp.arange(len(entries)) > job.number - is_likely)
         number = jnp.where(is_next.any(), jnp.argmax(is_next).astype(jnp.int32), n_ends)

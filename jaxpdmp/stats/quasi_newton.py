@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxpdmp.base.pytree import T
+from jaxpdmp.base.pytree import T, tree_where
 from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.derivatives import finite_or_zero
 from jaxpdmp.stats.linalg import dot
@@ -105,9 +105,7 @@ def maximize(
         n_polishes = jnp.where(is_near(maximum) & is_possible, now.n_polishes + 1, 0)
         # Newton's step is taken unseen. If it was over a cliff, go back and search instead.
         following = jnp.where(is_possible, following, now.maximum.point)
-        kept = jax.tree.map(
-            lambda a, b: jnp.where(is_possible, a, b), (maximum, prepared), now[1:3]
-        )
+        kept = tree_where(is_possible, (maximum, prepared), now[1:3])
         going = (
             (following != point).any()
             & (n_polishes <= _MAX_NEWTON_STEPS)
@@ -198,9 +196,7 @@ def _probe_and_search(
         is_over = jnp.where(is_better, now.trial < 1, now.length > 0)
         trial = jnp.where(is_probe, 1, jnp.where(is_better, 2 * now.trial, now.trial / 2))
         going = (now.number < n - 1) | (is_wanted(examined.maximum) & ~is_over)
-        length, least = (
-            jnp.where(is_better, *pair) for pair in ((now.trial, now.length), (value, now.least))
-        )
+        length, least = tree_where(is_better, (now.trial, value), (now.length, now.least))
         going &= now.number < n + _MAX_HALVINGS
         return _Search(now.number + 1, is_edge, examined, trial, length, least, going)
 

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_levels
 from jaxpdmp.base.memory import check_table
-from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.base.pytree import check_single, pytree, static
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.estimation.ratio_intervals import LocalRatio, ratio_interval
@@ -148,8 +148,7 @@ class DwellFit:
         return _at(self, *self._points(z, t))
 
     def _points(self, z: PointsLike, t: PointsLike) -> tuple[Points, Points]:
-        if jnp.ndim(self.n_waits):
-            raise ValueError("this is a batch of fits; call its methods under jax.vmap")
+        check_single(self.n_waits, "fits")
         dtype = self._table.edges.dtype
         points = as_points("z", z, self._state_shape, dtype), as_points("t", t, (), dtype)
         check_table(dtype, *points)

@@ -12,7 +12,7 @@ from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
 from jaxpdmp.stats import ties
 from jaxpdmp.stats.binning import is_sister
 from jaxpdmp.stats.column_summary import summarize_columns
-from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
+from jaxpdmp.stats.low_discrepancy import dither
 from jaxpdmp.stats.order_statistics import masked_sort, sorted_quantile
 from jaxpdmp.survival.censored_data import Waits
 from jaxpdmp.survival.local_likelihood import N_FOLDS
@@ -35,10 +35,7 @@ class Bins(NamedTuple):
 
     def dequantize(self, dwell: Array, after: Any = 0) -> Array:
         """Spread rounded waits over their frames."""
-        spread = xp.abs(
-            dwell
-            + (low_discrepancy_points(len(dwell), 1, dwell.dtype, after)[:, 0] - 0.5) * self.step
-        )
+        spread = xp.abs(dither(dwell, self.step, after))
         return xp.where(is_on(dwell, self.atom_times).any(axis=1), dwell, spread)
 
 
@@ -138,7 +135,7 @@ def choose_bins(
     return binning._replace(edges=edges, places=places), statistics
 
 
-@chunks.OfRows
+@numpy_or_jit
 def add_waits(
     binning: Bins,
     statistics: SufficientStatistics,

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.memory import check_table
-from jaxpdmp.base.pytree import is_concrete, pytree, static
+from jaxpdmp.base.pytree import check_single, is_concrete, pytree, static
 from jaxpdmp.estimation.intervals import Interval, check_level, with_shapes
 from jaxpdmp.estimation.points import Points, PointsLike, as_points, flat
 from jaxpdmp.estimation.ratio_intervals import LocalRatio, ratio_interval
@@ -95,8 +95,7 @@ class RateFit:
         return with_shapes(_interval(self, at, level, bool(simultaneous)), at.shape, ())
 
     def _points(self, x: PointsLike) -> Points:
-        if jnp.ndim(self.converged):
-            raise ValueError("this is a batch of fits; call it under jax.vmap")
+        check_single(self.converged, "fits")
         points = as_points("x", x, self._state_shape, self._log_rate.dtype)
         check_table(self._log_rate.dtype, points)
         return points

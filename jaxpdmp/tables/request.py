@@ -1,6 +1,7 @@
 """What a caller asks of a table, and how the columns it names are found."""
 
 import dataclasses
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
@@ -70,6 +71,11 @@ def check_states(**options: Columns | None) -> None:
 def fold(name: object) -> str:
     """A name without its case, its spaces and Unicode's two ways to write µ or é."""
     return "".join(unicodedata.normalize("NFKC", str(name)).translate(UNSEEN).casefold().split())
+
+
+def bare(name: str) -> str:
+    """A folded name with only its letters and digits."""
+    return re.sub(r"[\W_]", "", fold(name))
 
 
 def position(column: Column) -> int | None:

@@ -58,11 +58,10 @@ def test_columns_of_zeros_are_left_out_and_put_back(is_used):
     np.testing.assert_array_equal(jax.jit(squeezed)(matrix)[1], matrix)
 
 
-@pytest.mark.parametrize("size", [1, 10**9])
-def test_the_first_of_the_best_attempts_is_kept_in_threads_too(size):
+def test_the_first_of_the_best_attempts_is_kept():
     def best(losses):
         # Outside NumPy's `errstate`, this logarithm of zero would warn.
-        return xp.best_of(lambda i: (i, xp.log(xp.asarray(losses)[i])), len(losses), size)
+        return xp.best_of(lambda i: (i, xp.log(xp.asarray(losses)[i])), len(losses))
 
     losses = np.float32([3, 1, 0, 2, 0])
     with warnings.catch_warnings(action="error"):

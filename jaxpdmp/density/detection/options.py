@@ -13,11 +13,6 @@ class Names(NamedTuple):
     post: tuple[str, ...]
 
 
-def column_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
-    """Name the columns of states of this shape."""
-    return tuple(f"{name}[:, {i}]" for i in range(shape[0])) if shape else (name,)
-
-
 class Discrete(NamedTuple):
     """Whether each column is discrete, or None where that is to be detected."""
 

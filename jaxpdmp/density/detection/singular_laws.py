@@ -5,6 +5,7 @@ import numpy as np
 from jaxpdmp.density.detection.affine_rules import find_rules
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.stats import ties
+from jaxpdmp.stats.degeneracy import without_density
 
 # Of a column's spread, from which its type, not its law, hides the noise (heuristic).
 _MAX_ROUNDING_SHARE = 0.02
@@ -27,10 +28,7 @@ def without_noise(name: str, x: np.ndarray, y: np.ndarray) -> ValueError:
             f"the noise of {name}, about {noise:.1g}, is under 1e-4 of its spread, and finer than "
             "a fit resolves; subtract its trend, and fit what is left"
         )
-    return ValueError(
-        f"the jump is deterministic: {name} is a function of pre, up to rounding, so it has no "
-        "transition density to estimate"
-    )
+    return without_density(name)
 
 
 def _off_neighbours(x: np.ndarray, y: np.ndarray, reach: int) -> np.ndarray:

@@ -34,7 +34,7 @@ class Counts(NamedTuple):
 
 def _split(place: Array, size: int) -> tuple[Array, Array]:
     """Return the node below a place, and the share of the way to the next."""
-    below = xp.as_index(xp.stop_gradient(place), size - 2)
+    below = xp.as_index(place, size - 2)
     return below, xp.clip(place, 0, size - 1) - below.astype(place.dtype)
 
 

@@ -1,7 +1,6 @@
 """The three stages of a column's fit: standardize on a subsample, bin all pairs, and smooth.
 
-Outside `jit` NumPy chooses the standardization and bins short data. The other stages see arrays of
-one fixed length, so they are compiled once for all data.
+Outside `jit` NumPy does the first two. The last sees a table of one size, and so is compiled once.
 """
 
 import jax
@@ -35,7 +34,7 @@ from jaxpdmp.stats.clusters import N_GROUPS
 from jaxpdmp.stats.column_summary import share_on_atoms, summarize_columns
 from jaxpdmp.stats.degeneracy import diagnose
 from jaxpdmp.stats.duplicates import typical_multiplicity
-from jaxpdmp.stats.low_discrepancy import low_discrepancy_points
+from jaxpdmp.stats.low_discrepancy import dither
 
 _MAX_SPREADS_PAST_END = 0.25  # of an axis, from which a pair counts as outside (heuristic)
 
@@ -44,9 +43,7 @@ def learn(
     x: AnyArray, y: AnyArray, group: AnyArray | None, mask: AnyArray, kernel: Kernel
 ) -> TabulatedLaw:
     """Learn the law of y, of shape (N,), given x, of shape (N, k), from the rows in `mask`."""
-    preprocessing = _preprocess(
-        *chunks.subsample(x, y, mask, padded=False), mask.sum(dtype=np.int32)
-    )
+    preprocessing = _preprocess(*chunks.subsample(x, y, mask), mask.sum(dtype=np.int32))
     ends, none = np.zeros(2, x.dtype), np.zeros((), jax.dtypes.canonicalize_dtype(int))
     by_group = None if group is None else np.zeros((N_GROUPS, ROWS, COLUMNS), x.dtype)
     counts = Counts(np.zeros((ROWS, COLUMNS), x.dtype), ends, ends, by_group)  # type: ignore[arg-type]
@@ -88,10 +85,6 @@ def extend(
     return TabulatedLaw(preprocessing, statistics, table, tuning)
 
 
-def _dequantize(y: Array, step: Array, after: Array | int) -> Array:
-    return y + (low_discrepancy_points(len(y), 1, y.dtype, after)[:, 0] - 0.5) * step
-
-
 @numpy_or_jit
 def _preprocess(x: Array, y: Array, mask: Array, n_pairs: Array) -> Preprocessing:
     """Choose the standardization from a sample of so many pairs."""
@@ -110,13 +103,13 @@ def _preprocess(x: Array, y: Array, mask: Array, n_pairs: Array) -> Preprocessin
     trace = xp.maximum(1e-4 * spread, 64 * xp.finfo(x.dtype).eps * xp.abs(centre))
     step = xp.where(status != 0, xp.maximum(step, trace), step)
     weight = mask.astype(x.dtype) / in_sample
-    sample = axes, x, _dequantize(post[:, 0], step, 0), weight
+    sample = axes, x, dither(post[:, 0], step), weight
     standardization, diagnostics = fit_standardization(*xp.widened(sample))
     on_atoms = share_on_atoms(post[:, 0], on_atom, mask)
     return Preprocessing(standardization, diagnostics, status, step, on_atoms, overall)
 
 
-@chunks.OfRows
+@numpy_or_jit
 def _add(
     preprocessing: Preprocessing,
     statistics: SufficientStatistics,
@@ -131,13 +124,12 @@ def _add(
     )
     x, y = xp.where(mask[:, None], x, axes.median[None]), xp.where(mask, y, 0)
     local_scales = standardization.at(list(x.T))
-    places = standardization.place(
-        local_scales, _dequantize(y, preprocessing.step, statistics.n_pairs)
-    )[0]
+    places = standardization.place(local_scales, dither(y, preprocessing.step, statistics.n_pairs))[
+        0
+    ]
     own = None if statistics.counts.by_group is None else group
     new = count(local_scales.row, places, mask.astype(x.dtype), standardization.slack, own)
 
-    x, places = xp.stop_gradient((x, places))
     coordinates = coordinates_of(axes, x)
     off_axis = (
         xp.abs(coordinates - xp.clip(coordinates, *axes.ends.T[:, None])) > _MAX_SPREADS_PAST_END

@@ -144,7 +144,7 @@ def is_logarithmic(ascending: Array, count: Array) -> Array:
 def make_axes(states: Array, valid: Array) -> Axis:
     """Choose the coordinate of each column from the `valid` rows of a sample."""
     valid = valid & xp.isfinite(states).all(axis=1)
-    return xp.vmap(_make_axis, (1, None))(xp.stop_gradient(states), valid)
+    return xp.vmap(_make_axis, (1, None))(states, valid)
 
 
 def _make_axis(column: Array, valid: Array) -> Axis:

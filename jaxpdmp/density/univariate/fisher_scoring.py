@@ -54,28 +54,23 @@ class _Iterate(NamedTuple):
 def fit_varying_coefficients(
     model: VaryingCoefficientModel, counts: Array, start: Array
 ) -> ParametricFit:
-    """Maximize the posterior from `start` by Fisher scoring. Derivatives hold the prior fixed."""
-    prior, across, fixed = model.prior, model.across, xp.stop_gradient(counts)
-    in_row, shape = fixed.sum(axis=1), (across.shape[1], len(start))
+    """Maximize the posterior from `start` by Fisher scoring."""
+    prior, across = model.prior, model.across
+    in_row, shape = counts.sum(axis=1), (across.shape[1], len(start))
     scales = _GLOBAL_SCALE / xp.sqrt(xp.maximum(in_row.sum(), 1))
     scales = xp.where(prior.is_unpenalized | model.is_expected, shrinkage.EXPECTED_SCALE, scales)
 
     def log_probabilities(terms: Array) -> Array:
         logs = model.log_weights(dot(across, terms.reshape(shape)))
-        logs = logs - xp.stop_gradient(logs.max(axis=1, keepdims=True))  # which saves digits
+        logs = logs - logs.max(axis=1, keepdims=True)  # which saves digits
         return logs - xp.log(xp.exp(logs).sum(axis=1, keepdims=True))
-
-    def gradients(terms: Array, probabilities: Array) -> Array:
-        raw = model.gradients(dot(across, terms.reshape(shape)))
-        return raw - dot(raw, probabilities[..., None])
-
-    def score(counts: Array, gradients: Array) -> Array:
-        return dot(across.T, dot(gradients, counts[..., None])[..., 0]).ravel()
 
     def improve(count: Array, now: _Iterate) -> tuple[_Iterate, Array]:
         terms, prior_variances, before = now.terms, now.prior_variances, now.log_probabilities
         probabilities = xp.exp(before)
-        slopes = gradients(terms, probabilities)
+        slopes = model.gradients(dot(across, terms.reshape(shape)))
+        slopes = slopes - dot(slopes, probabilities[..., None])
+        score = dot(across.T, dot(slopes, counts[..., None])[..., 0]).ravel()
         by_row = dot(slopes * (in_row[:, None] * probabilities)[:, None], slopes.mT)
         pairs = (across[:, :, None] * across[:, None]).reshape(len(across), -1)
         information = dot(pairs.T, by_row.reshape(len(across), -1))
@@ -84,15 +79,13 @@ def fit_varying_coefficients(
         prior_variances = xp.where(
             count < _WARM_UP_STEPS, prior.variances_for(information, 3.0**count), prior_variances
         )
-        update = shrinkage.newton_step(
-            prior, prior_variances, terms, score(fixed, slopes), information
-        )
+        update = shrinkage.newton_step(prior, prior_variances, terms, score, information)
 
         def attempt(length: Array) -> tuple[Array, Array]:
             step = length * update.step
             penalty = dot(prior.precision(prior_variances), step * (terms + step / 2))
             after = log_probabilities(terms + step)
-            return xp.sum(fixed * (after - before)) - penalty, after
+            return xp.sum(counts * (after - before)) - penalty, after
 
         lengths = xp.array(_STEP_LENGTHS, terms.dtype)
         gains, afters = xp.vmap(attempt)(lengths)
@@ -117,12 +110,8 @@ def fit_varying_coefficients(
     covariance = 0 * xp.outer(terms, terms)
     begun = _Iterate(terms, log_probabilities(terms), prior_variances, covariance, zero, zero)
     fitted = shrinkage.iterate(improve, begun, _MIN_STEPS, _MAX_STEPS)
-    # This adds nothing but the derivative in the counts.
     probabilities = xp.exp(fitted.log_probabilities)
-    slopes = gradients(fitted.terms, probabilities)
-    shift = dot(across, dot(fitted.covariance, score(counts - fixed, slopes)).reshape(shape))
-    probabilities = probabilities * (1 + dot(shift[:, None], slopes)[:, 0])
     settled = fitted.gain < 1 + 1e-4 * in_row.sum()
     return ParametricFit(
-        probabilities, xp.sum(fixed * fitted.log_probabilities), fitted.edf, settled
+        probabilities, xp.sum(counts * fitted.log_probabilities), fitted.edf, settled
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpdmp.density.univariate.standardization import CELLS, COLUMNS, ROWS
 from jaxpdmp.estimation.cross_validation import SMOOTHING
@@ -115,7 +115,7 @@ def smooth_counts(
 ) -> Smoothed:
     """Correct the parametric start. No kernel is narrower than `finest` nodes of the residual."""
     dtype = counts.dtype
-    n, sizes = jnp.maximum(lax.stop_gradient(counts).sum(), 1), np.array([ROWS, COLUMNS], dtype)
+    n, sizes = jnp.maximum(counts.sum(), 1), np.array([ROWS, COLUMNS], dtype)
     least = jnp.stack([jnp.full_like(finest, _MIN_WIDTH), jnp.maximum(finest, _MIN_WIDTH)])
     least = jnp.log(least / min(kernel.radius, 1))
     most = jnp.maximum(np.log(sizes * np.array([3, 1], dtype) / kernel.radius), least + 1)

@@ -59,7 +59,7 @@ def fit_parametric_start(standardization: Standardization, counts: Array) -> tup
     # Where jumps switch between ridges, m and s chase the switch, and the ridges are plain in y.
     z, (log_scale, location) = BEND * xp.sinh(bent)[None], standardization.profile.T[::2, :, None]
     y = xp.exp(log_scale) * (standardization.centre + standardization.spread * z + location)
-    share = xp.stop_gradient(counts / xp.maximum(counts.sum(), 1e-9))
+    share = counts / xp.maximum(counts.sum(), 1e-9)
     y = y - xp.sum(share * y)
     y = y / xp.sqrt(xp.maximum(xp.sum(share * y**2), 1e-12))
     mixtures = xp.vmap(
@@ -68,7 +68,7 @@ def fit_parametric_start(standardization: Standardization, counts: Array) -> tup
     found = jax.tree.map(lambda one, rest: xp.concatenate([one[None], rest]), spline, mixtures)
     merit = found.log_likelihood - _PENALTY_PER_EDF * found.edf
     merit -= xp.where(np.arange(len(merit)) > 0, _MIXTURE_PENALTY, 0).astype(merit.dtype)
-    merit = xp.nan_to_num(xp.stop_gradient(merit), nan=-np.inf) / _TEMPERATURE
+    merit = xp.nan_to_num(merit, nan=-np.inf) / _TEMPERATURE
     weights = _softmax(merit, axis=0)
     probabilities = xp.sum(weights[:, None, None] * xp.nan_to_num(found.probabilities), axis=0)
     return probabilities, found.settled[xp.argmax(weights)]
@@ -76,7 +76,7 @@ def fit_parametric_start(standardization: Standardization, counts: Array) -> tup
 
 def _relative(logs: Array, axis: int) -> tuple[Array, Array]:
     """Given their logarithms, return terms as ratios to the largest, and that one's logarithm."""
-    top = xp.stop_gradient(logs.max(axis, keepdims=True))
+    top = logs.max(axis, keepdims=True)
     return xp.exp(logs - top), top.squeeze(axis)
 
 
@@ -95,7 +95,7 @@ def _log_spline(counts: Array, bent: Array, log_widths: Array) -> ParametricFit:
     plain = [z, z**2, xp.log(xp.cosh(bent)), bent]
     cosines = np.cos(np.pi * np.outer(np.linspace(0, 1, COLUMNS), np.arange(1, _N_COSINES + 1)))
     terms = xp.column_stack([*plain, cosines.astype(dtype)])
-    pooled = xp.stop_gradient(counts.sum(axis=0) / xp.maximum(counts.sum(), 1e-9))
+    pooled = counts.sum(axis=0) / xp.maximum(counts.sum(), 1e-9)
     terms -= dot(pooled, terms)[None]  # so that their covariances lose no digits
 
     degree, term = np.indices((_SPLINE_DEGREE + 1, terms.shape[1]))

@@ -282,7 +282,7 @@ def _transform_and_trend(
         return transform, trend, loss + per_break * xp.isfinite(basis.breaks).sum()
 
     n_attempts = n_transforms * (1 + xp.isfinite(breaks).any() * (1 + (n < _MAX_PAIRS_FOR_BENDS)))
-    return xp.best_of(attempt, n_attempts, len(y) * len(basis_prior(len(breaks)).group))[:2]
+    return xp.best_of(attempt, n_attempts)[:2]
 
 
 def _extent(raw: Array, weight: Array, is_hard: Array, slack: Array) -> tuple[Array, ...]:

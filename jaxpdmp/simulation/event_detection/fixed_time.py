@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.jaxtools.derivatives import finite_or_zero
 from jaxpdmp.simulation.event_detection import step_size
 from jaxpdmp.simulation.event_detection.attempted_step import IntegratorState, attempt_step
@@ -220,8 +221,8 @@ def advance(
         sensitivities,
         peaks,
     )
-    place, integral, sensitivities, peaks = jax.tree.map(
-        lambda a, b: jnp.where(accepted, a, b),
+    place, integral, sensitivities, peaks = tree_where(
+        accepted,
         moved,
         (now.place, now.integral, now.sensitivities, now.peaks),
     )

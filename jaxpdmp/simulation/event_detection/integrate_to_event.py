@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection import chebyshev, conditions, step_size
 from jaxpdmp.simulation.event_detection.attempted_step import (
@@ -161,7 +161,7 @@ def _advance(problem: EventProblem, time_resolution: Array, now: _Integration) -
     if is_armed is not None:
         is_armed = jnp.where(advances & ~over, rearmed, is_armed)
     rates, states = jnp.fmax(attempt.rates, 0), None if now.step.states is None else attempt.states
-    place = jax.tree.map(lambda new, old: jnp.where(advances, new, old), attempt.end, here)
+    place = tree_where(advances, attempt.end, here)
     following = step_size.next_step(length, error, attempt.order, irreducible, longest)
     place, following = step_size.past_stop(given, place, following, now.length)
     return _Integration(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.simulation.event_detection.problem import ulp
 
 PROBES = 256
@@ -67,7 +68,7 @@ def narrowest(signals: Signals, values: Array, spacing: Array, time_resolution: 
         new = _look(signals, values, times, old.spacing / _ZOOM)
         # A sharp rise with a slow fall looks like a plain edge from close by, and stays a pulse.
         kept = (new.pulse.max_step == jnp.inf) & new.is_calm
-        pulse = Pulse(*(jnp.where(kept, a, b) for a, b in zip(old.pulse, new.pulse, strict=True)))
+        pulse = tree_where(kept, old.pulse, new.pulse)
         return new._replace(pulse=pulse), n_looks + 1
 
     def wanted(carry: tuple[_View, Array]) -> Array:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.simulation.event_detection.problem import EventProblem, lazy_cond, ulp, velocity
 
 _RATIO = 4  # of successive times at which the rate is tried
@@ -76,6 +77,4 @@ def power_law(problem: EventProblem) -> SingularStart:
     is_integrable = (
         jnp.isfinite(rate(time_resolution)) & (shape > 0) & (integral >= 0) & (integral < jnp.inf)
     )
-    return SingularStart(
-        *(jnp.where(is_integrable, a, b) for a, b in zip(found, _empty(problem), strict=True))
-    )
+    return tree_where(is_integrable, found, _empty(problem))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.simulation.boundary import boundary_error
 from jaxpdmp.simulation.event_detection import coarse_solution as sketching, conditions
 from jaxpdmp.simulation.event_detection.clocks import gap_to_switch
@@ -201,9 +202,7 @@ def _scan(
         boundary_time <= due,
     )
     ends = (old.typical_wait == jnp.inf) & (wait <= window)
-    surveyed = jax.tree.map(
-        lambda a, b: jnp.where(ends, a, b), ended, now.surveyed._replace(found=found)
-    )
+    surveyed = tree_where(ends, ended, now.surveyed._replace(found=found))
 
     last = jnp.minimum(now.last, jnp.minimum(done, boundary_time))
     going = (window < _OVERSHOOT * last) & (lost == jnp.inf) & (window < HUGE)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.base.checks import float_type
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.simulation.event_detection.conditions import Reading, read
 from jaxpdmp.simulation.event_detection.problem import Survey
 from jaxpdmp.simulation.model.binding import (
@@ -125,7 +126,7 @@ def wait_with_events(
         )
         waited = waited._replace(status=status)
     is_event = is_pending | (flowed.is_due.any() & (waited.cut | waited.forced))
-    queue = jax.tree.map(lambda a, b: jnp.where(is_pending, a, b), queue, flowed)
+    queue = tree_where(is_pending, queue, flowed)
     waited = waited._replace(
         dwell=jnp.where(is_pending, 0, waited.dwell),
         pre=jnp.where(is_pending, x, waited.pre),

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.pytree import T
+from jaxpdmp.base.pytree import tree_where
 from jaxpdmp.simulation.model import counts, kinds
 from jaxpdmp.simulation.model.binding import bind, has_kinds, is_inside, value_at
 from jaxpdmp.simulation.model.law import as_sampler
@@ -99,21 +98,25 @@ def take_step(
         )
     after = advance(path_state, jnp.where(jumped, waited.dwell, 0))._replace(
         state=jnp.where(jumped, post, x),
-        previous=_either(jumped, None if path_state.previous is None else x, path_state.previous),
+        previous=tree_where(
+            jumped, None if path_state.previous is None else x, path_state.previous
+        ),
         n_made=path_state.n_made + jumped.astype(path_state.n_made.dtype),
         status=jnp.where(active, fault, path_state.status),
         stopped=path_state.stopped if model.stop is None else path_state.stopped | (jumped & stops),
         timer=timer,
-        beyond_data=_either(jumped, beyond_data, path_state.beyond_data),
+        beyond_data=tree_where(jumped, beyond_data, path_state.beyond_data),
     )
     if turn is not None and timer is not None and path_state.stamp is not None:
-        now = _either(jumped & turn.is_exact, turn.instant, Instant(after.time, after.time_error))
-        queue = _either(jumped, queue, _either(cut, turn.queue, path_state.queue))
+        now = tree_where(
+            jumped & turn.is_exact, turn.instant, Instant(after.time, after.time_error)
+        )
+        queue = tree_where(jumped, queue, tree_where(cut, turn.queue, path_state.queue))
         made_at = now._replace(time=jnp.where(turn.is_exact, turn.scheduled_at, now.time))
         stamp = path_state.stamp.following(
             made_at, timer.start_time, after.n_made, waited.dwell, turn.is_exact
         )
-        stamp = _either(jumped, stamp, path_state.stamp)
+        stamp = tree_where(jumped, stamp, path_state.stamp)
         after = after._replace(time=now.time, time_error=now.error, queue=queue, stamp=stamp)
     landing = x, waited.dwell, waited.pre, post, waited.forced
     row = JumpRow(
@@ -128,10 +131,6 @@ def _distance_from_data(model: PDMP, x: Array, waited: Wait) -> Array | float:
     # A wait that something else ended needed its law only at its start.
     time = jnp.where(waited.forced, 0, waited.dwell)
     return as_sampler("dwell", model.dwell)._distance_from_data(x, time)
-
-
-def _either(flag: Array, first: T, second: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
 
 
 def _boundary_level(model: PDMP, waited: Wait) -> Array | int:
