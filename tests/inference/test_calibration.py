@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import optimize
 
@@ -21,14 +22,18 @@ def path():
     return jax.device_get(pdmp.simulate(KEY, models.bursty_gene(), 1.0, N))
 
 
+def in_unit(path, unit):
+    columns = "start", "dwell", "pre", "post"
+    scaled = {name: getattr(path, name) * np.float32(unit) for name in columns}
+    return dataclasses.replace(path, **scaled)
+
+
 @pytest.mark.parametrize(
     ("rate", "burst", "unit"),
     [(1.0, 2.0, 1.0), (3e3, 1e-3, 1.0), (1e-3, 1e3, 1.0), (1e-6, 2e6, 1e6), (2e6, 1e-5, 1e-6)],
 )
 def test_estimates_and_errors_from_any_start_in_any_unit(path, rate, burst, unit):
-    columns = "start", "dwell", "pre", "post"
-    scaled = {name: getattr(path, name) * np.float32(unit) for name in columns}
-    path = dataclasses.replace(path, **scaled)
+    path = in_unit(path, unit)
     found = pdmp.calibrate(models.bursty_gene(rate, 1 / unit, burst), path, FREE)
     right = {"rate": 1 / path.dwell.mean(), "burst": (path.post - path.pre).mean()}
     assert found.converged
@@ -40,6 +45,24 @@ def test_estimates_and_errors_from_any_start_in_any_unit(path, rate, burst, unit
     assert found.log_likelihood == approx(float(pdmp.log_likelihood(found.model, path)), rel=1e-5)
     assert "rate " in str(found)
     assert "decay" not in str(found)
+
+
+def test_lbfgs_alone_stalls_from_one_of_those_starts(path):
+    path, optimizer = in_unit(path, 1e6), optax.lbfgs()
+
+    def loss(at):
+        return -pdmp.log_likelihood(models.bursty_gene(at[0], 1e-6, at[1]), path)
+
+    def step(_, carry):
+        at, state = carry
+        value, slope = jax.value_and_grad(loss)(at)
+        move, state = optimizer.update(slope, state, at, value=value, grad=slope, value_fn=loss)
+        return at + move, state
+
+    start = jnp.array([1e-6, 2e6])
+    rate, burst = jax.lax.fori_loop(0, 200, step, (start, optimizer.init(start)))[0]
+    assert rate == approx(1 / path.dwell.mean(), rel=1e-4)
+    assert burst / (path.post - path.pre).mean() - 1 > 10 / N**0.5
 
 
 def test_a_bound_holds_and_is_named(path):

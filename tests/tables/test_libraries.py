@@ -1,4 +1,4 @@
-"""What csv, pandas, pyarrow, openpyxl and dateutil would get wrong, if left to themselves."""
+"""What csv, pandas, pyarrow, openpyxl, calamine and dateutil would get wrong on their own."""
 
 import csv
 import datetime
@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
+from python_calamine import CalamineError, CalamineWorkbook
 
 from jaxpdmp.io import ReadError, read_cycles, read_pairs
 from jaxpdmp.tables import errors, workbook
@@ -131,3 +132,24 @@ def test_a_workbook_past_the_limit_is_refused_before_a_row_is_parsed(monkeypatch
 def test_a_column_of_lists_that_pandas_saved_does_no_harm():
     outline = pd.Series([[1, 2], [3]], dtype=pd.ArrowDtype(pa.list_(pa.int64())))
     assert len(read(io.BytesIO(pd.DataFrame(with_states(outline=outline)).to_parquet()))) == 2
+
+
+def by_calamine(file):
+    book = CalamineWorkbook.from_filelike(file)
+    return book.get_sheet_by_index(0, load_merged_cells=False).to_python()
+
+
+def test_a_formula_with_no_saved_value_is_no_blank_though_calamine_reads_one():
+    rows = [["a", "b"], [4.0, 2.0], [4.2, "=A3/2"], [4.6, 2.3]]
+    assert by_calamine(as_workbook(rows))[2] == [4.2, ""]
+    with pytest.raises(ReadError, match="B3 is a formula with no saved value"):
+        read(as_workbook(rows))
+
+
+def test_a_stray_cell_far_away_does_no_harm_though_calamine_refuses_the_sheet():
+    book = openpyxl.load_workbook(as_workbook([["a", "b"], [4.0, 2.0], [4.2, 2.1]]))
+    book.active["XFD60000"] = " "
+    book.save(file := io.BytesIO())
+    with pytest.raises(CalamineError, match="limit"):
+        by_calamine(io.BytesIO(file.getvalue()))
+    assert read(io.BytesIO(file.getvalue())).post.tolist() == [2.0, 2.1]
