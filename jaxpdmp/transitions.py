@@ -27,6 +27,7 @@ from jaxpdmp.simulation.model.law import (
     choice_log_probability,
     log_of,
     log_sum,
+    one_number,
 )
 from jaxpdmp.simulation.model.noise import TAIL, Uniform, categorical, uniforms
 from jaxpdmp.stats.special import central_erf, central_erf_inv, normal_tail_quantile
@@ -278,7 +279,9 @@ class Mixture(Sampler):
             check_positive("the sum of the weights", sum(self.weights))
 
     def _shares(self, x: Array, params: object) -> Array:
-        weights = _evaluate(self.weights, x, params)
+        weights, n = _evaluate(self.weights, x, params), len(self.components)
+        if weights.shape != (n,):
+            raise ValueError(f"{n} components need as many weights; got shape {weights.shape}")
         with assume_continuous():
             return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
 
@@ -317,16 +320,15 @@ class Mixture(Sampler):
         return all(law._knows_density for law in self.components)
 
     def _log_density(self, x: Array, y: Array, params: object, forced: object) -> Array:
-        logs = [jnp.reshape(law._log_density(x, y, params, forced), ()) for law in self.components]
+        logs = [one_number(law._log_density(x, y, params, forced)) for law in self.components]
         return log_sum(jnp.stack(logs) + log_of(self._shares(x, params)))
 
     def _mixed(self, name: str) -> Any:
         functions = [getattr(law, name) for law in self.components]
 
         def mixed(x: Array, y: Array, params: object = None) -> Array:
-            return jnp.sum(
-                self._shares(x, params) * jnp.stack([f(x, y, params) for f in functions])
-            )
+            values = jnp.stack([one_number(f(x, y, params)) for f in functions])
+            return jnp.sum(self._shares(x, params) * values)
 
         return None if None in functions else mixed
 

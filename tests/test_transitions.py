@@ -50,6 +50,19 @@ def test_a_mixture_with_a_plain_function_has_no_density():
         model.density(1.0, 1.0)
 
 
+FRACTION = pdmp.Law(lambda u, x, _: u * x, density=lambda x, y, _: 1 / x, cdf=lambda x, y, _: y / x)
+
+
+def simulated(jump):
+    return pdmp.simulate(jax.random.key(0), pdmp.PDMP(rate=lambda x, _: 1.0, jump=jump), 1.0, 5)
+
+
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_a_mixture_of_one_law_twice_is_that_law_for_a_state_of_one_entry(shape):
+    mixture, x = Mixture([FRACTION] * 2, [1, 3]), np.full(shape, 4.0)
+    assert (mixture.density(x, x / 2), mixture.cdf(x, x / 2)) == (0.25, 0.5)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -57,7 +70,13 @@ def test_a_mixture_with_a_plain_function_has_no_density():
         (lambda: TruncatedNormal(0, [1, 2]).cdf(np.ones(3), np.ones(3)), "an entry an axis"),
         (lambda: RandomFraction(0.7, 0.3), "low must be below high"),
         (lambda: Mixture([RandomFraction()], [1, 2]), "as many weights"),
+        (lambda: Mixture([RandomFraction()] * 2, lambda x, p: [1.0]).cdf(1.0, 2.0), "as many"),
+        (lambda: Mixture([RandomFraction()] * 2, lambda x, p: np.ones(3)).density(1, 0), "as many"),
         (lambda: Mixture([RandomFraction()] * 2, [-1, 2]), "weights must be zero or positive"),
+        (lambda: simulated(Mixture([RandomFraction()] * 2, lambda x, p: 0.3)), "as many"),
+        (lambda: Mixture([FRACTION] * 2, [1, 3]).cdf(np.ones(2), np.ones(2)), "one number"),
+        (lambda: Mixture([FRACTION] * 2, [1, 3]).density(np.ones(2), np.ones(2)), "one number"),
+        (lambda: simulated(pdmp.Law(FRACTION.transform, lambda *_: np.ones(1))), "row for each"),
         (lambda: pdmp.Law(), "either transform="),
     ],
 )

@@ -17,7 +17,7 @@ from jaxpdmp.simulation.model.binding import (
     shaped,
 )
 from jaxpdmp.simulation.model.characteristics import Characteristics
-from jaxpdmp.simulation.model.law import Sampler, as_sampler
+from jaxpdmp.simulation.model.law import Sampler, as_sampler, one_number
 from jaxpdmp.simulation.model.noise import categorical, uniforms
 from jaxpdmp.simulation.status import Status, first_fault
 
@@ -157,14 +157,14 @@ def mixed(model: Characteristics, name: str) -> Callable[[Array, Array], Array] 
         return None
 
     def function(x: Array, y: Array) -> Array:
-        value = functions[0](x, y, model.params)
+        value = one_number(functions[0](x, y, model.params))
         if has_kinds(model):
             rates = rates_by_kind(model, x)
-            values = jnp.stack([jnp.reshape(f(x, y, model.params), ()) for f in functions])
+            values = jnp.stack([one_number(f(x, y, model.params)) for f in functions])
             value = jnp.sum(jnp.where(rates > 0, rates * values, 0)) / rates.sum()
         if model.forced_jump is None:
             return value
-        forced = jnp.nan if at_boundary is None else at_boundary(x, y, model.params)
+        forced = jnp.nan if at_boundary is None else one_number(at_boundary(x, y, model.params))
         return jnp.where(is_on_boundary(model, x), forced, value)
 
     return function

@@ -18,6 +18,15 @@ OfState = Callable[[Array, Any], Array]
 OfTwoArrays = Callable[[Array, Array, Any], Array]
 
 
+def one_number(value: ArrayLike) -> Array:
+    """Check what a law's density or cdf returned, which would otherwise broadcast in a mixture."""
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"a law's density and cdf must return one number; got shape {jnp.shape(value)}"
+        )
+    return jnp.reshape(value, ())
+
+
 def log_of(value: Array) -> Array:
     """Return the logarithm of a density or a rate, with a gradient that is no NaN at zero."""
     with assume_continuous():

@@ -113,7 +113,10 @@ def draw(noise: Noise, key: Array, n: int, like: Any) -> Array:
     for known, quantile in _QUANTILES.items():
         if noise is known:
             return quantile(uniforms(key, n, like))
-    return noise(key, (n, *like.shape), like.dtype)
+    drawn = noise(key, (n, *like.shape), like.dtype)
+    if any(np.shape(leaf)[:1] != (n,) for leaf in jax.tree.leaves(drawn)):
+        raise ValueError("a Law's noise must use the shape that it is given, a row for each draw")
+    return drawn
 
 
 def many_keys(key: Array, n: int) -> Array:
