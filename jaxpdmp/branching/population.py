@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import check_count, check_key
-from jaxpdmp.base.pytree import Held, is_concrete
+from jaxpdmp.base.pytree import Held
 from jaxpdmp.branching.result import NO_MOTHER, Cells, Population
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
@@ -90,11 +90,10 @@ def population(
     cells, end_time, status = _grow(key, model, state, horizon, Held(sister), room)
     refuse_derivative(cells, _NO_DERIVATIVE)  # through a value that a function closes over
     found = Population(status, end_time, cells, model)
-    if is_concrete(status) and status != Status.TOO_MANY_CELLS:
-        where = "; a sister is pre − post, unless sister= gives her" * (sister is None)
-        raise_failure(
-            Status(int(status)), model, found, where * (status == Status.START_OUTSIDE).item()
-        )
+    hint = "; a sister is pre − post, unless sister= gives her" * (sister is None)
+    raise_failure(
+        model, found, lambda: hint * (int(status) == Status.START_OUTSIDE), Status.TOO_MANY_CELLS
+    )
     return found
 
 

@@ -12,6 +12,7 @@ from jaxpdmp.density.input_checks import as_rows, check_learnable, with_groups
 from jaxpdmp.density.result import NO_DERIVATIVE, Fit
 from jaxpdmp.io.whole import JumpColumns, Whole, jump_columns
 from jaxpdmp.jaxtools.derivatives import refuse_derivative
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.kernels import Kernel, as_kernel, epanechnikov
 
 
@@ -82,7 +83,7 @@ def fit(
     declared = as_discrete(discrete, rows.pre.shape[1], rows.post.shape[1])
     if (
         like is None
-        and not is_concrete(rows)
+        and route(rows) is Route.TRACED
         and (kind is not None or any(declared.pre + declared.post))
     ):
         raise ValueError(

@@ -49,7 +49,7 @@ class KeptPairs(NamedTuple):
 def keep_pairs(rows: Sample, forced: Any, declared: Discrete, is_wanted: bool = True) -> KeptPairs:
     """Return arrays of one size, which hold the pairs if they are known and few."""
     columns = rows, np.zeros(len(rows.mask), bool) if forced is None else forced
-    is_kept = is_wanted and is_concrete(columns) and np.sum(rows.mask) < CHUNK_ROWS
+    is_kept = is_wanted and route(columns) is Route.HOST and np.sum(rows.mask) < CHUNK_ROWS
 
     def buffered(column: Any) -> np.ndarray:
         buffer = np.zeros((CHUNK_ROWS, *column.shape[1:]), column.dtype)
@@ -155,7 +155,7 @@ def update_jump(
     if jump.is_flagged != (forced is not None):
         made, do = ("with", "give them") if jump.is_flagged else ("without", "leave them out")
         raise ValueError(f"this fit was made {made} forced= flags, so {do} in an update too")
-    is_known = is_concrete(kept, n_jumps, rows, forced)
+    is_known = route(kept, n_jumps, rows, forced) is Route.HOST
     if kept is None or not is_known or np.asarray(kept.rows.mask).sum() != int(n_jumps):
         return _add_to_counts(jump, rows, forced), kept
     old, old_forced, codes = jax.device_get(kept)

@@ -13,6 +13,7 @@ from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.density.mixture_fitting import Sample
 from jaxpdmp.jaxtools.chunks import array_module, to_host
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.simulation.model.kinds import FORCED
 from jaxpdmp.simulation.running.path import NO_JUMP
 from jaxpdmp.stats.clusters import as_lineages, check_several, grouped
@@ -59,7 +60,7 @@ def as_rows(
     dtype = float_type(pre, post) if dtype is None else dtype
     columns = as_column("pre", pre, dtype, mask), as_column("post", post, dtype, mask)
     rows = Sample(*columns, labels, mask)
-    if not is_concrete(rows, forced):
+    if route(rows, forced) is Route.TRACED:
         rows, forced = jax.tree.map(jnp.asarray, (rows, forced))
     return rows, forced, Shapes(pre.shape[1:], post.shape[1:])
 
@@ -94,7 +95,7 @@ def _as_kinds(kind: object, length: int, mask: object) -> Any:
 def check_learnable(rows: Sample, forced: AnyArray | None, shapes: Shapes) -> None:
     """Refuse too many columns, too few pairs, and states that never change."""
     for name, states in ("pre", rows.pre), ("post", rows.post):
-        most = MAX_COLUMNS if name == "pre" or is_concrete(rows) else MAX_DIM
+        most = MAX_COLUMNS if name == "pre" or route(rows) is Route.HOST else MAX_DIM
         if states.shape[1] > most:
             raise ValueError(
                 f"a fit takes at most {MAX_COLUMNS} columns of pre, and {MAX_COLUMNS} of post "

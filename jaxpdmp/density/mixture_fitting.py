@@ -25,7 +25,7 @@ from jaxpdmp.density.univariate.standardization import Standardization
 from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
-from jaxpdmp.jaxtools.routes import routed
+from jaxpdmp.jaxtools.routes import Route, route, routed
 from jaxpdmp.kernels import Kernel
 from jaxpdmp.stats.clusters import N_GROUPS
 from jaxpdmp.stats.column_summary import singular_fraction
@@ -89,7 +89,7 @@ def column_laws(
 ) -> TabulatedLaw:
     """Return a law for each stratum of a column: a new one, or one that goes on from `begun`."""
     (x, stratum), dim = table.given(predictors), table.is_free.shape[1]
-    y, known = table.numbers[j - 2 * dim], is_concrete(table, predictors, begun)
+    y, known = table.numbers[j - 2 * dim], route(table, predictors, begun) is Route.HOST
 
     def learned(own: ArrayLike, law: Any) -> TabulatedLaw:
         rows = x, y, table.group, table.is_free[:, j] & (stratum == own)

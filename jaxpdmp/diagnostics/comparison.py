@@ -13,12 +13,10 @@ from jaxpdmp.base.pytree import is_concrete, is_one_result, pytree, static
 from jaxpdmp.density.detection.options import Names
 from jaxpdmp.density.fit import fit
 from jaxpdmp.density.input_checks import Shapes, as_rows
-from jaxpdmp.density.result import Fit
+from jaxpdmp.diagnostics.goodness_of_fit import levels_of
 from jaxpdmp.diagnostics.two_sample import LEVELS, Tested, Transformed, two_sample_test, units_of
 from jaxpdmp.io.whole import JumpColumns, Whole, jump_columns
-from jaxpdmp.jaxtools.batching import map_in_parts
 from jaxpdmp.jaxtools.chunks import by_chunks
-from jaxpdmp.jaxtools.compiling import compiled
 from jaxpdmp.stats.clusters import as_lineages
 from jaxpdmp.stats.degeneracy import check_enough
 
@@ -133,7 +131,7 @@ def compare(key: Array, first: Sample, second: Sample) -> Comparison:
     )
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
     columns = (a.astype(pooled.atom.dtype) for a in (pre, post, rng.random(post.shape)))
-    levels = np.asarray(by_chunks(lambda *rows: _levels(pooled, *rows), *columns, forced))
+    levels = np.asarray(by_chunks(lambda *rows: levels_of(pooled, *rows), *columns, forced))
     is_second = np.arange(len(pre)) >= len(one.pre)
     unit = np.concatenate([units_of(own.lineage, len(own.pre)) for own in (one, other)])
     is_known = ~np.isnan(levels).any(axis=1)
@@ -168,14 +166,6 @@ def _checked(name: str, sample: Sample) -> tuple[JumpColumns, Shapes]:
     lineage = None if given.lineage is None else as_lineages(given.lineage, rows.mask, len(forced))
     columns = JumpColumns(rows.pre, rows.post, forced, lineage=lineage)
     return jax.tree.map(lambda column: column[rows.mask], columns), shapes
-
-
-@compiled(fast_compile=True)
-def _levels(pooled: Fit, pre: Array, post: Array, noise: Array, forced: Array) -> Array:
-    def level(x: Array, y: Array, shares: Array, flag: Array) -> Array:
-        return pooled._jump.ask(x, flag, lambda law: law.rosenblatt(x, y, shares))
-
-    return map_in_parts(level, (pre, post, noise, forced), pooled._jump.interior.batch_size)
 
 
 def _medians(tested: Tested, pre: np.ndarray, post: np.ndarray) -> np.ndarray:

@@ -172,12 +172,17 @@ def _landings(key: Array, fit: Fit, pre: Array, post: Array, forced: Array | Non
     jump, earlier = fit._jump, jnp.roll(jnp.concatenate([pre, post], axis=1), 1, axis=0)
     forced = jax.vmap(jump.is_at_boundary)(pre) if forced is None else forced
     noise = jax.random.uniform(jax.random.fold_in(key, 1), post.shape, post.dtype)
+    return _Transformed(levels_of(fit, pre, post, noise, forced), pre, earlier, fit.n_jumps)
 
-    def transform(x: Array, y: Array, flag: Array, shares: Array) -> Array:
-        return jump.ask(x, flag, lambda law: law.rosenblatt(x, y, shares))
 
-    uniforms = map_in_parts(transform, (pre, post, forced, noise), jump.interior.batch_size)
-    return _Transformed(uniforms, pre, earlier, fit.n_jumps)
+@compiled(fast_compile=True)
+def levels_of(fit: Fit, pre: Array, post: Array, noise: Array, forced: Array) -> Array:
+    """Return Rosenblatt's transform of each pair, in which `noise` spreads the atoms."""
+
+    def level(x: Array, y: Array, shares: Array, flag: Array) -> Array:
+        return fit._jump.ask(x, flag, lambda law: law.rosenblatt(x, y, shares))
+
+    return map_in_parts(level, (pre, post, noise, forced), fit._jump.interior.batch_size)
 
 
 @compiled()

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpdmp.density.detection.variable_selection import of_number
+from jaxpdmp.density.detection.variable_selection import mid_ranks, of_number
 
 N_FLIPS = 9999
 LEVELS = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1])  # of the pooled law, which bound the regions
@@ -63,7 +63,7 @@ def two_sample_test(rng: np.random.Generator, jumps: Transformed) -> Tested:
     def by_unit(*factors: np.ndarray) -> np.ndarray:
         return np.bincount(unit, contrast * np.prod(factors, axis=0))
 
-    ranks = np.column_stack([_ranks(x, contrast**2) for x in jumps.states.T])
+    ranks = np.column_stack([mid_ranks(x, contrast**2) for x in jumps.states.T])
     stretches = np.minimum(ranks * N_STRETCHES, N_STRETCHES - 1).astype(int)
     bands = np.searchsorted(LEVELS[1:-1], jumps.levels)
     regions = [
@@ -107,13 +107,6 @@ def _propensity(rng: np.random.Generator, jumps: Transformed) -> np.ndarray:
     places = np.argsort(np.lexsort((rng.random(n), score, jumps.is_forced)))
     leaf = np.unique(2 * (places // round(n**0.5)) + jumps.is_forced, return_inverse=True)[1]
     return (np.bincount(leaf, jumps.is_second) / np.bincount(leaf))[leaf]
-
-
-def _ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the share of the weight that lies below each value, and half of that on it."""
-    level = np.unique(values, return_inverse=True)[1]
-    shares = np.bincount(level, weights) / weights.sum()
-    return (np.cumsum(shares) - shares / 2)[level]
 
 
 def _smooth(ranks: np.ndarray, levels: np.ndarray) -> list[list[Any]]:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpdmp.base.checks import Jumps
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.recursive_sums import Block, Estimator, Sums, add_block, empty_sums
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.stats.clusters import Clustered, cluster_terms, clustered
 
 _MIN_ROWS, _TRACED_ROWS, _MAX_ROWS = 16, 256, 4096  # of a piece
@@ -25,7 +25,7 @@ class Pieces(NamedTuple):
 
 
 def pieces_of(lineages: Any) -> Pieces:
-    if not is_concrete(lineages):
+    if route(lineages) is Route.TRACED:
         return Pieces(_TRACED_ROWS, None)
     sizes = np.unique(lineages, return_counts=True)[1]
     n_rows = int(np.clip(2 ** np.ceil(np.log2(sizes.mean())), _MIN_ROWS, _MAX_ROWS))

@@ -13,7 +13,6 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import Jumps
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.estimate import Estimate, prepare, read_estimate
 from jaxpdmp.estimation.points import PointsLike
@@ -22,6 +21,7 @@ from jaxpdmp.experiments.replicate import Experiment, Stretch, run_replicate
 from jaxpdmp.jaxtools import threads
 from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.kernels import Kernel, epanechnikov
 
 _AXIS = "device"
@@ -50,7 +50,7 @@ def apart_from_any_mesh() -> Iterator[None]:
 
 def _on_host(tree: object, mesh: Mesh) -> Any:
     """Bring values to NumPy on every process, where they belong to no one device."""
-    if not is_concrete(tree):
+    if route(tree) is Route.TRACED:
         return tree
     return (
         multihost_utils.process_allgather(tree, tiled=True)
@@ -64,7 +64,7 @@ def run_batch(
 ) -> Any:
     """Run the replicates numbered from `first`: `per_device` on each device, or a few more."""
     inputs, impl = (experiment, jax.random.key_data(key)), jax.random.key_impl(key)
-    inputs = jax.device_get(inputs) if is_concrete(inputs) else inputs
+    inputs = jax.device_get(inputs) if route(inputs) is Route.HOST else inputs
     n_threads = min(threads.count(mesh.devices), per_device)
     if n_threads == 1:
         return _on_host(_run_batch(*inputs, first, per_device, stretch, mesh, impl), mesh)

@@ -30,6 +30,7 @@ from jaxpdmp.experiments.devices import apart_from_any_mesh, make_mesh, run_batc
 from jaxpdmp.experiments.replicate import CHUNK, Experiment, Stretch
 from jaxpdmp.experiments.study import MAX_FAILED_SHARE, Study
 from jaxpdmp.jaxtools import threads
+from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import is_transformed
 from jaxpdmp.kernels import Kernel, epanechnikov
 from jaxpdmp.simulation.model.binding import has_random_jumps
@@ -169,7 +170,7 @@ def monte_carlo(
 
 
 def _stack(trees: list[Any], join: str = "stack") -> Any:
-    return jax.tree.map(lambda *a: getattr(np if is_concrete(a) else jnp, join)(a), *trees)
+    return jax.tree.map(lambda *a: getattr(array_module(a), join)(a), *trees)
 
 
 def _default_memory() -> float:

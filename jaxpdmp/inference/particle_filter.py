@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import as_array, check_count, check_key, float_type
 from jaxpdmp.base.memory import check_memory
-from jaxpdmp.base.pytree import Held, is_concrete, pytree
+from jaxpdmp.base.pytree import Held, pytree
 from jaxpdmp.inference.hazards import survey_rate
 from jaxpdmp.inference.particles import Scores, moved
 from jaxpdmp.jaxtools.compiling import compiled, is_transformed
@@ -128,8 +128,7 @@ def particle_filter(
     needed = count * (8 * state.size + 256) * state.dtype.itemsize
     check_memory(f"{count:,} particles", needed, "use fewer", key, model, times, seen)
     found = _filter(key, model, Held(log_density, x0), times, seen, count, is_transformed())
-    if is_concrete(found.status) and found.status != Status.NO_PARTICLE_LEFT:
-        raise_failure(Status(int(found.status)), model, found)
+    raise_failure(model, found, but=Status.NO_PARTICLE_LEFT)
     return found
 
 

@@ -156,10 +156,10 @@ def caller(built: Kernel, code: bytes, width: int, size: int, outputs: Sequence[
     """Return the function that runs a kernel's code on so many lanes in all."""
     if not 0 < size < 2**31 - 2**10:
         raise UnsupportedError(f"a batch of {size:,}")
-    launch = xla_ffi.Launch(code, width, size, [a.size * a.dtype.itemsize for a in outputs])
+    launch = xla_ffi.encoded(code, width, size, [a.size * a.dtype.itemsize for a in outputs])
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in outputs]
     return lambda *args: jax.ffi.ffi_call(xla_ffi.TARGET, types)(
-        *(without_key_type(args[i]) for i in built.inputs), launch=launch.encoded()
+        *(without_key_type(args[i]) for i in built.inputs), launch=launch
     )
 
 

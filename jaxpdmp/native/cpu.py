@@ -51,7 +51,7 @@ def _width(kernel: Kernel, size: int) -> int:
 
 def compile_kernel(kernel: Kernel, size: int, width: int | None = None) -> tuple[bytes, int]:
     """Return the code for a batch of this size, and its lanes."""
-    register()
+    xla_ffi.register("cpu", _load)
     width = width or _width(kernel, size)
     return machine_code.compile_ir(module(kernel, width), machine_code.host()), width
 
@@ -64,7 +64,3 @@ def is_proven() -> bool:
 def _load(code: bytes) -> tuple[int, Callable[[], object]]:
     engine = machine_code.load(code)
     return engine.get_function_address("kernel"), engine.close
-
-
-def register() -> None:
-    xla_ffi.register("cpu", _load)

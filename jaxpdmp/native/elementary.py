@@ -64,8 +64,8 @@ def _parts(number: Fraction, dtype: np.dtype, count: int) -> list[float]:
     return parts
 
 
-def _bits(x: Node) -> Node:
-    return x.view(np.dtype(f"u{x.dtype.itemsize}"))
+def bits_of(x: Node, kind: str = "u") -> Node:
+    return x.view(np.dtype(f"{kind}{x.dtype.itemsize}"))
 
 
 def _two_sum(a: Node, b: Node) -> tuple[Node, Node]:
@@ -81,7 +81,7 @@ def is_negative(x: Node) -> Node:
 
 def with_sign(size: Node, x: Node) -> Node:
     """Give a number that is not negative the sign of x."""
-    return (_bits(size) | (_bits(x) & _bits(x.like(-0.0)))).view(x.dtype)
+    return (bits_of(size) | (bits_of(x) & bits_of(x.like(-0.0)))).view(x.dtype)
 
 
 def _reduced_exp(x: Node, rest: Node | float = 0.0) -> tuple[Node, Node]:
@@ -93,7 +93,7 @@ def _reduced_exp(x: Node, rest: Node | float = 0.0) -> tuple[Node, Node]:
     shifted = fma(x, 1 / math.log(2), shift)
     high, low = _parts(-_LOG_2, x.dtype, 2)
     r = fma(shifted - shift, low, fma(shifted - shift, high, x)) + rest
-    return (_bits(shifted) << about.nmant).view(x.dtype), fma(r * r, _series("exp", r, 1), r)
+    return (bits_of(shifted) << about.nmant).view(x.dtype), fma(r * r, _series("exp", r, 1), r)
 
 
 def exp(x: Node, rest: Node | float = 0.0) -> Node:
@@ -114,9 +114,9 @@ def tanh(x: Node) -> Node:
 
 def _reduced_log(x: Node) -> tuple[Node, Node]:
     """Return n and f such that x = 2ⁿ (1 + f), where 1 + f is between √½ and √2."""
-    about, root = np.finfo(x.dtype), _bits(x.like(0.5**0.5))
-    moved, whole = _bits(x) + (_bits(x.like(1)) - root), x.like(2.0**about.nmant)
-    n = ((moved >> about.nmant) | _bits(whole)).view(x.dtype) - (whole + (about.maxexp - 1))
+    about, root = np.finfo(x.dtype), bits_of(x.like(0.5**0.5))
+    moved, whole = bits_of(x) + (bits_of(x.like(1)) - root), x.like(2.0**about.nmant)
+    n = ((moved >> about.nmant) | bits_of(whole)).view(x.dtype) - (whole + (about.maxexp - 1))
     return n, ((moved & (2**about.nmant - 1)) + root).view(x.dtype) - 1
 
 
@@ -187,7 +187,7 @@ def _quarter_turns(max_exponent: int) -> Memory:
 
 def _reduced_huge_angle(x: Node) -> tuple[Node, Node]:
     """Payne and Hanek's reduction: only a few bits of 2/π matter at any one exponent."""
-    table, bits = _quarter_turns(np.finfo(x.dtype).maxexp), _bits(x.astype(_FLOAT64))
+    table, bits = _quarter_turns(np.finfo(x.dtype).maxexp), bits_of(x.astype(_FLOAT64))
     row = clip(((bits >> 52) & 2047).astype(INT32) - 1023, 0, table.size // 3 - 1)
     first, second, third = (x.block.graph.load(table, 3 * row + k) for k in range(3))
     whole = ((bits & (2**63 + 2**52 - 1)) | ((1023 + 52) << 52)).view(_FLOAT64)
@@ -209,11 +209,11 @@ def _sine_and_cosine(x: Node) -> tuple[Node, Node]:
     n, r = x.block.graph.when(is_huge, lambda: _reduced_huge_angle(x), [n, r])
     sine = fma(r * (r * r), _series("sin", r * r, 0.25), r)
     cosine = fma(r * r, _series("cos", r * r, 0.25), 1)
-    quadrant = _bits(n + shift)
+    quadrant = bits_of(n + shift)
 
     def turned(quadrant: Node) -> Node:
         value = where((quadrant & 1).eq(0), sine, cosine)
-        return (_bits(value) ^ ((quadrant & 2) << (8 * x.dtype.itemsize - 2))).view(x.dtype)
+        return (bits_of(value) ^ ((quadrant & 2) << (8 * x.dtype.itemsize - 2))).view(x.dtype)
 
     return where(x.eq(0), x, turned(quadrant)), turned(quadrant + 1)
 
@@ -246,9 +246,8 @@ def fmod(x: Node, y: Node) -> Node:
     graph, nmant, size = x.block.graph, np.finfo(x.dtype).nmant, abs(y)
 
     def divide(carry: Sequence[Node]) -> tuple[list[Node], Node]:
-        signed = np.dtype(f"i{x.dtype.itemsize}")
-        gap = (carry[0].view(signed) >> nmant) - (size.view(signed) >> nmant)
-        divisor = (size.view(signed) + (maximum(gap - (nmant - 2), 0) << nmant)).view(x.dtype)
+        gap = (bits_of(carry[0], "i") >> nmant) - (bits_of(size, "i") >> nmant)
+        divisor = (bits_of(size, "i") + (maximum(gap - (nmant - 2), 0) << nmant)).view(x.dtype)
         digit = (carry[0] / divisor).unary("floor")  # which rounding may make one too large
         rest = fma(-digit, divisor, carry[0])
         rest = where(is_negative(rest), fma(1 - digit, divisor, carry[0]), rest)

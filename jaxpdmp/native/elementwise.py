@@ -6,11 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpdmp.native import elementary
+from jaxpdmp.native.elementary import bits_of
 from jaxpdmp.native.graph import BOOL, INT32, Node, clip, fma, maximum, minimum, where
-
-
-def _as_kind(x: Node, kind: str) -> Node:
-    return x.view(np.dtype(f"{kind}{x.dtype.itemsize}"))
 
 
 def convert(x: Node, dtype: np.dtype) -> Node:
@@ -33,7 +30,7 @@ def compare(a: Node, b: Node, direction: str, is_total: bool) -> Node:
     """Compare two numbers; by the total order of floats, which ranks NaN and ±0, if asked."""
 
     def rank(x: Node) -> Node:
-        bits = _as_kind(x, "i")
+        bits = bits_of(x, "i")
         return where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
     if a.dtype == BOOL:
@@ -46,7 +43,7 @@ def compare(a: Node, b: Node, direction: str, is_total: bool) -> Node:
 
 def reduce_precision(x: Node, n_exponent_bits: int, n_mantissa_bits: int) -> Node:
     """Round to nearest even in a narrower format, which has no subnormal numbers."""
-    about, bits = np.finfo(x.dtype), _as_kind(x, "u")
+    about, bits = np.finfo(x.dtype), bits_of(x, "u")
     if (n_lost := about.nmant - n_mantissa_bits) > 0:
         bits = (bits + (((bits >> n_lost) & 1) + (2 ** (n_lost - 1) - 1))) >> n_lost << n_lost
     value = bits.view(x.dtype)
@@ -80,8 +77,8 @@ def _remainder(a: Node, b: Node) -> Node:
 
 def _shift(move: Callable[[Node, Node], Node], kind: str) -> Callable[[Node, Node], Node]:
     def shift(a: Node, count: Node) -> Node:
-        last, count = 8 * a.dtype.itemsize - 1, _as_kind(count, "u")
-        moved = move(_as_kind(a, kind), _as_kind(minimum(count, last), kind))
+        last, count = 8 * a.dtype.itemsize - 1, bits_of(count, "u")
+        moved = move(bits_of(a, kind), bits_of(minimum(count, last), kind))
         return (moved if kind == "i" else where(count > last, 0, moved)).view(a.dtype)
 
     return shift

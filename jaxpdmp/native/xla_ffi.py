@@ -12,7 +12,7 @@ import json
 import threading
 import zlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
@@ -28,21 +28,10 @@ _VERSION = 3 << 32
 _INTERNAL = 13  # the code of an error
 
 
-class Launch(NamedTuple):
-    """A kernel's code, its lanes, the entries of its batch, and the bytes of each output."""
-
-    code: bytes
-    width: int
-    size: int
-    output_bytes: list[int]
-
-    def encoded(self) -> str:
-        return json.dumps([base64.b64encode(zlib.compress(self.code, 1)).decode(), *self[1:]])
-
-    @classmethod
-    def decoded(cls, text: bytes) -> "Launch":
-        code, *rest = json.loads(text)
-        return cls(zlib.decompress(base64.b64decode(code)), *rest)
+def encoded(code: bytes, width: int, size: int, output_bytes: list[int]) -> str:
+    """Pack a kernel's code, its lanes, the entries of its batch, and the bytes of each output."""
+    packed = base64.b64encode(zlib.compress(code, 1)).decode()
+    return json.dumps([packed, width, size, output_bytes])
 
 
 class Loaded(ctypes.Structure):
@@ -103,10 +92,10 @@ def _register(platform: str, load: Loader) -> None:
     def instantiate(frame: Any) -> int | None:
         _free_dead_kernels()
         text = _words(_words(frame[20])[0])
-        launch = Launch.decoded(ctypes.string_at(text[0], text[1]))
-        kernel, free = load(launch.code)
-        sizes = (ctypes.c_int64 * len(launch.output_bytes))(*launch.output_bytes)
-        loaded = Loaded(0, kernel, launch.width, launch.size, sizes)
+        packed, width, size, output_bytes = json.loads(ctypes.string_at(text[0], text[1]))
+        kernel, free = load(zlib.decompress(base64.b64decode(packed)))
+        sizes = (ctypes.c_int64 * len(output_bytes))(*output_bytes)
+        loaded = Loaded(0, kernel, width, size, sizes)
         _loaded[id(loaded)] = loaded, free
         return _call(frame, _STATE_SET, frame[3], 0, type_id, ctypes.addressof(loaded))
 

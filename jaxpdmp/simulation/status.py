@@ -1,12 +1,14 @@
 """How a simulation can fail."""
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.simulation.event_detection.ode import is_implicit
 
 
@@ -123,12 +125,14 @@ class SimulationError(RuntimeError):
         self.path = path
 
 
-def raise_failure(status: Status, model: Any, result: object, where: str = "") -> None:
-    """Raise for a status, if it is one. A condition with no root is a fault of the input."""
-    message = f"{explain(status, model)} ({status.name}{where})"
-    if status == Status.UNSIGNED_CONDITION:
-        raise ValueError(message)
-    if status:
+def raise_failure(
+    model: Any, result: Any, where: Callable[[], str] = str, but: Status = Status.OK
+) -> None:
+    """Raise for the status of a known result, with a message that `where` ends."""
+    if is_concrete(result.status) and (status := Status(int(result.status))) not in (0, but):
+        message = f"{explain(status, model)} ({status.name}{where()})"
+        if status == Status.UNSIGNED_CONDITION:  # a condition with no root is a fault of the input
+            raise ValueError(message)
         raise SimulationError(message, result)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from jaxpdmp.base.array_types import AnyArray
-from jaxpdmp.base.pytree import is_concrete
 from jaxpdmp.jaxtools import chunks, xp
 from jaxpdmp.jaxtools.numpy_backend import numpy_or_jit
+from jaxpdmp.jaxtools.routes import Route, route
 from jaxpdmp.stats import ties
 from jaxpdmp.stats.binning import is_sister
 from jaxpdmp.stats.column_summary import summarize_columns
@@ -67,7 +67,7 @@ class RiskCounts(NamedTuple):
 
 def atom_times(waits: Waits) -> AnyArray:
     """Return the times at which waits pile up, filled up with inf."""
-    if not is_concrete(waits):
+    if route(waits) is Route.TRACED:
         return _traced_atom_times(Waits(*chunks.subsample(*waits)))
     rows = chunks.subsample_rows(is_random := waits.mask & ~waits.forced)
     dwell = waits.dwell[rows[is_random[rows]]]

@@ -30,10 +30,11 @@ def normal_scores(levels: np.ndarray) -> np.ndarray:
     return np.interp(levels, _PLACES, _SCORES)
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    ascending = np.sort(values)
-    below = np.searchsorted(ascending, values) + np.searchsorted(ascending, values, "right")
-    return below / (2 * len(values))
+def mid_ranks(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Return the share of the weight that lies below each value, and half of that on it."""
+    level = np.unique(values, return_inverse=True)[1]
+    totals = np.bincount(level, weights)
+    return ((np.cumsum(totals) - totals / 2) / totals.sum())[level]
 
 
 def _winsorized(values: np.ndarray) -> np.ndarray:
@@ -53,7 +54,7 @@ def _winsorized(values: np.ndarray) -> np.ndarray:
 def of_number(values: np.ndarray) -> np.ndarray:
     """Return the terms of a column of numbers: a line, and then a cosine basis."""
     count = int(np.clip(len(values) // _ROWS_PER_COSINE, 1, _MAX_COSINES))
-    cosines = np.cos(np.pi * np.outer(_ranks(values), np.roll(np.arange(1, count + 1), -1)))
+    cosines = np.cos(np.pi * np.outer(mid_ranks(values), np.roll(np.arange(1, count + 1), -1)))
     return np.column_stack([_winsorized(values), cosines])
 
 
@@ -68,7 +69,7 @@ def shape_of(values: np.ndarray) -> Response:
     tamed = _winsorized(values)
 
     def response(chosen: np.ndarray) -> np.ndarray:
-        levels = _ranks(_project_out(tamed[:, None], chosen)[:, 0].round(12))
+        levels = mid_ranks(_project_out(tamed[:, None], chosen)[:, 0].round(12))
         scores = normal_scores(levels)
         cosines = np.cos(np.pi * np.outer(levels, [3, 4]))
         return np.column_stack([scores, np.abs(scores), cosines])

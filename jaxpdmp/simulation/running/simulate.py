@@ -85,7 +85,9 @@ def simulate(
             raise ValueError(f"horizon {horizon} is before the path's end, at time {now:g}")
     path = run_path(key, model, x0 if isinstance(x0, Path) else state, n_jumps, horizon)
     if is_concrete(path):
-        _report(model, path)
+        raise_failure(
+            model, path, lambda: f", after {path.mask.sum()} jumps, from state {path._last_state}"
+        )
     if not is_transformed():
         return path
     marked = markers(model, state, horizon, False)
@@ -115,12 +117,6 @@ def check_path(
         if np.ndim(horizon):
             raise ValueError(f"horizon must be one number; got shape {np.shape(horizon)}")
     return real_if_large(horizon)
-
-
-def _report(model: PDMP, path: Path) -> None:
-    if status := Status(int(path.status)):
-        where = f", after {int(path.mask.sum())} jumps, from state {path._last_state}"
-        raise_failure(status, model, path, where)
 
 
 def resume(

@@ -90,8 +90,7 @@ def snapshots(
     if is_transformed() and not pathwise:
         refuse_steps(markers(model, state, wanted.max(initial=0), False).steps)
     found = _snapshots(key, model, start, wanted, n_pieces, is_transformed())
-    if is_concrete(found.status):
-        raise_failure(Status(int(found.status)), model, found)
+    raise_failure(model, found)
     return found
 
 

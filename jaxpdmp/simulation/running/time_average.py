@@ -96,8 +96,7 @@ def time_average(
     refuse_derivative((model, state, horizon), _NO_DERIVATIVE)
     found = _time_average(key, model, state, as_integrand(f), horizon)
     refuse_derivative(found, _NO_DERIVATIVE)  # through a value that a function closes over
-    if is_concrete(found.status):
-        raise_failure(Status(int(found.status)), model, found, f", after {found.n_jumps:,} jumps")
+    raise_failure(model, found, lambda: f", after {found.n_jumps:,} jumps")
     return found
 
 
