@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.array_types import AnyArray
 from jaxpdmp.base.checks import check_count, check_key
-from jaxpdmp.base.pytree import Held, is_concrete, pytree, unchecked
+from jaxpdmp.base.pytree import Held, pytree, unchecked
 from jaxpdmp.gradients.finite_differences import Shifted, difference_jacobian, path_features
 from jaxpdmp.gradients.pathwise_and_score import pathwise, score_function, unbiased_jacobian
 from jaxpdmp.gradients.replicates import Batches, batches_of, moments
@@ -30,7 +30,7 @@ from jaxpdmp.simulation.model.random_start import Draw, as_start_or_draw, drawn_
 from jaxpdmp.simulation.running.discontinuities import abstract_jumps
 from jaxpdmp.simulation.running.path import Path
 from jaxpdmp.simulation.running.simulate import check_path, run_path
-from jaxpdmp.simulation.status import Status, explain, first_fault
+from jaxpdmp.simulation.status import Status, first_fault, raise_failure
 from jaxpdmp.simulation.stepping import schedule
 
 Statistic = Callable[[Path], Any]
@@ -79,7 +79,7 @@ def expectation(
         An `Expectation`, whose `mean` and `stderr` are shaped like the statistic.
 
     Raises:
-        RuntimeError: if a path fails. Under `jit` and `vmap`, `status` tells instead.
+        SimulationError: if a path fails. Under `jit` and `vmap`, `status` tells instead.
 
     Example:
         >>> import jax, jaxpdmp as pdmp
@@ -97,10 +97,8 @@ def expectation(
     x0, state = as_start_or_draw(model, x0, key)
     horizon, sizes = check_path(key, model, state, n_jumps, horizon), (n_jumps, n_replicates)
     found = _expectation(key, model, horizon, Held(statistic, x0), *sizes, is_transformed())
-    if is_concrete(found.status) and (status := Status(int(found.status))):
-        is_unstopped = status == Status.TOO_MANY_JUMPS and horizon is None
-        if not is_unstopped:
-            raise RuntimeError(f"a replicate failed: {explain(status, model)} ({status.name})")
+    but = Status.TOO_MANY_JUMPS if horizon is None else Status.OK  # a path that has not stopped
+    raise_failure(model, found, lambda: ", in a replicate", but)
     return found
 
 

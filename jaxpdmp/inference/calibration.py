@@ -151,7 +151,7 @@ def calibrate(
             f"calibrate fits up to {_MAX_FREE:,} numbers; got {len(low):,}. For more, give "
             "jax.grad of log_likelihood to an optimizer"
         )
-    refuse_derivative((model, rows), _NO_DERIVATIVE)
+    refuse_derivative((model, rows, low, high), _NO_DERIVATIVE)
     groups = None
     if isinstance(path, Pairs) and (lineages := lineages_of(path, with_censored=True)) is not None:
         groups = grouped(lineages.astype(np.int32), True)[0]
@@ -233,6 +233,7 @@ def _calibrate(
         return jnp.add(*surveyed_terms(free.model(model, at), rows, waits_only, survey))
 
     start = jnp.clip(free.vector(model.params, low.dtype), low, high)
+    start = jnp.where(low <= high, start, jnp.nan)  # traced bounds have not been checked
     is_step, ends = jnp.zeros(len(start), bool), jnp.stack([start, start])
     if len(entries := suspects(model, rows, free, waits_only or rows.is_first is not None)):
         likelihood = Likelihood(survey_near, terms, low, high, entries, landmarks(model, rows))

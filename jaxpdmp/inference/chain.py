@@ -225,7 +225,8 @@ def fit_chain(
             wait is NaN are skipped.
         lineage: a label a row. The cycle before another is the last earlier row with its label.
             Without labels it is the row above, if that landed where this one starts.
-        memory: 1 lets both laws depend on the cycle before, and the landing on all of its own.
+        memory: 1 lets both laws depend on the cycle before, and the landing on the start
+            and the wait of its own cycle.
         mask: the rows to use.
         discrete: the columns of a state that are modes or counts, as in `fit`.
 

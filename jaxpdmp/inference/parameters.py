@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.pytree import hide_static, is_concrete, show_static
+from jaxpdmp.jaxtools.chunks import array_module
 from jaxpdmp.jaxtools.compiling import compile_time_eval
 from jaxpdmp.jaxtools.derivatives import Inputs
 from jaxpdmp.simulation.model.pdmp import PDMP
@@ -61,14 +62,15 @@ class Free(NamedTuple):
                 raise ValueError(f"the bounds of {key} must be (low, high); got {pair!r}")
             low = -np.inf if pair[0] is None else pair[0]
             high = np.inf if pair[1] is None else pair[1]
-            if not np.all(np.less(low, high)):
+            if is_concrete(pair) and not np.all(np.less(low, high)):
                 raise ValueError(f"the bounds of {key} must have low below high; got {pair!r}")
             for name in _matching("bounds", key, free):
                 value, ends[name] = leaves[name], (low, high)
-                if is_concrete(value) and not _is_within(value, low, high):
+                if is_concrete(value, pair) and not _is_within(value, low, high):
                     raise ValueError(f"{name} starts at {value}, outside its bounds {pair!r}")
+        lib = array_module(ends)
         lows, highs = (
-            np.concatenate([np.broadcast_to(ends[n][k], np.shape(leaves[n])).ravel() for n in free])
+            lib.concat([lib.broadcast_to(ends[n][k], np.shape(leaves[n])).ravel() for n in free])
             for k in range(2)
         )
         return lows, highs

@@ -57,7 +57,7 @@ def test_a_failed_replicate_is_an_error_or_a_nan():
     def mean(rate):
         return pdmp.expectation(KEY, models.bursty_gene(rate), 0.0, end, 8, 100, 5.0).mean
 
-    with pytest.raises(RuntimeError, match="n_jumps ran out"):
+    with pytest.raises(pdmp.SimulationError, match="n_jumps ran out"):
         mean(3.0)
     assert np.isnan(jax.jit(jax.value_and_grad(mean))(3.0)).all()
     with pytest.raises(NotImplementedError, match="first derivatives only"):

@@ -76,6 +76,17 @@ def test_a_bound_holds_and_is_named(path):
     assert found.params["burst"] == approx((path.post - path.pre).mean(), rel=1e-4)
 
 
+def test_bounds_may_be_mapped_over_and_those_in_the_wrong_order_give_nan(path):
+    def fitted(low, high):
+        model = models.bursty_gene(1.0, 1.0, 2.0)
+        return pdmp.calibrate(model, path, FREE, bounds={"rate": (low, high)})
+
+    found = jax.vmap(fitted)(jnp.array([0, 0, 4, 2.0]), jnp.array([2, 9, 9, 0.5]))
+    right = [2, 1 / path.dwell.mean(), 4, np.nan]
+    assert found.params["rate"].tolist() == approx(right, rel=1e-4, nan_ok=True)
+    assert found.converged.tolist() == [True, True, True, False]
+
+
 def test_what_the_data_cannot_tell_is_named(path):
     def rate(x, p):
         return p["pair"][0] * p["pair"][1]

@@ -5,6 +5,7 @@ import datetime
 import io
 from decimal import Decimal
 
+import dateutil.parser
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -101,6 +102,7 @@ def test_any_error_of_a_spreadsheet_is_a_missing_value(error):
 )
 @pytest.mark.parametrize(("sign", "minutes"), [("+", 60), ("-", 180)])
 def test_an_offset_after_the_name_of_a_zone_keeps_its_sign(form, sign, minutes):
+    assert dateutil.parser.parse("2030-03-31 01:30 UTC+01:00").utcoffset() < datetime.timedelta(0)
     born, divided = (form.replace("+", sign).format(*parts) for parts in (("01", 1), ("03", 2)))
     table = {"b": [2.0, 2.1], "d": [4.2, 4.0], "t0": [born, divided], "t1": [divided] * 2}
     pairs = read_cycles(table, birth="b", division="d", birth_time="t0", division_time="t1")

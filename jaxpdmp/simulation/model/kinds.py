@@ -135,7 +135,7 @@ def land(
 
 
 def choice_log_probabilities(model: Characteristics, noise: JumpNoise, pre: Array) -> Array:
-    """Return, a row a law, the `weight_of` the components that this noise chooses."""
+    """Return, a row a law, the `choice_log_probability` of the component that is drawn."""
     noises = dict(zip(_families(model), noise.families, strict=True))
     rows = [
         law._choice_log_probability(noises[law._family()], pre, model.params)

@@ -71,7 +71,7 @@ class Sampler:
         return log_of(self.density(x, y, params))
 
     def _choice_log_probability(self, noise: Array, x: Array, params: object) -> Array:
-        """Return the `choice_log_probability` the choices that a draw makes and `_draw` hides."""
+        """Return the `choice_log_probability` of the choices that `_draw` makes."""
         return jnp.zeros(2, float_type(x))
 
     def _noise(self, key: Array, n: int, like: Any) -> Any:
