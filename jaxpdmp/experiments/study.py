@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpdmp.base.pytree import pytree, static
+from jaxpdmp.base.pytree import is_concrete, pytree, static
 from jaxpdmp.estimation.bandwidth import Bandwidth
 from jaxpdmp.estimation.intervals import Interval, check_level
 from jaxpdmp.simulation.model.pdmp import PDMP
@@ -69,7 +69,16 @@ class Study:
     @property
     def count(self) -> np.ndarray:
         """At each point, the replicates that `mean` and `std` use: those with data near x."""
-        return np.sum(~np.isnan(self.q), axis=self._axis)
+        return np.sum(~np.isnan(self._known_q), axis=self._axis)
+
+    @property
+    def _known_q(self) -> np.ndarray:
+        if not is_concrete(self.q):
+            raise ValueError(
+                "a study's statistics are computed by NumPy; return the study from jit, vmap or "
+                "jacfwd and ask for them outside, or compute on its q with jax.numpy"
+            )
+        return self.q
 
     @property
     def _axis(self) -> int:
@@ -91,11 +100,11 @@ class Study:
 
     def mean(self) -> np.ndarray:
         """Return the mean of q̂ over replicates."""
-        return _divide(np.nansum(self.q, axis=self._axis), self._is_fair * self.count)
+        return _divide(np.nansum(self._known_q, axis=self._axis), self._is_fair * self.count)
 
     def std(self) -> np.ndarray:
         """Return the standard deviation of q̂ over replicates."""
-        squares = np.nansum((self.q - np.expand_dims(self.mean(), self._axis)) ** 2, self._axis)
+        squares = np.nansum((np.expand_dims(self.mean(), self._axis) - self.q) ** 2, self._axis)
         return np.sqrt(_divide(squares, self._is_fair * (self.count - 1)))
 
     def bias(self, truth: Truth) -> np.ndarray:
@@ -112,7 +121,7 @@ class Study:
 
         y must be a grid. Where x has no data near, q̂ counts as zero.
         """
-        error = (np.nan_to_num(self.q) - self._truth(truth)) ** 2
+        error = (np.nan_to_num(self._known_q) - self._truth(truth)) ** 2
         rank = self.q.ndim - self.p.ndim
         points = self.y.reshape(*self.y.shape[:rank], -1)
         if points.shape[-1] != rank or 1 in points.shape[:-1]:
@@ -148,12 +157,13 @@ class Study:
 
     def _truth(self, truth: Truth) -> np.ndarray:
         self._check_single()
+        shape = self._known_q.shape[3:]
         if isinstance(truth, PDMP):
             state_shape = self.x.shape[self.p.ndim - 3 :]
             truth = dataclasses.replace(truth, state_shape=state_shape).density
         q = np.asarray(truth(self.x, self.y) if callable(truth) else truth)
-        if q.shape not in ((), self.q.shape[3:]):
-            raise ValueError(f"the truth must have shape {self.q.shape[3:]}; got {q.shape}")
+        if q.shape not in ((), shape):
+            raise ValueError(f"the truth must have shape {shape}; got {q.shape}")
         return q
 
 

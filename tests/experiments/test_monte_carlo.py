@@ -49,6 +49,14 @@ def test_batches_and_devices_change_nothing(x64):
     assert_same(run(batch_size=None, devices=jax.devices()[:1]).q, run().q, **CLOSE)
 
 
+def test_the_statistics_of_a_traced_study_say_where_to_ask(x64):
+    study = run(intervals=True, use_forced=True)
+    for name in "mean", "std", "bias", "relative_error", "ise", "coverage":
+        truth = () if name in ("mean", "std") else (CELL,)
+        with pytest.raises(ValueError, match="ask for them outside"):
+            jax.jit(lambda own, name=name, truth=truth: getattr(own, name)(*truth))(study)
+
+
 def test_statistics_are_the_obvious_ones(x64):
     study = run()
     q, truth = study.q[:, :, 0], np.asarray(CELL.density(X.points, Y.points))
