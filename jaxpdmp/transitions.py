@@ -285,6 +285,9 @@ class Mixture(Sampler):
         with assume_continuous():
             return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
 
+    def _parts(self) -> list[Sampler]:
+        return [part for law in self.components for part in law._parts()]
+
     @property
     def _is_learned(self) -> bool:  # type: ignore[override]
         return any(law._is_learned for law in self.components)
@@ -305,8 +308,14 @@ class Mixture(Sampler):
         values, beyond_data = zip(
             *(law._draw(u, x, params, forced) for law, u in pairs), strict=True
         )
-        value = jnp.where(jnp.isnan(shares.sum()), jnp.nan, jnp.stack(values)[chosen])
-        return value, jnp.stack(beyond_data)[chosen]
+        drawn = [jnp.reshape(a, ()) if jnp.size(a) == 1 else a for a in values]
+        if len({jnp.shape(a) for a in drawn}) > 1:
+            shapes = [jnp.shape(a) for a in values]
+            raise ValueError(f"a mixture's components must all return one shape; got {shapes}")
+        value = jnp.stack(drawn)[chosen]
+        is_count = x.dtype.kind == "i" and value.dtype.kind in "biu"
+        invalid = jnp.asarray(np.iinfo(x.dtype).min, x.dtype) if is_count else jnp.nan
+        return jnp.where(jnp.isnan(shares.sum()), invalid, value), jnp.stack(beyond_data)[chosen]
 
     def _choice_log_probability(self, noise: Any, x: Array, params: object) -> Array:
         (choice, noises), shares = noise, self._shares(x, params)

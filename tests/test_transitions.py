@@ -53,8 +53,15 @@ def test_a_mixture_with_a_plain_function_has_no_density():
 FRACTION = pdmp.Law(lambda u, x, _: u * x, density=lambda x, y, _: 1 / x, cdf=lambda x, y, _: y / x)
 
 
-def simulated(jump):
-    return pdmp.simulate(jax.random.key(0), pdmp.PDMP(rate=lambda x, _: 1.0, jump=jump), 1.0, 5)
+def simulated(jump, x0=1.0):
+    return pdmp.simulate(jax.random.key(0), pdmp.PDMP(rate=lambda x, _: 1.0, jump=jump), x0, 5)
+
+
+def test_a_component_may_return_a_number_for_a_state_of_one_entry():
+    mixture = Mixture([lambda key, x, _: x + 1, lambda key, x, _: 0], [1, 1])
+    in_a_row, alone = simulated(mixture, np.array([7])).post, simulated(mixture, 7).post
+    assert 0 < np.count_nonzero(alone) < 5
+    np.testing.assert_array_equal(in_a_row, alone[:, None], strict=True)
 
 
 @pytest.mark.parametrize("shape", [(), (1,)])
@@ -77,6 +84,7 @@ def test_a_mixture_of_one_law_twice_is_that_law_for_a_state_of_one_entry(shape):
         (lambda: Mixture([FRACTION] * 2, [1, 3]).cdf(np.ones(2), np.ones(2)), "one number"),
         (lambda: Mixture([FRACTION] * 2, [1, 3]).density(np.ones(2), np.ones(2)), "one number"),
         (lambda: simulated(pdmp.Law(FRACTION.transform, lambda *_: np.ones(1))), "row for each"),
+        (lambda: simulated(Mixture([FRACTION, lambda *_: 0.0], [1, 1]), np.ones(2)), "one shape"),
         (lambda: pdmp.Law(), "either transform="),
     ],
 )

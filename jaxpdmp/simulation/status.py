@@ -76,7 +76,7 @@ _MESSAGES = {
     "the path there with stop=, have the last jump leave the boundary for good, or time what is "
     "periodic by Event(every=...)",
     Status.OVERFLOW: "a count has grown past what its type can hold; give a model with no flow an "
-    "integer state, or turn on jax_enable_x64",
+    "integer state, or turn on jax_enable_x64; in a Mixture of counts, check the weights too",
     Status.INVALID_TIMES: "the times of an event or of the snapshots are negative, NaN or out of "
     "order, or an event's period is not positive",
     Status.NAN_CONDITION: "an event's condition is NaN",

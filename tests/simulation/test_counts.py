@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxpdmp as pdmp
 from jaxpdmp import PDMP, Event, Status
+from jaxpdmp.transitions import Mixture
 from tests.reference import KEY, approx
 
 
@@ -64,6 +65,35 @@ def test_an_integer_count_is_exact_until_it_would_wrap_round():
         pdmp.simulate(KEY, EPIDEMIC, np.array([2**40, 0]), 1)
     with jax.enable_x64(True):
         assert pdmp.simulate(KEY, EPIDEMIC, np.array([2**40, 0]), 3).end[0] == 2**40 - 3
+
+
+def walk(weights=(3, 1), steps=(1, -1)):
+    return Mixture([lambda key, x, _, step=step: x + step for step in steps], weights)
+
+
+MIXTURES = {
+    "a walk": lambda: walk(),
+    "by the state": lambda: walk(lambda x, _: jnp.array([3.0, 1.0]) + 0 * x),
+    "nested": lambda: Mixture([walk(), walk((1, 1))], [1, 2]),
+    "with a rare step": lambda: walk((1, 1e-3), (64, 1)),
+}
+
+
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize("name", MIXTURES)
+def test_a_mixture_counts_exactly_or_fails(name):
+    model, far = PDMP(rate=unit, jump=MIXTURES[name]()), 2**25 + 1
+    near = pdmp.simulate(KEY, model, 0.0, 20).post
+    wanted = np.asarray(near, np.int32) + far
+    np.testing.assert_array_equal(pdmp.simulate(KEY, model, far, 20).post, wanted, strict=True)
+    assert status_of(model, 2.0**25, 20) == Status.OVERFLOW
+
+
+@pytest.mark.parametrize(("x0", "status"), [(5, "check the weights"), (5.0, "LANDED_OUTSIDE")])
+def test_a_mixture_of_integers_with_a_negative_weight_fails(x0, status):
+    resets = Mixture([lambda *_: 0, lambda *_: 1], lambda x, _: jnp.array([-1.0, 2.0]))
+    with pytest.raises(pdmp.SimulationError, match=status):
+        pdmp.simulate(KEY, PDMP(rate=unit, jump=resets), x0, 3)
 
 
 PAIRS = {

@@ -106,6 +106,15 @@ def test_the_simulated_chain_behaves_like_the_cell(cell):
 
 
 @pytest.mark.slow_but_in_ci
+def test_a_mixture_keeps_the_boundary_of_a_fit_within_it(cell):
+    path, twin = cell
+    mixture = pdmp.transitions.Mixture([lambda key, x, _: x / 2, twin.jump], [1, 99])
+    copy = pdmp.simulate(KEY, dataclasses.replace(twin, jump=mixture), 1.0, 2000)
+    assert copy.pre.max() == 3
+    assert copy.forced.mean() == approx(path.forced.mean(), abs=0.04)  # three standard errors
+
+
+@pytest.mark.slow_but_in_ci
 def test_leaving_the_data_shows_in_the_path(cell):
     unbounded = dataclasses.replace(cell[1], exit_time=lambda x, _: jnp.inf)
     with pytest.raises(pdmp.SimulationError, match="BEYOND_DATA"):

@@ -138,8 +138,8 @@ def bind_conditions(model: Characteristics, like: Array) -> Callable[[Array], Ar
 def learned_boundary(model: Characteristics) -> Any:
     """Return the boundary that a learned jump saw in its data, or None."""
     laws = [model.forced_jump, None if isinstance(model.jump, tuple) else model.jump]
-    boundaries = [as_sampler("jump", law)._boundary() for law in laws if law is not None]
-    return next(filter(None, boundaries), None)
+    parts = [own for law in laws if law is not None for own in as_sampler("jump", law)._parts()]
+    return next(filter(None, (law._boundary() for law in parts)), None)
 
 
 def _total(rates: Array) -> Array:

@@ -53,7 +53,7 @@ def loses_steps(model: PDMP, states: Array) -> Array:
 
     Each law is tried at the largest, and with its large axes made smaller; if there are any.
     """
-    laws = [law for law in kinds.all_laws(model) if isinstance(law, Law)]
+    laws = [own for law in kinds.all_laws(model) for own in law._parts() if isinstance(own, Law)]
     if is_integer(states) or not laws:
         return jnp.zeros((), bool)
     sizes = jnp.nan_to_num(abs(states)).reshape(len(states), -1).max(axis=1)

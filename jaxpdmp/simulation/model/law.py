@@ -78,6 +78,10 @@ class Sampler:
         """Return the noise for n draws of the shape and type of `like`."""
         return uniform(key, n, like)
 
+    def _parts(self) -> list["Sampler"]:
+        """Return the laws that this one mixes, or itself."""
+        return [self]
+
     def _family(self) -> Any:
         """Return a value that is equal for laws whose `_noise` is the same."""
         return type(self) if type(self)._noise is Sampler._noise else id(self)
