@@ -123,7 +123,6 @@ IN_SHARD_MAP = {
     "bandwidth": lambda key: pdmp.select_bandwidth(*pairs_of(key), n_steps=3).bandwidth.w1,
     "likelihood": lambda key: pdmp.log_likelihood(GENE, pdmp.simulate(key, GENE, 1.0, 20)),
     "expectation": lambda key: pdmp.expectation(key, GENE, 1.0, lambda p: p.end, 5, 12).mean,
-    "fit": lambda key: pdmp.fit(*pairs_of(key)).cdf(1.5, 0.75),
 }
 
 
@@ -142,6 +141,16 @@ CPUS, KEYS = jax.devices("cpu"), jax.random.split(jax.random.PRNGKey(0), 6)
 def test_a_users_shard_map_gives_what_vmap_does(name):
     expected = jax.jit(jax.vmap(IN_SHARD_MAP[name]))(KEYS)
     assert_same(in_shard_map(IN_SHARD_MAP[name]), expected, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_in_a_shard_map_is_that_under_vmap(x64):
+    """In float32, a change of one ulp in these pairs can move the cdf by 0.002."""
+
+    def cdf(key):
+        return pdmp.fit(*pairs_of(key)).cdf(1.5, 0.75)
+
+    assert_same(in_shard_map(cdf), jax.jit(jax.vmap(cdf))(KEYS), rtol=1e-4)
 
 
 @pytest.mark.slow_but_in_ci
