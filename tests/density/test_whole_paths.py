@@ -165,10 +165,11 @@ def strains(n_levels, rows_each):
 
 
 @pytest.mark.parametrize("discrete", [{"pre": [1]}, None], ids=["declared", "found"])
+@pytest.mark.parametrize(("n", "rows_each"), [(20, 300), (40, 100)])
 @pytest.mark.slow
-def test_each_of_many_labels_has_its_own_law(discrete):
-    pre, post, shifts = strains(20, 300)
-    means = pdmp.fit(pre, post, discrete=discrete).mean(np.c_[np.full(20, 2.0), np.arange(20)])
+def test_each_of_many_labels_has_its_own_law(discrete, n, rows_each):
+    pre, post, shifts = strains(n, rows_each)
+    means = pdmp.fit(pre, post, discrete=discrete).mean(np.c_[np.full(n, 2.0), np.arange(n)])
     np.testing.assert_allclose(means, 1 + shifts, atol=0.04)
 
 

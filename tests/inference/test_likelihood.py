@@ -22,6 +22,15 @@ def columns(path):
     return [np.asarray(getattr(path, name), float)[np.asarray(path.mask)] for name in names]
 
 
+def test_a_mixture_adds_the_densities_of_its_components():
+    laws = [transitions.RandomFraction(0.0, 1.0), transitions.ExponentialBurst(0.5)]
+    jump = transitions.Mixture(laws, [3, 1])
+    model = pdmp.PDMP(flow=lambda x, t, _: x + t, inverse_hazard=lambda x, e, _: e, jump=jump)
+    _, _, pre, post, _ = columns(path := pdmp.simulate(KEY, model, 1.0, N))
+    density = np.where(post < pre, 0.75 / pre, 0.25 * stats.expon(pre, 0.5).pdf(post))
+    assert pdmp.log_likelihood_terms(model, path).landings == approx(np.log(density), abs=1e-4)
+
+
 def test_a_horizon_adds_its_censored_wait_and_masked_rows_add_nothing():
     path = pdmp.simulate(KEY, GENE, 1.0, N, horizon=20.0)
     _, _, pre, post, _ = columns(path)

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxpdmp as pdmp
-from tests.reference import KEY, approx
+from tests.reference import KEY, approx, assert_same
 
 COUNT = 20_000
 RNG = np.random.default_rng(0)
@@ -103,6 +103,19 @@ def test_the_simulated_chain_behaves_like_the_cell(cell):
     assert stats.ks_2samp(copy.pre, path.pre).statistic < 0.03
     assert 0 < copy.pre.min() < copy.pre.max() == 3
     assert copy.extrapolated.mean() < 0.01
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_a_learned_model_is_that_of_its_fits(cell):
+    twin = cell[1]
+    path = pdmp.simulate(jax.random.key(1), twin, 1.0, 200)
+    survival, density = (
+        np.diag(law(path.start, path.dwell)) for law in (twin.dwell.survival, twin.dwell.density)
+    )
+    terms = pdmp.log_likelihood_terms(twin, path)
+    assert 0 < path.forced.mean() < 1
+    assert_same(terms.waits, np.log(np.where(path.forced, survival, density)), atol=1e-4)
+    assert_same(terms.landings, twin.jump.log_density(path.pre, path.post), atol=1e-4)
 
 
 @pytest.mark.slow_but_in_ci

@@ -76,10 +76,6 @@ class Axis(NamedTuple):
         """Return the spread in the column's own units, at the median."""
         return self.spread * xp.where(self.is_log, xp.abs(self.median - self.origin), 1)
 
-    def width(self) -> Array:
-        """Return the stretch of the column that a whole `share` would span at the median."""
-        return _LINEAR_SPREADS * self.unit() * xp.diff(xp.arcsinh(self.ends / _LINEAR_SPREADS))[0]
-
     def joints(self) -> Array:
         """Return the coordinate of each closed gap, or inf."""
         places = _closed(self.gaps[0], self.gaps) / self.spread
