@@ -30,6 +30,7 @@ from jaxpdmp.simulation.model.law import (
     one_number,
 )
 from jaxpdmp.simulation.model.noise import TAIL, Uniform, categorical, uniforms
+from jaxpdmp.simulation.running.path import missing
 from jaxpdmp.stats.special import central_erf, central_erf_inv, normal_tail_quantile
 
 __all__ = ["ExponentialBurst", "Mixture", "RandomFraction", "TruncatedNormal"]
@@ -313,8 +314,7 @@ class Mixture(Sampler):
             shapes = [jnp.shape(a) for a in values]
             raise ValueError(f"a mixture's components must all return one shape; got {shapes}")
         value = jnp.stack(drawn)[chosen]
-        is_count = x.dtype.kind == "i" and value.dtype.kind in "biu"
-        invalid = jnp.asarray(np.iinfo(x.dtype).min, x.dtype) if is_count else jnp.nan
+        invalid = jnp.asarray(missing(x), x.dtype) if value.dtype.kind in "biu" else jnp.nan
         return jnp.where(jnp.isnan(shares.sum()), invalid, value), jnp.stack(beyond_data)[chosen]
 
     def _choice_log_probability(self, noise: Any, x: Array, params: object) -> Array:

@@ -69,16 +69,8 @@ class Study:
     @property
     def count(self) -> np.ndarray:
         """At each point, the replicates that `mean` and `std` use: those with data near x."""
-        return np.sum(~np.isnan(self._known_q), axis=self._axis)
-
-    @property
-    def _known_q(self) -> np.ndarray:
-        if not is_concrete(self.q):
-            raise ValueError(
-                "a study's statistics are computed by NumPy; return the study from jit, vmap or "
-                "jacfwd and ask for them outside, or compute on its q with jax.numpy"
-            )
-        return self.q
+        self._check_known()
+        return np.sum(~np.isnan(self.q), axis=self._axis)
 
     @property
     def _axis(self) -> int:
@@ -92,6 +84,13 @@ class Study:
             shares.shape + (1,) * (self.q.ndim - self._axis - 1)
         )
 
+    def _check_known(self) -> None:
+        if not is_concrete(self.q):
+            raise ValueError(
+                "a study's statistics are computed by NumPy; return the study from jit, vmap or "
+                "jacfwd and ask for them outside, or compute on its q with jax.numpy"
+            )
+
     def _check_single(self) -> None:
         if self._axis:
             raise ValueError(
@@ -100,11 +99,13 @@ class Study:
 
     def mean(self) -> np.ndarray:
         """Return the mean of q̂ over replicates."""
-        return _divide(np.nansum(self._known_q, axis=self._axis), self._is_fair * self.count)
+        self._check_known()
+        return _divide(np.nansum(self.q, axis=self._axis), self._is_fair * self.count)
 
     def std(self) -> np.ndarray:
         """Return the standard deviation of q̂ over replicates."""
-        squares = np.nansum((np.expand_dims(self.mean(), self._axis) - self.q) ** 2, self._axis)
+        self._check_known()
+        squares = np.nansum((self.q - np.expand_dims(self.mean(), self._axis)) ** 2, self._axis)
         return np.sqrt(_divide(squares, self._is_fair * (self.count - 1)))
 
     def bias(self, truth: Truth) -> np.ndarray:
@@ -121,7 +122,8 @@ class Study:
 
         y must be a grid. Where x has no data near, q̂ counts as zero.
         """
-        error = (np.nan_to_num(self._known_q) - self._truth(truth)) ** 2
+        q = self._truth(truth)
+        error = (np.nan_to_num(self.q) - q) ** 2
         rank = self.q.ndim - self.p.ndim
         points = self.y.reshape(*self.y.shape[:rank], -1)
         if points.shape[-1] != rank or 1 in points.shape[:-1]:
@@ -157,13 +159,13 @@ class Study:
 
     def _truth(self, truth: Truth) -> np.ndarray:
         self._check_single()
-        shape = self._known_q.shape[3:]
+        self._check_known()
         if isinstance(truth, PDMP):
             state_shape = self.x.shape[self.p.ndim - 3 :]
             truth = dataclasses.replace(truth, state_shape=state_shape).density
         q = np.asarray(truth(self.x, self.y) if callable(truth) else truth)
-        if q.shape not in ((), shape):
-            raise ValueError(f"the truth must have shape {shape}; got {q.shape}")
+        if q.shape not in ((), self.q.shape[3:]):
+            raise ValueError(f"the truth must have shape {self.q.shape[3:]}; got {q.shape}")
         return q
 
 
