@@ -259,9 +259,11 @@ def _run(*args: Array, linear: _OfLoop | _Mapped) -> list[Array]:
 
 
 def _batch(
-    args: list[Array], axes: _Axes, *, linear: _OfLoop | _Mapped
+    _: object, args: list[Array], axes: _Axes, *, linear: _OfLoop | _Mapped
 ) -> tuple[list[Array], _Axes]:
     n, out_axes = linear.n_inputs, [0] * len(linear.shapes)
+    if all(axis is None for axis in axes):
+        return _tangent.bind(*args, linear=linear), [None] * len(out_axes)
     if all(axis is None for axis in axes[:-n]):  # as in `jacfwd`
         return jax.vmap(functools.partial(_run, linear=linear), tuple(axes))(*args), out_axes
     size = next(a.shape[axis] for a, axis in zip(args, axes, strict=True) if axis is not None)
@@ -297,6 +299,6 @@ _tangent.def_abstract_eval(
     lambda *_, linear: [jax.core.ShapedArray(a.shape, a.dtype) for a in linear.shapes]
 )
 mlir.register_lowering(_tangent, mlir.lower_fun(_run, multiple_results=True))
-batching.fancy_primitive_batchers[_tangent] = lambda _, *args, **params: _batch(*args, **params)
+batching.fancy_primitive_batchers[_tangent] = _batch
 ad.primitive_jvps[_tangent] = _jvp
 ad.primitive_transposes[_tangent] = _transpose

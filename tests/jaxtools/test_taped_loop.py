@@ -80,6 +80,13 @@ TRANSFORMS = {
     "two vmaps": lambda f: jax.grad(lambda *a: jax.vmap(rows(f), (0, None))(*a).sum(), (0, 1))(
         jnp.array([0.7, 1.1]), X
     ),
+    "forward through two vmaps": lambda f: jax.jacfwd(jax.vmap(rows(f), (0, None)), (0, 1))(
+        jnp.array([0.7, 1.1]), X
+    ),
+    "a tangent a row": lambda f: rows(lambda s, x, n: jax.jvp(lambda x: f(s, x, n), (x,), (s,)))(
+        0.7, X
+    ),
+    "forward twice": lambda f: jax.jacfwd(jax.jacfwd(rows(f)))(0.7, X),
 }
 
 
