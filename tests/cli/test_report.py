@@ -146,6 +146,23 @@ def test_a_given_column_is_learned_with_its_atom(figures, capsys):
     assert_allclose(figures[0].axes[0].lines[0].get_xdata(), pre[is_rich])
 
 
+@pytest.mark.slow
+def test_a_state_of_two_columns_gets_a_panel_for_each(figures):
+    rng = np.random.default_rng(0)
+    pre = rng.normal([4, 1], [0.4, 0.1], (1000, 2))
+    post = rng.normal(pre * [0.5, -1], [0.1, 0.02])
+    pandas.DataFrame(np.hstack([pre, post]), columns=list("abcd")).to_csv("a.csv", index=False)
+    assert main(shlex.split("fit a.csv --pre a,b --post c,d --out r")) == 0
+    panels = zip(figures[0].axes, pre.T, post.T, (0.5, -1), (0.1, 0.02), strict=True)
+    for ax, before, after, slope, spread in panels:
+        observed, drawn = ax.lines[0].get_xydata(), ax.lines[-1].get_xydata()
+        assert_allclose(observed, np.c_[before, after])
+        z = (drawn[:, 1] - slope * drawn[:, 0]) / spread
+        # The pairs and the draws each add a variance of 1/N to the mean, and half that to the sd.
+        assert abs(z.mean()) < 4 * (2 / len(z)) ** 0.5
+        assert abs(z.std() - 1) < 4 / len(z) ** 0.5
+
+
 def test_a_lone_far_pair_is_outside_the_trusted_range(figures, capsys):
     rng = np.random.default_rng(0)
     pre = np.append(rng.normal(4, 0.3, 2069), 2.0)
