@@ -21,6 +21,13 @@ def test_the_pooled_survival_stays_in_the_band(name, n):
     assert band_ratio(pdmp.fit_dwell(*waits), *waits) < 1
 
 
+def test_it_stays_there_up_to_the_end_of_follow_up():
+    start, dwell, _ = waits = draw("censored", 30, seed=0)
+    fit = pdmp.fit_dwell(*waits)
+    assert np.isnan(fit.survival(start, np.sort(dwell)[-2])).any()
+    assert band_ratio(fit, *waits) < 1
+
+
 def test_the_band_rejects_another_law():
     start, dwell, forced = draw("gamma", 2000, seed=1)
     assert band_ratio(pdmp.fit_dwell(start, 1.1 * dwell), start, dwell, forced) > 1
