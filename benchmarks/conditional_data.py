@@ -1,4 +1,9 @@
-"""Six small real sets from the literature on conditional densities, and held-out scores on them."""
+"""Six small real sets from the literature on conditional densities, and held-out scores on them.
+
+They are read from `conditional/` under `JAXPDMP_DATA`. `lane2.txt` is from
+https://github.com/robjhyndman/hdrcde, and `geyser.csv` and the others are from
+https://github.com/vincentarelbundock/Rdatasets.
+"""
 
 import pathlib
 

@@ -51,6 +51,12 @@ def hide_private_fields(app, what, name, value, options, signature, returns):
     return ("", None) if re.search(r"[( ]_\w", signature or "") else None
 
 
+def explain_statuses(app, what, name, value, options, lines):
+    """Describe each status by the message that a user gets for it."""
+    if value is jaxpdmp.Status:
+        lines += ["", *(f"- `{own.name}` ({own.value}): {own.message}." for own in value), ""]
+
+
 def write_mathml(translator, node):
     mathml = latex2mathml.tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block))
     translator.body.append(mathml)
@@ -66,5 +72,6 @@ def write_index(app, error):
 def setup(app):
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-signature", hide_private_fields)
+    app.connect("autodoc-process-docstring", explain_statuses)
     app.connect("source-read", list_pages)
     app.connect("build-finished", write_index)

@@ -90,6 +90,8 @@ class _ReadyMade(Sampler):
 class TruncatedNormal(_ReadyMade):
     """y is normal, cut to an interval.
 
+    If all its mass lies beyond 4.2 standard deviations (7.3 in float64), it has about three digits.
+
     Attributes:
         mean, scale: the mean and the standard deviation before the cut.
         low, high: the ends of the interval.

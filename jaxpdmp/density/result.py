@@ -148,7 +148,8 @@ class Fit:
     def cdf(self, x: PointsLike, y: PointsLike, *, forced: ArrayLike | None = None) -> Array:
         """Return P(post ≤ y | pre = x), the inequality holding on every axis.
 
-        The arguments and the shape are those of `density`.
+        The arguments and the shape are those of `density`. In several dimensions it is a cubature,
+        good to about 0.002.
         """
         if not isinstance(y, Grid):
             most = np.finfo(self.atom.dtype).max  # an infinite y leaves its axis free

@@ -13,7 +13,7 @@ from jaxpdmp.simulation.event_detection.ode import is_implicit
 
 
 class Status(enum.IntEnum):
-    """The codes of `Path.status`, of which only `OK` is falsy. See "Failures" in docs/models.md.
+    """The codes of `Path.status`, of which only `OK` is falsy.
 
     Example:
         >>> import jaxpdmp as pdmp
