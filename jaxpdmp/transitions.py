@@ -81,6 +81,10 @@ def _with_tails(z: Array, noise: Uniform, a: Array, b: Array, mass: Array) -> Ar
 
 
 class _ReadyMade(Sampler):
+    def _outline(self, x: Array, y: Array, params: object) -> list[Array]:
+        """Only its parameters can step. Newton's method finds the edges of its support."""
+        return [_evaluate(own, x, params) for own in vars(self).values() if callable(own)]
+
     def density(self, x: Array, y: Array, params: object = None) -> Array:
         """Return q(x, y) for one pair of states."""
         return jnp.exp(self.log_density(x, y, params))
@@ -287,6 +291,10 @@ class Mixture(Sampler):
             raise ValueError(f"{n} components need as many weights; got shape {weights.shape}")
         with assume_continuous():
             return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
+
+    def _outline(self, x: Array, y: Array, params: object) -> list[Array]:
+        within = (value for law in self.components for value in law._outline(x, y, params))
+        return [self._shares(x, params), *within]
 
     def _parts(self) -> list[Sampler]:
         return [part for law in self.components for part in law._parts()]

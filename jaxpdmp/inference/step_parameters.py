@@ -13,9 +13,9 @@ from jaxpdmp.inference.parameters import Free
 from jaxpdmp.jaxtools.dependence import dependence
 from jaxpdmp.simulation.model import kinds
 from jaxpdmp.simulation.model.binding import bind
+from jaxpdmp.simulation.model.law import as_sampler, slope
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.discontinuities import any_noise, carried
-from jaxpdmp.simulation.stepping import wait
 from jaxpdmp.stats.profile_likelihood import GRID
 
 _MAX_SUSPECTS = 32  # numbers, each of which takes some hundreds of evaluations a round
@@ -39,27 +39,30 @@ def suspects(model: PDMP, rows: Rows, free: Free, waits_only: bool) -> np.ndarra
         raise ValueError(
             f"{len(entries)} free numbers reach a comparison or a rounding in the model, and so "
             f"may move a step, which calibrate seeks for up to {_MAX_SUSPECTS}. If the model has "
-            "no step, write it with jnp.maximum or jnp.clip in place of jnp.where"
+            "no step, write it with jnp.maximum or jnp.clip in place of jnp.where, or give "
+            "jax.grad of log_likelihood to an optimizer"
         )
     return entries
 
 
 def _outline(model: PDMP, rows: Rows, waits_only: bool) -> list[Array]:
-    """Return values that depend on the parameters as the terms of one row do."""
+    """Return values that depend on the parameters as the terms of one row do.
+
+    A law is read by its density, which may have a step where its draws have none, or the reverse.
+    """
     x, time = jnp.asarray(rows.pre[0]), jnp.ones((), rows.dtype)
-    wait_noise, jump_noise = any_noise(model, x)
-
-    def landing(pre: Array) -> Array:
-        return kinds.land(model, jump_noise, pre, jnp.int32(0), jnp.int32(-1))[0]
-
-    parts = [] if waits_only else [landing(x)]
+    laws = [] if waits_only else kinds.all_laws(model)
+    parts = [value for law in laws for value in law._outline(x, x, model.params)]
     if rows.is_first is not None:
-        x = landing(carried(model, x, time))
+        pre = carried(model, x, time)
+        x = kinds.land(model, any_noise(model, x)[1], pre, jnp.int32(0), jnp.int32(-1))[0]
     if model.rate is not None:
         return [*parts, bind(model, "rate", x)(carried(model, x, time))]
     if model.inverse_hazard is not None:
-        return [*parts, bind(model, "inverse_hazard", x)(x, time)]
-    return [*parts, wait.draw_clock(model, wait_noise, x)]
+        return [*parts, slope(lambda e: bind(model, "inverse_hazard", x)(x, e), time)]
+    if model.dwell is not None:
+        return [*parts, *as_sampler("dwell", model.dwell)._outline(x, time, model.params)]
+    return parts
 
 
 def landmarks(model: PDMP, rows: Rows) -> Array:

@@ -1,11 +1,14 @@
-"""Parameters that move a step of the rate, beside their likelihood written out."""
+"""Parameters that move a step of a rate or a density, beside their likelihood written out."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
+from jax.scipy import stats
 
 import jaxpdmp as pdmp
+from jaxpdmp.transitions import Mixture, TruncatedNormal
 
 approx = pytest.approx
 KEY = jax.random.key(0)
@@ -105,6 +108,98 @@ def test_a_kink_that_is_written_with_where_keeps_its_standard_error():
     for name in ours.params:
         assert ours.params[name] == approx(float(plain.params[name]), abs=0.03)
         assert ours.stderr[name] == approx(float(plain.stderr[name]), rel=0.1)
+
+
+def renewal(params, **clock):
+    return pdmp.PDMP(
+        flow=lambda x, t, p: x + t, jump=lambda key, x, p: 0 * x, params=params, **clock
+    )
+
+
+def quantile(e, x, p):
+    """The law of `waits`, whose draws are continuous in the level though its density is not."""
+    return jnp.minimum(e / 0.4, (e + 1.6 * p["level"]) / 2)
+
+
+def log_survival(x, t, p):
+    return -0.4 * t - 1.6 * jnp.maximum(t - p["level"], 0)
+
+
+def log_density(x, t, p):
+    return jnp.log(jnp.where(t > p["level"], 2, 0.4)) + log_survival(x, t, p)
+
+
+CLOCKS = {
+    "density": {"dwell": pdmp.Law(quantile, log_density=log_density, log_survival=log_survival)},
+    "cdf": {"dwell": pdmp.Law(quantile, cdf=lambda *a: -jnp.expm1(log_survival(*a)))},
+    "inverse hazard": {"inverse_hazard": lambda x, e, p: quantile(e, x, p)},
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.slow_after(1)
+@pytest.mark.slow_but_in_ci
+def test_a_change_point_is_found_however_the_waits_are_given(clock):
+    seen = waits(0)
+    found = pdmp.calibrate(
+        renewal({"level": 1.0}, **CLOCKS[clock]), pdmp.JumpTimes(0.0, seen.cumsum())
+    )
+    levels = np.linspace(1, 3, 20_001)[:, None]
+    exact = np.sum(np.log(5) * (seen > levels) - 1.6 * np.maximum(seen - levels, 0), axis=1)
+    likely = levels[exact > exact.max() - 3.68]
+    assert found.log_likelihood == approx(exact.max() + np.sum(np.log(0.4) - 0.4 * seen), abs=0.2)
+    assert found.lower["level"] <= likely.min() < likely.max() <= found.upper["level"]
+    assert found.upper["level"] - found.lower["level"] < 1.5 * np.ptp(likely)
+
+
+@pytest.mark.parametrize("is_wait", [True, False], ids=["a wait", "a landing"])
+@pytest.mark.slow_after(1)
+@pytest.mark.slow_but_in_ci
+def test_a_law_that_is_drawn_by_rejection_has_no_step(is_wait):
+    """A scan would reach negative shapes, at which JAX's gamma density is finite and huge."""
+    gamma = pdmp.Law(
+        sample=lambda key, x, p: jax.random.gamma(key, p["shape"]) * p["scale"],
+        density=lambda x, y, p: stats.gamma.pdf(y, p["shape"], scale=p["scale"]),
+        cdf=lambda x, y, p: stats.gamma.cdf(y, p["shape"], scale=p["scale"]),
+    )
+    seen, start = np.random.default_rng(0).gamma(3, 2, 1000), {"shape": 1.5, "scale": 1.0}
+    if is_wait:
+        found = pdmp.calibrate(renewal(start, dwell=gamma), pdmp.JumpTimes(0.0, seen.cumsum()))
+    else:
+        model = pdmp.PDMP(rate=lambda x, p: 1.0, jump=gamma, params=start)
+        found = pdmp.calibrate(model, pdmp.io.Pairs.from_arrays(np.roll(seen, 1), seen))
+    shape, _, scale = scipy.stats.gamma.fit(seen, floc=0)
+    information = 1000 * (scipy.special.polygamma(1, shape) - 1 / shape)
+    assert (found.params["shape"], found.params["scale"]) == approx((shape, scale), rel=1e-3)
+    assert found.stderr["shape"] == approx(information**-0.5, rel=0.02)
+
+
+LOW, HIGH = TruncatedNormal(0.0, 1.0), TruncatedNormal(2.0, 1.0)
+LANDINGS = {
+    "a parameter": TruncatedNormal(lambda x, p: jnp.where(x > p["level"], 2.0, 0.0), 1.0),
+    "a weight": Mixture([LOW, HIGH], lambda x, p: jnp.array([x <= p["level"], x > p["level"]])),
+    "a component": Mixture(
+        [
+            pdmp.Law(
+                lambda z, x, p: z,
+                log_density=lambda x, y, p: stats.norm.logpdf(y, 2.0 * (x > p["level"])),
+            )
+        ],
+        [1.0],
+    ),
+}
+
+
+@pytest.mark.parametrize("law", LANDINGS)
+@pytest.mark.slow
+def test_a_threshold_of_a_landing_is_found(law):
+    rng = np.random.default_rng(0)
+    pre = np.sort(rng.uniform(0, 4, 300))
+    post = rng.normal(2.0 * (pre > 2.5))
+    model = pdmp.PDMP(rate=lambda x, p: 1.0, jump=LANDINGS[law], params={"level": 1.0})
+    found = pdmp.calibrate(model, pdmp.io.Pairs.from_arrays(pre, post))
+    last = np.argmax(np.cumsum((post - 2) ** 2 - post**2))
+    assert pre[last] - 1e-6 <= found.params["level"] <= pre[last + 1]
 
 
 @pytest.mark.slow_but_in_ci

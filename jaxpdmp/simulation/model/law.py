@@ -39,6 +39,10 @@ def log_sum(logs: Array) -> Array:
     return top + log_of(jnp.exp(logs - top).sum())
 
 
+def slope(function: Callable[[Array], Array], at: Array) -> Array:
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+
+
 def choice_log_probability(probabilities: Array, chosen: Array | int) -> Array:
     """Return the log-probability of a choice, and the sum of the probabilities that are zero.
 
@@ -69,6 +73,10 @@ class Sampler:
         if self.log_density is not None:
             return self.log_density(x, y, params)
         return log_of(self.density(x, y, params))
+
+    def _outline(self, x: Array, y: Array, params: object) -> list[Array]:
+        """Return values that have a step in a parameter wherever the density may have one."""
+        return []
 
     def _choice_log_probability(self, noise: Array, x: Array, params: object) -> Array:
         """Return the `choice_log_probability` of the choices that `_draw` makes."""
@@ -140,6 +148,13 @@ class Law(Sampler):
         if self.sample is not None:
             return jax.random.split(key, n)
         return draw(self.noise or jax.random.uniform, key, n, like)
+
+    def _outline(self, x: Array, y: Array, params: object) -> list[Array]:
+        if self._knows_density:
+            return [self._log_density(x, y, params, False)]
+        if (integral := self.log_survival or self.cdf) is None:
+            return []
+        return [slope(lambda at: integral(x, at, params), y)]
 
     def _family(self) -> Hashable:
         return self.sample is None, id(self.noise)
