@@ -288,3 +288,29 @@ def test_a_narrow_pulse_on_a_clock_is_integrated_late_in_a_record():
     model = pdmp.PDMP(flow=lambda x, t, p: x + t, rate=pulsed, jump=lambda key, x, p: x)
     seen = pdmp.JumpTimes(0.0, np.arange(1.0, 41))
     assert pdmp.log_likelihood(model, seen) == approx(-40 - 10 * np.pi**0.5, rel=1e-4)
+
+
+def sawtooth(top=2.0, **parts):
+    usual = {"flow": lambda x, t, _: x + t, "rate": lambda x, _: x}
+    fraction = transitions.RandomFraction(0.3, 0.7)
+    return pdmp.PDMP(**usual | parts, boundary=lambda x, p: p - x, jump=fraction, params=top)
+
+
+@pytest.mark.parametrize("parts", [{}, {"flow": None, "vector_field": lambda x, _: 1 + 0 * x}])
+@pytest.mark.slow
+def test_a_wait_may_end_at_a_boundary_function_but_not_outlast_it(parts):
+    path = pdmp.simulate(KEY, sawtooth(), 1.0, N)
+    start, dwell, forced = map(np.asarray, (path.start, path.dwell, path.forced))
+    end = start + dwell
+    exact = np.where(forced, 0, np.log(end)) - (end**2 - start**2) / 2
+    assert pdmp.log_likelihood_terms(sawtooth(**parts), path).waits == approx(exact, abs=1e-4)
+    lower = pdmp.log_likelihood_terms(sawtooth(1.8, **parts), path).waits
+    assert (np.isneginf(lower) == (end > 1.8))[~forced & (abs(end - 1.8) > 0.01)].all()
+
+
+@pytest.mark.slow
+def test_with_no_rate_only_forced_jumps_are_possible():
+    model = sawtooth(rate=None)
+    own, other = (pdmp.simulate(KEY, maker, 1.0, 50) for maker in (model, sawtooth()))
+    assert pdmp.log_likelihood(model, own) == approx(-50 * np.log(0.8), rel=1e-4)
+    assert pdmp.log_likelihood(model, other) == -np.inf

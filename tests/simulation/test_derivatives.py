@@ -147,3 +147,22 @@ def test_many_parameters_that_a_function_closes_over():
     weights = jnp.linspace(0.1, 0.3, 200)
     right = jax.grad(lambda w: jnp.sqrt(2 * clock(KEYS[0]) / jnp.sum(w**2)))(weights)
     np.testing.assert_allclose(jax.grad(dwell)(weights), right, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda x, p: jax.lax.cond(x > -1, lambda: jnp.where(x > p, 3.0, 0.2), lambda: 1.0),
+        lambda x, p: jnp.where(jax.lax.clamp(0.0, x, 5.0) > p, 3.0, 0.2),
+        lambda x, p: jnp.array([0.2, 3.0])[jax.lax.top_k(jnp.stack([p, x]), 1)[1][0]],
+    ],
+    ids=["in a branch", "after a clamp", "by top_k"],
+)
+@pytest.mark.slow
+def test_a_threshold_moves_the_waits_that_pass_it(rate):
+    def wait(key, level):
+        return first_wait(key, level, 0.0, flow=lambda x, t, _: x + t, rate=rate)[0]
+
+    waits, slopes = jax.vmap(jax.value_and_grad(wait, 1), (0, None))(KEYS, 3.0)
+    assert 0 < np.sum(waits > 3) < len(KEYS)
+    np.testing.assert_allclose(slopes, np.where(waits > 3, 1 - 0.2 / 3, 0), atol=2e-3)
