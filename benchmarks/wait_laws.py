@@ -30,11 +30,14 @@ def draw(name: str, n: int, seed: int) -> tuple[np.ndarray, ...]:
     return start, np.minimum(wait, limit).astype(np.float32), limit < wait
 
 
-def band_ratio(fit: pdmp.DwellFit, start: Any, dwell: Any, censored: Any) -> float:
+def band_ratio(
+    fit: pdmp.DwellFit, start: Any, dwell: Any, censored: Any, max_unknown: float = 0
+) -> float:
     """Return the pooled survival's largest distance from the curve, over its 99% band.
 
     The band is Hall and Wellner's, which without censoring is Kolmogorov's. The latest times may
-    lie past the follow-up of some starts, and are left out. If over a fifth do, the ratio is ∞.
+    lie past the follow-up of some starts, where the survival is NaN. Up to the share `max_unknown`
+    of the times may be left out for that.
     """
     order, n = np.lexsort((censored, dwell)), len(dwell)
     at_risk, seen = np.arange(n, 0, -1), ~censored[order]
@@ -45,6 +48,6 @@ def band_ratio(fit: pdmp.DwellFit, start: Any, dwell: Any, censored: Any) -> flo
     passed = np.searchsorted(dwell[order], times, "right")
     pooled = np.mean(np.asarray(fit.survival(start, times)), axis=0)
     band = 1.628 / n**0.5 * curve[passed] * (1 + n * spread[passed])
-    if np.isnan(pooled).mean() > 0.2:
-        return np.inf
+    if np.isnan(pooled).mean() > max_unknown:
+        raise ValueError(f"the survival is NaN at {np.isnan(pooled).mean():.0%} of the times")
     return float(np.nanmax(np.abs(pooled - curve[passed])[band > 0] / band[band > 0]))

@@ -75,7 +75,9 @@ def bands() -> Iterator[Row]:
         ratios = {}
         for name in wait_laws.LAWS:
             samples = (wait_laws.draw(name, n, seed) for seed in range(2))
-            ratios[name] = max(wait_laws.band_ratio(pdmp.fit_dwell(*s), *s) for s in samples)
+            ratios[name] = max(
+                wait_laws.band_ratio(pdmp.fit_dwell(*s), *s, max_unknown=0.2) for s in samples
+            )
         worst = max(ratios, key=ratios.__getitem__)
         work = f"pooled survival's distance ÷ the 99% band, worst law, N = {n:,}"
         yield Row(work, f"{ratios[worst]:.2f}", "", "", "≤ 1", worst)

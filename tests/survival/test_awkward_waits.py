@@ -25,7 +25,7 @@ def test_it_stays_there_up_to_the_end_of_follow_up():
     start, dwell, _ = waits = draw("censored", 30, seed=0)
     fit = pdmp.fit_dwell(*waits)
     assert np.isnan(fit.survival(start, np.sort(dwell)[-2])).any()
-    assert band_ratio(fit, *waits) < 1
+    assert band_ratio(fit, *waits, max_unknown=0.2) < 1
 
 
 def test_the_band_rejects_another_law():
