@@ -3,12 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpdmp.jaxtools.dependence import is_used
-from jaxpdmp.jaxtools.derivatives import finite_or_zero, perturbation
+from jaxpdmp.jaxtools.derivatives import finite_or_zero, perturbation, value_and_slope
 from jaxpdmp.simulation.event_detection.event_time import integrate
 from jaxpdmp.simulation.event_detection.problem import Dynamics, EventProblem, Survey
 from jaxpdmp.simulation.event_detection.survey import empty_survey
@@ -60,7 +59,7 @@ def inverted(model: PDMP, x: Array, time: Array) -> tuple[Array, Array]:
     time_of = bind(model, "inverse_hazard", x)
 
     def with_slope(integral: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda e: time_of(x, e), (integral,), (jnp.ones_like(integral),))
+        return value_and_slope(lambda e: time_of(x, e), integral)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -94,7 +93,7 @@ def dwell_logs(model: PDMP) -> tuple[Callable[..., Array], Callable[..., Array]]
     def log_density(x: Array, t: Array) -> Array:
         if law._knows_density:
             return shaped("dwell's density", law._log_density(x, t, params, False), (), t.dtype)
-        value, slope = jax.jvp(lambda at: log_survival(x, at), (t,), (jnp.ones_like(t),))
+        value, slope = value_and_slope(lambda at: log_survival(x, at), t)
         return jnp.where(value == -jnp.inf, value, value + log_of(-slope))
 
     def log_survival(x: Array, t: Array) -> Array:

@@ -11,9 +11,10 @@ from jaxpdmp.base.pytree import hide_static, show_static
 from jaxpdmp.inference.observations import Rows, filled, rebuilt
 from jaxpdmp.inference.parameters import Free
 from jaxpdmp.jaxtools.dependence import dependence
+from jaxpdmp.jaxtools.derivatives import value_and_slope
 from jaxpdmp.simulation.model import kinds
 from jaxpdmp.simulation.model.binding import bind
-from jaxpdmp.simulation.model.law import as_sampler, slope
+from jaxpdmp.simulation.model.law import as_sampler
 from jaxpdmp.simulation.model.pdmp import PDMP
 from jaxpdmp.simulation.running.discontinuities import any_noise, carried
 from jaxpdmp.stats.profile_likelihood import GRID
@@ -59,7 +60,8 @@ def _outline(model: PDMP, rows: Rows, waits_only: bool) -> list[Array]:
     if model.rate is not None:
         return [*parts, bind(model, "rate", x)(carried(model, x, time))]
     if model.inverse_hazard is not None:
-        return [*parts, slope(lambda e: bind(model, "inverse_hazard", x)(x, e), time)]
+        time_of = bind(model, "inverse_hazard", x)
+        return [*parts, value_and_slope(lambda e: time_of(x, e), time)[1]]
     if model.dwell is not None:
         return [*parts, *as_sampler("dwell", model.dwell)._outline(x, time, model.params)]
     return parts

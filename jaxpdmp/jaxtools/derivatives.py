@@ -186,6 +186,11 @@ def jacobian(function: Callable[..., Any], *at: Array, has_aux: bool = False) ->
     return (jax.jacfwd if is_forward else jax.jacrev)(function, arguments, has_aux=has_aux)(*at)
 
 
+def value_and_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    """Return a function of one number, and its derivative, by forward mode."""
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))
+
+
 def perturbation(x: Array) -> Array:
     """Return an exact zero that has the derivatives of x."""
     x = finite_or_zero(x)  # which also keeps a product in x from fusing with the subtraction

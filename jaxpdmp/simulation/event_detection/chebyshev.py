@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
+
+from jaxpdmp.jaxtools.derivatives import value_and_slope
 
 # Both ends are nodes, so a discontinuity cannot hide between one step and the next.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
@@ -60,7 +61,7 @@ def root(function: Callable[[Array], Array], low: Array, high: Array, wanted: Ar
 
     def improve(carry: Any) -> Any:
         count, at, _, low, high = carry
-        value, slope = jax.jvp(function, (at,), (jnp.ones_like(at),))
+        value, slope = value_and_slope(function, at)
         low, high = jnp.where(value <= 0, at, low), jnp.where(value <= 0, high, at)
         newton = at - value / slope
         # Past 20 turns Newton is cycling or creeping, and only bisection is sure to end.

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpdmp.base.pytree import T
 from jaxpdmp.jaxtools.dependence import dependence
+from jaxpdmp.jaxtools.derivatives import value_and_slope
 from jaxpdmp.simulation.event_detection.solver_settings import Solver
 
 # A wait this long counts as endless, and a rate this high as infinite; float32 has room for eight
@@ -76,7 +76,7 @@ def velocity(dynamics: Dynamics, start: Array, time: Array | int = 0) -> Array:
     """Return dx/dt at `start`; or, for a flow in closed form, some time after it."""
     if (flow := dynamics.flow) is not None:
         at = jnp.asarray(time, start.dtype)
-        return jax.jvp(lambda t: flow(start, t), (at,), (jnp.ones_like(at),))[1]
+        return value_and_slope(lambda t: flow(start, t), at)[1]
     assert dynamics.field is not None
     return dynamics.field(start)
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpdmp.base.checks import float_type
 from jaxpdmp.base.pytree import pytree
+from jaxpdmp.jaxtools.derivatives import value_and_slope
 from jaxpdmp.jaxtools.smoothness import assume_continuous
 from jaxpdmp.simulation.model.noise import Noise, draw, uniform
 
@@ -37,10 +38,6 @@ def log_sum(logs: Array) -> Array:
     """Return the logarithm of a sum of such values."""
     top = jnp.nan_to_num(jax.lax.stop_gradient(logs.max()), neginf=0)
     return top + log_of(jnp.exp(logs - top).sum())
-
-
-def slope(function: Callable[[Array], Array], at: Array) -> Array:
-    return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
 
 
 def choice_log_probability(probabilities: Array, chosen: Array | int) -> Array:
@@ -154,7 +151,7 @@ class Law(Sampler):
             return [self._log_density(x, y, params, False)]
         if (integral := self.log_survival or self.cdf) is None:
             return []
-        return [slope(lambda at: integral(x, at, params), y)]
+        return [value_and_slope(lambda at: integral(x, at, params), y)[1]]
 
     def _family(self) -> Hashable:
         return self.sample is None, id(self.noise)
